@@ -1,0 +1,1 @@
+//! ringhaul moves files between machines that cannot reach each other, through relay hubs.
