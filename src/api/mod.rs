@@ -1,0 +1,1 @@
+//! The public face: small, blocking, and usable from any runtime or none.

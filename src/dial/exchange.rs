@@ -1,0 +1,101 @@
+//! Blocking requests and replies on a link that has not logged in.
+
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::Address;
+use crate::error::{Error, ErrorKind, Result};
+use crate::plane::Transport;
+use crate::wire::auth::Reply;
+use crate::wire::envelope::{self, Envelope};
+use crate::wire::{Frame, HEADER_BYTES, Header, Major, NodeId, SubProto};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+const REPLY_MAX_BYTES: u32 = 1 << 20;
+
+pub struct Exchange {
+    transport: Transport,
+    address: Address,
+    msg_id: u32,
+}
+
+impl Exchange {
+    pub fn connect(address: &Address) -> Result<Self> {
+        let transport = open(address).map_err(|cause| {
+            let next = "is it running, and is the address right?";
+            let message = format!("cannot reach the hub at {address}: {cause}; {next}");
+            Error::new(ErrorKind::Unreachable, message)
+        })?;
+        Ok(Self { transport, address: address.clone(), msg_id: 0 })
+    }
+
+    pub fn into_transport(self) -> Transport {
+        self.transport
+    }
+
+    pub fn call(&mut self, action: &str, data: &impl Serialize) -> Result<Reply> {
+        self.msg_id += 1;
+        let header = Header::new(Major::Cmd, SubProto::AUTH, NodeId::NONE, NodeId::NONE);
+        let header = Header { msg_id: self.msg_id, ..header };
+        let request = Frame::new(header, envelope::encode(action, data)).encode();
+        let reply = self.transport.write_all(&request).and_then(|()| self.read_reply());
+        reply.map_err(|cause| {
+            let (kind, cause) = match cause.kind() {
+                io::ErrorKind::InvalidData => (ErrorKind::Protocol, cause.to_string()),
+                io::ErrorKind::WouldBlock => (ErrorKind::Unreachable, "it does not answer".into()),
+                io::ErrorKind::UnexpectedEof => {
+                    (ErrorKind::Unreachable, "it closed the link".into())
+                }
+                _ => (ErrorKind::Unreachable, cause.to_string()),
+            };
+            Error::new(kind, format!("cannot log in to the hub at {}: {cause}", self.address))
+        })
+    }
+
+    /// Reads no byte past the reply: what follows is for the link's next owner.
+    fn read_reply(&mut self) -> io::Result<Reply> {
+        let deadline = Instant::now() + REPLY_TIMEOUT;
+        while Instant::now() < deadline {
+            let mut raw = [0; HEADER_BYTES];
+            self.transport.read_exact(&mut raw)?;
+            let header = Header::parse(&raw, u32::MAX).map_err(invalid)?.expect("a whole header");
+            let extension = u64::from(header.header_len) - HEADER_BYTES as u64;
+            self.skip(extension)?;
+            if header.sub != SubProto::AUTH || header.msg_id != self.msg_id {
+                // Left over from this number's last link.
+                self.skip(header.payload_len.into())?;
+                continue;
+            }
+            Header::parse(&raw, REPLY_MAX_BYTES).map_err(invalid)?;
+            let mut payload = vec![0; header.payload_len as usize];
+            self.transport.read_exact(&mut payload)?;
+            return Envelope::parse(&payload).and_then(|reply| reply.data()).map_err(invalid);
+        }
+        Err(io::ErrorKind::WouldBlock.into())
+    }
+
+    fn skip(&mut self, count: u64) -> io::Result<()> {
+        io::copy(&mut Read::take(&mut self.transport, count), &mut io::sink()).map(drop)
+    }
+}
+
+fn invalid(cause: impl std::error::Error + Send + Sync + 'static) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}
+
+fn open(address: &Address) -> io::Result<Transport> {
+    let mut outcome = Err(io::Error::other("the name has no address"));
+    for candidate in address.resolve()? {
+        outcome = TcpStream::connect_timeout(&candidate, CONNECT_TIMEOUT);
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    let transport = Transport::tcp(outcome?)?;
+    transport.set_timeout(REPLY_TIMEOUT)?;
+    Ok(transport)
+}

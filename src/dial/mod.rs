@@ -1,0 +1,115 @@
+//! Joining a hub: connect, enrol if the device is new, and log in. All of it blocks.
+
+mod address;
+mod exchange;
+
+pub use address::Address;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::identity::{DeviceKey, StateDir, random};
+use crate::plane::Transport;
+use crate::wire::NodeId;
+use crate::wire::auth::{self, Login, Register, Reply, code};
+use crate::wire::envelope::OK;
+use exchange::Exchange;
+
+/// Draws of a temporary number. With half of a device's numbers in use, all fail once in 2^32.
+const TEMPORARY_DRAWS: usize = 32;
+
+/// Which number a link logs in under.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Number {
+    /// The device's own, by which others find it. This replaces any other link that has it.
+    Own,
+    /// One that replaces no other link.
+    Temporary,
+}
+
+/// A link that has logged in.
+#[derive(Debug)]
+pub struct Joined {
+    pub transport: Transport,
+    pub node: NodeId,
+    pub hub: NodeId,
+    /// The hub is a ringhaul hub, so it knows `find_node` and pages its lists.
+    pub hub_is_ours: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Dialer {
+    address: Address,
+    name: String,
+    key: DeviceKey,
+    number: Number,
+}
+
+impl Dialer {
+    pub fn new(address: Address, name: &str, state: &StateDir, number: Number) -> Result<Self> {
+        if let Some(fault) = auth::name_fault(name) {
+            return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
+        }
+        Ok(Self { address, name: name.into(), key: state.key(name)?, number })
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// An error of kind `Unreachable` may pass, so it is worth trying again.
+    pub fn join(&self) -> Result<Joined> {
+        let mut link = Exchange::connect(&self.address)?;
+        let device = self.enrol(&mut link)?;
+        let reply = self.expect_ok(self.log_in(&mut link, device)?)?;
+        Ok(Joined {
+            transport: link.into_transport(),
+            node: reply.node_id,
+            hub: reply.hub_id,
+            hub_is_ours: reply.app == auth::APP,
+        })
+    }
+
+    /// The device's own number. The hub remembers it, so the state folder holds only the key.
+    fn enrol(&self, link: &mut Exchange) -> Result<NodeId> {
+        let pubkey = self.key.public().encode();
+        let lookup =
+            Login { lookup: self.name.clone(), pubkey: pubkey.clone(), ..Login::default() };
+        let known = link.call(auth::LOGIN, &lookup)?;
+        if known.node_id != NodeId::NONE {
+            return Ok(known.node_id);
+        }
+        let request = Register {
+            device_id: self.name.clone(),
+            display_name: self.name.clone(),
+            pubkey,
+            enrol_only: true,
+            ..Register::default()
+        };
+        Ok(self.expect_ok(link.call(auth::REGISTER, &request)?)?.node_id)
+    }
+
+    fn log_in(&self, link: &mut Exchange, device: NodeId) -> Result<Reply> {
+        let mut draws = 0;
+        loop {
+            let node = match self.number {
+                Number::Own => None,
+                Number::Temporary => device.temporary(u32::from_ne_bytes(random())),
+            };
+            let login = self.key.login(&self.name, node.unwrap_or(device));
+            let reply = link.call(auth::LOGIN, &login)?;
+            draws += 1;
+            if reply.code != code::TAKEN || draws == TEMPORARY_DRAWS {
+                return Ok(reply);
+            }
+        }
+    }
+
+    fn expect_ok(&self, reply: Reply) -> Result<Reply> {
+        if reply.code == OK {
+            return Ok(reply);
+        }
+        let Self { address, name, .. } = self;
+        let (cause, code) = (crate::wire::printable(&reply.msg), reply.code);
+        let message = format!("the hub at {address} refused {name}: {cause} (code {code})");
+        Err(Error::new(ErrorKind::Denied, message))
+    }
+}

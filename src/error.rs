@@ -1,0 +1,55 @@
+//! The one error that the library hands to its callers.
+
+use std::fmt::Display;
+
+/// The result of a ringhaul call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong: a kind for programs, and one line for people.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+/// The broad cause of an [`Error`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A setting, name, path or address is malformed.
+    Invalid,
+    /// The hub cannot be reached, or the link to it was lost.
+    Unreachable,
+    /// The hub or the node refused this device, or this request from it.
+    Denied,
+    /// There is no such node or file.
+    NotFound,
+    /// The peer did not answer in time.
+    TimedOut,
+    /// The peer broke the protocol.
+    Protocol,
+    /// A local file, folder or socket failed.
+    Io,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self { kind, message }
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Invalid, message)
+    }
+
+    /// A local failure. `what` reads like "cannot open x".
+    pub(crate) fn io(what: impl Display, cause: impl Display) -> Self {
+        Self::new(ErrorKind::Io, format!("{what}: {cause}"))
+    }
+
+    /// The broad cause.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}

@@ -1,0 +1,18 @@
+//! Who a device is and what it may do: keys, roles and the registry of devices.
+
+mod key;
+mod state;
+
+pub use key::{DeviceKey, PublicKey};
+pub use state::{StateDir, host_name};
+
+/// `N` random bytes, as hex.
+pub fn random_hex<const N: usize>() -> String {
+    hex::encode(random::<N>())
+}
+
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
+    bytes
+}

@@ -1,0 +1,130 @@
+//! The state folder: `keys/NAME.v1.pem` for each device name, and a hub's own files.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use super::DeviceKey;
+use crate::error::{Error, Result};
+
+#[derive(Debug, Clone)]
+pub struct StateDir(PathBuf);
+
+impl StateDir {
+    /// Opens `path`, or by default `ringhaul` in the XDG state folder. Makes it if need be.
+    pub fn open(path: Option<PathBuf>) -> Result<Self> {
+        let xdg = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
+        let base = xdg.filter(|path| path.is_absolute());
+        let base = base.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+        let path = path.or(base.map(|base| base.join("ringhaul")));
+        let path =
+            path.ok_or_else(|| Error::invalid("there is no home folder: give --state DIR"))?;
+        let state = Self(path);
+        state.folder("keys")?;
+        Ok(state)
+    }
+
+    /// A private folder within, made if need be.
+    pub fn folder(&self, name: impl AsRef<Path>) -> Result<PathBuf> {
+        let path = self.0.join(name);
+        make_folder(&path).map_err(|cause| {
+            Error::io(format!("cannot make {} (choose another --state)", path.display()), cause)
+        })?;
+        Ok(path)
+    }
+
+    /// Where the hub called `name` keeps its registry.
+    pub fn hub_folder(&self, name: &str) -> Result<PathBuf> {
+        self.folder(Path::new("hubs").join(file_name(name)))
+    }
+
+    /// The key of the device called `name`, made on first use.
+    pub fn key(&self, name: &str) -> Result<DeviceKey> {
+        let path = self.folder("keys")?.join(format!("{}.v1.pem", file_name(name)));
+        let pem = read_or_create(&path, || DeviceKey::generate().to_pem())?;
+        DeviceKey::from_pem(&pem).ok_or_else(|| {
+            let path = path.display();
+            Error::invalid(format!("{path} is not a P-256 key: restore it, or use another --name"))
+        })
+    }
+}
+
+/// Reads a secret, or stores a new one with mode 0600. When several processes race, all get the
+/// same one, and none sees half of it.
+pub fn read_or_create(path: &Path, make: impl FnOnce() -> String) -> Result<String> {
+    let create = || {
+        let folder = path.parent().expect("a file in the state folder");
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.write_all(make().as_bytes())?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(path) {
+            Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => Err(lost.error),
+            _ => File::open(folder)?.sync_all(),
+        }
+    };
+    let secret = match fs::read_to_string(path) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+            create().and_then(|()| fs::read_to_string(path))
+        }
+        other => other,
+    };
+    secret.map_err(|cause| Error::io(format!("cannot use {}", path.display()), cause))
+}
+
+/// Each new folder's name is synced: a key that vanished in a power cut would lock its device out.
+fn make_folder(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else {
+        return Ok(());
+    };
+    make_folder(parent)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
+    File::open(parent)?.sync_all()
+}
+
+/// A device name as a file name that no other device name maps to.
+fn file_name(name: &str) -> String {
+    let mut escaped = String::new();
+    for (at, c) in name.char_indices() {
+        match c {
+            '/' | '%' => escaped.push_str(&format!("%{:02X}", c as u32)),
+            '.' if at == 0 => escaped.push_str("%2E"),
+            _ => escaped.push(c),
+        }
+    }
+    escaped
+}
+
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    #[test]
+    fn racing_commands_get_one_private_key() {
+        let folder = tempfile::tempdir().unwrap();
+        let state = StateDir::open(Some(folder.path().join("a/b"))).unwrap();
+        let keys = std::thread::scope(|scope| {
+            [(); 4].map(|()| scope.spawn(|| state.key("../x").unwrap())).map(|t| t.join().unwrap())
+        });
+        assert!(keys.iter().all(|key| key.public() == keys[0].public()));
+        let file = fs::metadata(folder.path().join("a/b/keys/%2E.%2Fx.v1.pem")).unwrap();
+        assert_eq!(file.permissions().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn a_damaged_key_is_reported_and_kept() {
+        let folder = tempfile::tempdir().unwrap();
+        let state = StateDir::open(Some(folder.path().into())).unwrap();
+        let path = folder.path().join("keys/x.v1.pem");
+        fs::write(&path, "half a key").unwrap();
+        assert!(state.key("x").unwrap_err().to_string().contains("x.v1.pem"));
+        assert_eq!(fs::read_to_string(path).unwrap(), "half a key");
+    }
+}

@@ -1,0 +1,161 @@
+//! The way into an executor from any thread: a lock-free queue, and an eventfd that is rung only
+//! when the receiver sleeps, so a batch costs one wake-up.
+//!
+//! The queue itself has no limit. Each user bounds what it posts, by bytes or by count.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
+
+use crossbeam_queue::SegQueue;
+use monoio::net::UnixStream;
+use rustix::event::{EventfdFlags, eventfd};
+
+#[derive(Debug)]
+struct Shared<T> {
+    queue: SegQueue<T>,
+    asleep: AtomicBool,
+    closed: AtomicBool,
+    bell: OwnedFd,
+}
+
+impl<T> Shared<T> {
+    fn discard(&self) {
+        while self.queue.pop().is_some() {}
+    }
+}
+
+#[derive(Debug)]
+pub struct Sender<T>(Arc<Shared<T>>);
+
+/// The receiving end, before it is on its executor.
+#[derive(Debug)]
+pub struct Receiver<T> {
+    owner: Owner<T>,
+    bell: OwnedFd,
+}
+
+/// The receiving end, for one task to wait on.
+pub struct Inbox<T> {
+    owner: Owner<T>,
+    bell: UnixStream,
+}
+
+/// Closes the mailbox when the receiving end goes, so that no message waits in it for ever.
+#[derive(Debug)]
+struct Owner<T>(Arc<Shared<T>>);
+
+impl<T> Drop for Owner<T> {
+    fn drop(&mut self) {
+        self.0.closed.store(true, SeqCst);
+        fence(SeqCst);
+        self.0.discard();
+    }
+}
+
+pub fn new<T>() -> io::Result<(Sender<T>, Receiver<T>)> {
+    let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+    let shared = Arc::new(Shared {
+        queue: SegQueue::new(),
+        asleep: AtomicBool::new(false),
+        closed: AtomicBool::new(false),
+        bell: bell.try_clone()?,
+    });
+    Ok((Sender(shared.clone()), Receiver { owner: Owner(shared), bell }))
+}
+
+impl<T> Clone for Sender<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Sender<T> {
+    /// Never blocks. If the receiver has gone, the message is dropped.
+    pub fn post(&self, message: T) {
+        let shared = &self.0;
+        shared.queue.push(message);
+        // Pairs with the receiver's fences: it sees the message, or we see its flag.
+        fence(SeqCst);
+        if shared.closed.load(SeqCst) {
+            shared.discard();
+        } else if shared.asleep.load(SeqCst) && shared.asleep.swap(false, SeqCst) {
+            // Fails only if the counter is full, and then the bell is ringing anyway.
+            let _ = rustix::io::write(&shared.bell, &1_u64.to_ne_bytes());
+        }
+    }
+}
+
+impl<T> Receiver<T> {
+    /// Call on the executor that will receive.
+    pub fn attach(self) -> Inbox<T> {
+        // monoio waits only on its own socket types, but asks no more of them than a descriptor.
+        let bell = UnixStream::from_std(self.bell.into()).expect("an eventfd can be polled");
+        Inbox { owner: self.owner, bell }
+    }
+}
+
+impl<T> Inbox<T> {
+    pub fn try_recv(&self) -> Option<T> {
+        self.owner.0.queue.pop()
+    }
+
+    /// Cancel-safe. Does not yield while there are messages.
+    pub async fn recv(&self) -> T {
+        loop {
+            if let Some(message) = self.try_recv() {
+                return message;
+            }
+            self.ready().await;
+        }
+    }
+
+    /// Waits until a message may be there. Cancel-safe.
+    pub async fn ready(&self) {
+        let shared = &self.owner.0;
+        shared.asleep.store(true, SeqCst);
+        fence(SeqCst);
+        if shared.queue.is_empty() {
+            // An interrupted wait is only an early return.
+            let _ = self.bell.readable(false).await;
+            let _ = rustix::io::read(&shared.bell, &mut [0; 8]);
+        }
+        shared.asleep.store(false, SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::plane::runtime::{Executor, Io};
+
+    #[test]
+    fn no_message_or_wake_up_is_lost() {
+        for io in [Io::Auto, Io::Epoll] {
+            let (sender, receiver) = super::new::<u32>().unwrap();
+            let (echoes, echo) = crossbeam_channel::unbounded();
+            let main = || async move {
+                let inbox = receiver.attach();
+                for _ in 0..2000 {
+                    echoes.send(inbox.recv().await).unwrap();
+                }
+            };
+            let executor = Executor::start("test", io, None, main).unwrap();
+            for number in 0..2000 {
+                sender.post(number);
+                assert_eq!(echo.recv(), Ok(number));
+            }
+            executor.join();
+        }
+    }
+
+    #[test]
+    fn messages_are_dropped_once_the_receiver_has_gone() {
+        let (sender, receiver) = super::new().unwrap();
+        let token = std::sync::Arc::new(());
+        sender.post(token.clone());
+        drop(receiver);
+        sender.post(token.clone());
+        assert_eq!(std::sync::Arc::strong_count(&token), 1);
+    }
+}

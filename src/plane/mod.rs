@@ -1,0 +1,9 @@
+//! Executors, sockets, buffers and pipes. All use of monoio, and all `unsafe`, is in here.
+
+mod connection;
+pub mod mailbox;
+pub mod runtime;
+mod socket;
+
+pub use connection::Connection;
+pub use socket::Transport;

@@ -1,0 +1,343 @@
+//! One monoio executor on one thread, and what its tasks may call.
+//!
+//! - A task is woken only from its own thread. Other threads reach it through a [`mailbox`].
+//! - When the main future ends, every task is dropped, so that its sockets close.
+//! - A panic ends the process: a hub with a dead core would look alive and lose frames.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Once;
+use std::task::{Poll, Waker};
+use std::thread::JoinHandle;
+use std::time::Duration;
+use std::{fmt, io, str::FromStr};
+
+use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use slab::Slab;
+
+use super::mailbox::{self, Receiver, Sender};
+use crate::error::{Error, Result};
+
+const RING_ENTRIES: u32 = 512;
+
+/// How to wait for sockets and files.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Io {
+    /// io_uring, or epoll where the kernel or a sandbox refuses it.
+    #[default]
+    Auto,
+    /// io_uring, or an error.
+    Uring,
+    /// epoll, with file I/O on a pool of threads.
+    Epoll,
+}
+
+impl FromStr for Io {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let known = [Self::Auto, Self::Uring, Self::Epoll];
+        let found = known.into_iter().find(|io| io.to_string() == text);
+        found.ok_or_else(|| Error::invalid("expected auto, uring or epoll"))
+    }
+}
+
+impl fmt::Display for Io {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Auto => "auto",
+            Self::Uring => "uring",
+            Self::Epoll => "epoll",
+        })
+    }
+}
+
+type Task = Rc<RefCell<Option<Pin<Box<dyn Future<Output = ()>>>>>>;
+type Outcome = Box<dyn Any + Send>;
+
+/// A call to [`blocking`] that has not returned.
+enum Job {
+    Running(Option<Waker>),
+    Done(Outcome),
+    Abandoned,
+}
+
+thread_local! {
+    static TASKS: RefCell<Slab<Task>> = const { RefCell::new(Slab::new()) };
+    static UNFINISHED: Cell<usize> = const { Cell::new(0) };
+    static JOBS: RefCell<Slab<Job>> = const { RefCell::new(Slab::new()) };
+    static OUTCOMES: RefCell<Option<Sender<(usize, Outcome)>>> = const { RefCell::new(None) };
+    static ON_URING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// A thread that runs one future, and the tasks that it spawns.
+#[derive(Debug)]
+pub struct Executor {
+    thread: JoinHandle<()>,
+    io: Io,
+}
+
+impl Executor {
+    /// Starts `main` on a new thread, pinned to `cpu` if one is given.
+    pub fn start<F: Future<Output = ()>>(
+        name: &str,
+        io: Io,
+        cpu: Option<usize>,
+        main: impl FnOnce() -> F + Send + 'static,
+    ) -> Result<Self> {
+        let (started, start) = crossbeam_channel::bounded(1);
+        let thread = spawn_thread(name, move || {
+            if let Some(cpu) = cpu {
+                pin(cpu);
+            }
+            let report = |outcome| drop(started.send(outcome));
+            if let Err(cause) = run(io, |io| report(Ok(io)), main) {
+                report(Err(cause));
+            }
+        })?;
+        let outcome = start.recv().expect("the thread reports before it ends");
+        let io =
+            outcome.map_err(|cause| Error::io(format!("cannot start with --io {io}"), cause))?;
+        Ok(Self { thread, io })
+    }
+
+    /// What the executor runs on: never `Auto`.
+    pub fn io(&self) -> Io {
+        self.io
+    }
+
+    /// Waits for the main future to end.
+    pub fn join(self) {
+        // A panic has already ended the process.
+        let _ = self.thread.join();
+    }
+}
+
+/// Starts a thread whose panic ends the process.
+pub fn spawn_thread(name: &str, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let thread = std::thread::Builder::new().name(name.into());
+    let thread = thread.spawn(|| exit_on_panic(body));
+    thread.map_err(|cause| Error::io("cannot start a thread", cause))
+}
+
+fn exit_on_panic<T>(body: impl FnOnce() -> T) -> T {
+    catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| std::process::exit(101))
+}
+
+/// The CPUs to run cores on: those in the affinity mask, but no more than the cgroup's quota pays for.
+pub fn allowed_cpus() -> Vec<usize> {
+    let quota = std::thread::available_parallelism().map_or(1, usize::from);
+    let Ok(mask) = sched_getaffinity(None) else {
+        return (0..quota).collect();
+    };
+    (0..CpuSet::MAX_CPU).filter(|cpu| mask.is_set(*cpu)).take(quota).collect()
+}
+
+fn pin(cpu: usize) {
+    let mut only = CpuSet::new();
+    only.set(cpu);
+    if let Err(cause) = sched_setaffinity(None, &only) {
+        tracing::warn!("cannot pin a core to CPU {cpu}: {cause}");
+    }
+}
+
+fn run<F: Future<Output = ()>>(
+    io: Io,
+    started: impl FnOnce(Io),
+    main: impl FnOnce() -> F,
+) -> io::Result<()> {
+    let (outcomes, inbox) = mailbox::new()?;
+    OUTCOMES.set(Some(outcomes));
+    if io != Io::Epoll {
+        let builder = RuntimeBuilder::<IoUringDriver>::new().with_entries(RING_ENTRIES);
+        match builder.enable_timer().build() {
+            // Before Linux 5.6 there are rings, but they lack operations that we use.
+            Ok(mut runtime) if monoio::utils::detect_uring() => {
+                ON_URING.set(true);
+                started(Io::Uring);
+                runtime.block_on(supervise(inbox, main));
+                return Ok(());
+            }
+            refused => {
+                let cause = refused.err().unwrap_or_else(|| io::ErrorKind::Unsupported.into());
+                if io == Io::Uring {
+                    return Err(cause);
+                }
+                static SAID: Once = Once::new();
+                SAID.call_once(|| tracing::warn!("io_uring is refused ({cause}); using epoll"));
+            }
+        }
+    }
+    let mut runtime = RuntimeBuilder::<LegacyDriver>::new().enable_timer().build()?;
+    started(Io::Epoll);
+    runtime.block_on(supervise(inbox, main));
+    Ok(())
+}
+
+async fn supervise<F: Future<Output = ()>>(
+    outcomes: Receiver<(usize, Outcome)>,
+    main: impl FnOnce() -> F,
+) {
+    spawn(collect_outcomes(outcomes));
+    main().await;
+    while UNFINISHED.get() > 0 {
+        sleep(Duration::from_millis(1)).await;
+    }
+    // A task that waits for the ring keeps the ring alive, so the runtime alone would leak both.
+    for (_, task) in TASKS.take() {
+        drop(task.take());
+    }
+    // Lets the ring carry out the cancellations and closes that dropping queued.
+    sleep(Duration::from_millis(1)).await;
+}
+
+/// Runs `future` as a task of this thread's executor, until it ends or the executor does.
+pub fn spawn(future: impl Future<Output = ()> + 'static) {
+    let task: Task = Rc::new(RefCell::new(Some(Box::pin(future))));
+    let key = TASKS.with_borrow_mut(|tasks| tasks.insert(task.clone()));
+    monoio::spawn(poll_fn(move |context| {
+        let mut slot = task.borrow_mut();
+        if let Some(future) = slot.as_mut() {
+            std::task::ready!(future.as_mut().poll(context));
+            *slot = None;
+            TASKS.with_borrow_mut(|tasks| tasks.try_remove(key));
+        }
+        Poll::Ready(())
+    }));
+}
+
+/// Starts `future` now and runs it to its end, even if the result is dropped or the executor is
+/// told to stop. File I/O on the ring needs this: the kernel uses its buffer until it completes.
+pub fn run_to_end<T: 'static>(
+    future: impl Future<Output = T> + 'static,
+) -> impl Future<Output = T> + Unpin + 'static {
+    UNFINISHED.set(UNFINISHED.get() + 1);
+    monoio::spawn(async {
+        let outcome = future.await;
+        UNFINISHED.set(UNFINISHED.get() - 1);
+        outcome
+    })
+}
+
+/// Whether this thread's executor runs on io_uring. Under epoll, monoio's file calls block it.
+pub fn on_uring() -> bool {
+    ON_URING.get()
+}
+
+pub async fn sleep(time: Duration) {
+    monoio::time::sleep(time).await;
+}
+
+/// The outcome of `future`, or `None` if `limit` passes first. The future is then dropped.
+pub async fn timeout<T>(limit: Duration, future: impl Future<Output = T>) -> Option<T> {
+    monoio::time::timeout(limit, future).await.ok()
+}
+
+/// Goes to the back of the run queue. A task that wakes itself would go to the front.
+pub async fn yield_now() {
+    monoio::spawn(async {}).await;
+}
+
+/// Starts `work` on the blocking pool, at once. It runs to its end even if the result is dropped.
+pub fn blocking<T, F>(work: F) -> impl Future<Output = T> + Unpin + use<T, F>
+where
+    T: Send + 'static,
+    F: FnOnce() -> T + Send + 'static,
+{
+    let key = JOBS.with_borrow_mut(|jobs| jobs.insert(Job::Running(None)));
+    let outcomes = OUTCOMES.with_borrow(Clone::clone).expect("called on an executor");
+    blocking::unblock(move || outcomes.post((key, Box::new(exit_on_panic(work))))).detach();
+    let mut claim = Claim(Some(key));
+    poll_fn(move |context| {
+        let outcome = std::task::ready!(claim.poll(context.waker()));
+        Poll::Ready(*outcome.downcast().expect("the job's own type"))
+    })
+}
+
+/// The right to one job's outcome.
+struct Claim(Option<usize>);
+
+impl Claim {
+    fn poll(&mut self, waker: &Waker) -> Poll<Outcome> {
+        let key = self.0.expect("not polled after its end");
+        JOBS.with_borrow_mut(|jobs| {
+            match std::mem::replace(&mut jobs[key], Job::Running(Some(waker.clone()))) {
+                Job::Done(outcome) => {
+                    jobs.remove(key);
+                    self.0 = None;
+                    Poll::Ready(outcome)
+                }
+                _ => Poll::Pending,
+            }
+        })
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let Some(key) = self.0 else { return };
+        // The old state is dropped outside the borrow, since an outcome may run any code.
+        let _old = JOBS.try_with(|jobs| {
+            let mut jobs = jobs.borrow_mut();
+            match jobs[key] {
+                Job::Done(_) => jobs.remove(key),
+                _ => std::mem::replace(&mut jobs[key], Job::Abandoned),
+            }
+        });
+    }
+}
+
+async fn collect_outcomes(outcomes: Receiver<(usize, Outcome)>) {
+    let outcomes = outcomes.attach();
+    loop {
+        let (key, outcome) = outcomes.recv().await;
+        let done = Job::Done(outcome);
+        match JOBS.with_borrow_mut(|jobs| std::mem::replace(&mut jobs[key], done)) {
+            Job::Running(Some(waker)) => waker.wake(),
+            Job::Abandoned => drop(JOBS.with_borrow_mut(|jobs| jobs.remove(key))),
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocking_work_returns_to_its_task_and_abandoned_work_is_forgotten() {
+        for io in [Io::Auto, Io::Epoll] {
+            let (results, result) = crossbeam_channel::unbounded();
+            let main = || async move {
+                drop(blocking(|| 1));
+                let sum = blocking(|| 2).await + blocking(|| 3).await;
+                while JOBS.with_borrow(|jobs| !jobs.is_empty()) {
+                    yield_now().await;
+                }
+                results.send(sum).unwrap();
+            };
+            Executor::start("test", io, None, main).unwrap().join();
+            assert_eq!(result.try_recv(), Ok(5));
+        }
+    }
+
+    #[test]
+    fn tasks_are_dropped_when_the_main_future_ends() {
+        let (held, watcher) = crossbeam_channel::unbounded::<()>();
+        let main = || async move {
+            spawn(async move {
+                sleep(Duration::from_secs(3600)).await;
+                drop(held);
+            });
+            yield_now().await;
+        };
+        Executor::start("test", Io::Auto, None, main).unwrap().join();
+        assert!(watcher.try_recv().unwrap_err().is_disconnected());
+    }
+}

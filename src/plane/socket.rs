@@ -1,0 +1,129 @@
+//! A link's socket.
+//!
+//! The executor only says when a socket is ready; reads and writes are plain non-blocking calls.
+//! So an idle link needs no buffer, and a wait can be dropped without losing a byte.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, Shutdown};
+use socket2::{Domain, TcpKeepalive, Type};
+
+/// Finds peers that vanish and send no heartbeat of their own, in about a minute.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(30))
+    .with_interval(Duration::from_secs(10))
+    .with_retries(3);
+
+/// A connected socket that belongs to no executor yet.
+#[derive(Debug)]
+pub struct Transport {
+    socket: socket2::Socket,
+}
+
+impl Transport {
+    pub fn tcp(socket: impl Into<socket2::Socket>) -> io::Result<Self> {
+        let socket = socket.into();
+        socket.set_tcp_nodelay(true)?;
+        socket.set_tcp_keepalive(&KEEPALIVE)?;
+        Ok(Self { socket })
+    }
+
+    /// Two ends within this process.
+    pub fn pair() -> io::Result<(Self, Self)> {
+        let (a, b) = socket2::Socket::pair(Domain::UNIX, Type::STREAM, None)?;
+        for end in [&a, &b] {
+            // Unix sockets do not grow their buffers as TCP does. The kernel caps this.
+            end.set_send_buffer_size(2 << 20)?;
+        }
+        Ok((Self { socket: a }, Self { socket: b }))
+    }
+
+    /// Limits each blocking read and write, for the login that precedes [`Socket::attach`].
+    pub fn set_timeout(&self, limit: Duration) -> io::Result<()> {
+        self.socket.set_read_timeout(Some(limit))?;
+        self.socket.set_write_timeout(Some(limit))
+    }
+}
+
+impl io::Read for Transport {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.socket.read(buffer)
+    }
+}
+
+impl io::Write for Transport {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// A socket on this thread's executor. One task may wait to read it, and one to write it.
+pub(super) struct Socket {
+    stream: monoio::net::TcpStream,
+}
+
+impl Socket {
+    pub fn attach(transport: Transport) -> io::Result<Self> {
+        transport.socket.set_nonblocking(true)?;
+        let stream = monoio::net::TcpStream::from_std(transport.socket.into())?;
+        Ok(Self { stream })
+    }
+
+    pub async fn readable(&self) -> io::Result<()> {
+        self.stream.readable(false).await
+    }
+
+    pub async fn writable(&self) -> io::Result<()> {
+        self.stream.writable(false).await
+    }
+
+    /// Appends up to `most` bytes to `buffer`. Gives 0 if none are there; the end is an error.
+    #[allow(unsafe_code)]
+    pub fn read_into(&self, buffer: &mut BytesMut, most: usize) -> io::Result<usize> {
+        buffer.reserve(most);
+        let spare = &mut buffer.spare_capacity_mut()[..most];
+        let received = rustix::net::recv(self, spare, RecvFlags::empty());
+        let count = some_or_end(received.map(|((filled, _), _)| filled.len()))?;
+        // SAFETY: the kernel has written the first `count` bytes of the spare capacity.
+        unsafe { buffer.set_len(buffer.len() + count) };
+        Ok(count)
+    }
+
+    /// Gives 0 if the socket is full. `more` holds back a last short segment for the next write.
+    pub fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
+        let mut flags = SendFlags::NOSIGNAL;
+        flags.set(SendFlags::MORE, more);
+        some_or_end(rustix::net::sendmsg(self, pieces, &mut SendAncillaryBuffer::default(), flags))
+    }
+
+    /// Ends both directions, which wakes the tasks that wait on them.
+    pub fn shut_down(&self) {
+        // Fails only if the peer has closed first.
+        let _ = rustix::net::shutdown(self, Shutdown::Both);
+    }
+}
+
+impl AsFd for Socket {
+    #[allow(unsafe_code)]
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: `stream` owns the descriptor and keeps it open for as long as it is borrowed.
+        unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) }
+    }
+}
+
+/// Turns "not now" into 0 bytes, and the end of the stream into an error.
+pub(super) fn some_or_end(outcome: rustix::io::Result<usize>) -> io::Result<usize> {
+    match outcome {
+        Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the link")),
+        Ok(count) => Ok(count),
+        Err(rustix::io::Errno::AGAIN | rustix::io::Errno::INTR) => Ok(0),
+        Err(cause) => Err(cause.into()),
+    }
+}

@@ -1,0 +1,132 @@
+//! Takes settings from a TOML file and from the environment.
+
+use std::path::Path;
+
+use toml::de::{DeTable, DeValue};
+
+use super::Settings;
+use crate::error::{Error, Result};
+
+/// The optional top-level `version` of a settings file.
+const FORMAT_VERSION: &str = "1";
+const ENV_PREFIX: &str = "RINGHAUL_";
+/// Variables that stand for flags of the command line, or that tests read.
+const NOT_SETTINGS: &[&str] = &["HUB", "NAME", "STATE", "CONFIG", "IO", "PERMIT", "LOG"];
+const TEST_PREFIX: &str = "TEST_";
+
+impl Settings {
+    /// Applies a TOML file: UTF-8, or UTF-16 with a byte-order mark.
+    pub fn read_file(&mut self, path: impl AsRef<Path>) -> Result<()> {
+        let path = path.as_ref();
+        let raw = std::fs::read(path)
+            .map_err(|cause| Error::invalid(format!("cannot read {}: {cause}", path.display())))?;
+        let mut changed = self.clone();
+        let outcome = decode(&raw).and_then(|text| changed.read_toml(&text));
+        outcome.map_err(|fault| Error::invalid(format!("{}: {fault}", path.display())))?;
+        *self = changed;
+        Ok(())
+    }
+
+    /// Applies the `RINGHAUL_*` variables: `RINGHAUL_FILE_CHUNK_BYTES` is `file.chunk_bytes`.
+    pub fn read_env(&mut self) -> Result<()> {
+        for (name, value) in std::env::vars_os() {
+            let name = name.to_string_lossy();
+            let Some(rest) = name.strip_prefix(ENV_PREFIX) else {
+                continue;
+            };
+            if NOT_SETTINGS.contains(&rest) || rest.starts_with(TEST_PREFIX) {
+                continue;
+            }
+            let wanted = rest.to_lowercase();
+            let key = Self::keys().find(|key| key.replace('.', "_") == wanted);
+            let outcome = match value.to_str() {
+                Some(value) => self.set(key.unwrap_or(&wanted), value),
+                None => Err(Error::invalid("the value is not UTF-8")),
+            };
+            outcome.map_err(|fault| Error::invalid(format!("{name}: {fault}")))?;
+        }
+        Ok(())
+    }
+
+    fn read_toml(&mut self, text: &str) -> Result<(), String> {
+        let outcome = match DeTable::parse(text) {
+            Ok(table) => self.read_table("", table.get_ref()),
+            Err(fault) => Err((fault.span().map_or(0, |span| span.start), fault.message().into())),
+        };
+        outcome.map_err(|(offset, fault)| {
+            let breaks = text.bytes().take(offset).filter(|byte| *byte == b'\n');
+            format!("line {}: {fault}", breaks.count() + 1)
+        })
+    }
+
+    /// An error carries the offset in the file that it is about.
+    fn read_table(&mut self, prefix: &str, table: &DeTable) -> Result<(), (usize, String)> {
+        for (name, value) in table {
+            let (key, at) = (format!("{prefix}{}", name.get_ref()), name.span().start);
+            let text = match value.get_ref() {
+                DeValue::Table(inner) => {
+                    self.read_table(&format!("{key}."), inner)?;
+                    continue;
+                }
+                DeValue::String(text) => text.to_string(),
+                DeValue::Integer(number) => number.to_string(),
+                DeValue::Float(number) => number.to_string(),
+                DeValue::Boolean(flag) => flag.to_string(),
+                _ => return Err((at, format!("{key} takes a string, a number or a boolean"))),
+            };
+            if key != "version" {
+                self.set(&key, &text).map_err(|fault| (at, fault.to_string()))?;
+            } else if text != FORMAT_VERSION {
+                return Err((at, format!("settings of version {text} need a newer ringhaul")));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn decode(raw: &[u8]) -> Result<String, String> {
+    let (encoding, mark) = encoding_rs::Encoding::for_bom(raw).unwrap_or((encoding_rs::UTF_8, 0));
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&raw[mark..]);
+    let text = text.filter(|text| !text.contains('\0'));
+    Ok(text.ok_or("its encoding is not UTF-8: save it as UTF-8")?.into_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIXTURE: &str = include_str!("../../tests/fixtures/settings-v1.toml");
+
+    fn read(raw: &[u8]) -> Result<Settings, String> {
+        let mut settings = Settings::default();
+        settings.read_toml(&decode(raw)?).map(|()| settings)
+    }
+
+    #[test]
+    fn the_version_1_fixture_opens() {
+        let settings = read(FIXTURE.as_bytes()).unwrap();
+        assert_eq!(settings.file.chunk_bytes, 512 << 10);
+        assert_eq!(settings.file.incomplete_ttl.as_secs(), 7200);
+        assert_eq!(settings.auth.require_approval, Some(true));
+        assert_eq!(settings.auth.role_perms["node"], ["file.read"]);
+    }
+
+    #[test]
+    fn files_saved_by_other_editors_read_the_same() {
+        let marked = format!("\u{feff}{}", FIXTURE.replace('\n', "\r\n"));
+        let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for raw in [marked.as_bytes(), &little, &big] {
+            assert_eq!(read(raw), read(FIXTURE.as_bytes()));
+        }
+        assert!(read(&little[2..]).unwrap_err().contains("encoding"));
+    }
+
+    #[test]
+    fn a_fault_names_its_line() {
+        for text in ["[file]\n\nchunk = 1", "\n\nfile.chunk_bytes = 256K", "\n\nversion = 2"] {
+            let fault = read(text.as_bytes()).unwrap_err();
+            assert!(fault.starts_with("line 3: "), "{fault}");
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Reads setting values as people write them. Each error says what would be right.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::wire::NodeId;
+
+/// A number with an optional unit, in the smallest unit. Fractions are rounded down.
+fn scaled(text: &str, scale_of: impl Fn(&str) -> Option<u64>) -> Option<u64> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let scale = scale_of(&unit.to_ascii_lowercase())?;
+    let number = number.trim().replace('_', "");
+    if let Ok(whole) = number.parse::<u64>() {
+        return whole.checked_mul(scale);
+    }
+    let exact = number.parse::<f64>().ok()? * scale as f64;
+    (scale > 1 && (0.0..u64::MAX as f64).contains(&exact)).then_some(exact as u64)
+}
+
+fn within<T: TryFrom<u64>>(value: u64, range: RangeInclusive<u64>) -> Result<T, String> {
+    let fitted = T::try_from(value).ok().filter(|_| range.contains(&value));
+    fitted.ok_or_else(|| format!("expected {} to {}", range.start(), range.end()))
+}
+
+/// `K`, `KB` and `KiB` all mean 1024, and so on up to `T`.
+pub fn bytes<T: TryFrom<u64>>(text: &str, range: RangeInclusive<u64>) -> Result<T, String> {
+    let value = scaled(text, |unit| match unit {
+        "" | "b" => Some(1),
+        "k" | "kb" | "kib" => Some(1 << 10),
+        "m" | "mb" | "mib" => Some(1 << 20),
+        "g" | "gb" | "gib" => Some(1 << 30),
+        "t" | "tb" | "tib" => Some(1 << 40),
+        _ => None,
+    });
+    let value = value.ok_or("expected a size such as 262144, 256K or 1 MiB")?;
+    within(value, range).map_err(|fault| format!("{fault} bytes"))
+}
+
+/// Seconds, unless a unit says otherwise. From a millisecond to ten years.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    const DAY: u64 = 86_400_000;
+    let millis = scaled(text, |unit| match unit {
+        "ms" => Some(1),
+        "" | "s" | "sec" => Some(1000),
+        "m" | "min" => Some(60_000),
+        "h" => Some(3_600_000),
+        "d" => Some(DAY),
+        _ => None,
+    });
+    let millis = millis.filter(|millis| (1..=3650 * DAY).contains(millis));
+    let millis = millis.ok_or("expected a time above zero, such as 30, 90s, 15m or 2h")?;
+    Ok(Duration::from_millis(millis))
+}
+
+pub fn count<T: TryFrom<u64>>(text: &str, range: RangeInclusive<u64>) -> Result<T, String> {
+    within(text.parse().map_err(|_| "expected a whole number")?, range)
+}
+
+pub fn flag(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("expected true or false".into()),
+    }
+}
+
+pub fn path(text: &str) -> Result<PathBuf, String> {
+    if text.is_empty() {
+        return Err("expected a path".into());
+    }
+    Ok(text.into())
+}
+
+pub fn role_name(text: &str) -> Result<String, String> {
+    let allowed = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+    if text.is_empty() || !text.chars().all(allowed) {
+        return Err(format!("{text:?} is no role name: use letters, digits, - _ and ."));
+    }
+    Ok(text.into())
+}
+
+fn items(text: &str, separator: char) -> impl Iterator<Item = &str> {
+    text.split(separator).map(str::trim).filter(|item| !item.is_empty())
+}
+
+/// `admin:p1,p2;node:p3`
+pub fn role_perms(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
+    let entry = |entry: &str| {
+        let (role, perms) = entry.split_once(':').ok_or("expected role:perm,perm;role:perm")?;
+        Ok((role_name(role.trim())?, items(perms, ',').map(String::from).collect()))
+    };
+    items(text, ';').map(entry).collect()
+}
+
+/// `5:admin;6:node`
+pub fn node_roles(text: &str) -> Result<BTreeMap<NodeId, String>, String> {
+    const FORM: &str = "expected number:role;number:role";
+    let entry = |entry: &str| {
+        let (node, role) = entry.split_once(':').ok_or(FORM)?;
+        Ok((NodeId(node.trim().parse().map_err(|_| FORM)?), role_name(role.trim())?))
+    };
+    items(text, ';').map(entry).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_read_as_people_write_them() {
+        for text in ["1048576", "1_048_576", "1M", "1 MiB", "1mb", "1024K", "1.0 M"] {
+            assert_eq!(bytes(text, 0..=u64::MAX), Ok(1_u64 << 20), "{text}");
+        }
+        for text in ["1.5", "1,5M", "1 MiBs", "99999999999T", "-1K", "inf", "K"] {
+            assert!(bytes::<u64>(text, 0..=u64::MAX).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn times_are_seconds_unless_a_unit_is_given() {
+        for text in ["90", "90s", "1.5m", "90000 ms"] {
+            assert_eq!(duration(text), Ok(Duration::from_secs(90)), "{text}");
+        }
+        assert!(duration("0").is_err());
+    }
+
+    #[test]
+    fn a_role_may_have_no_permission() {
+        let roles = role_perms(" admin: * ; node:file.read, file.write;guest:").unwrap();
+        assert_eq!(roles["admin"], ["*"]);
+        assert_eq!(roles["node"], ["file.read", "file.write"]);
+        assert!(roles["guest"].is_empty());
+        assert!(role_perms("file.read").is_err());
+    }
+}

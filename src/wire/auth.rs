@@ -1,0 +1,141 @@
+//! Sub-protocol 2: devices register and log in.
+
+use serde::{Deserialize, Serialize};
+
+use super::envelope::OK;
+use super::{NodeId, is_default};
+
+pub const REGISTER: &str = "register";
+pub const LOGIN: &str = "login";
+pub const OFFLINE: &str = "offline";
+pub const GET_PERMS: &str = "get_perms";
+pub const LIST_ROLES: &str = "list_roles";
+
+pub const ALGORITHM: &str = "ES256";
+/// The `app` of our hubs, which know look-ups and temporary numbers.
+pub const APP: &str = "ringhaul";
+
+pub mod code {
+    pub const MALFORMED: u32 = 400;
+    pub const NOT_FOUND: u32 = 404;
+    /// The temporary number is in use.
+    pub const TAKEN: u32 = 409;
+    pub const INTERNAL: u32 = 500;
+    /// Unknown device, false signature or bad permit.
+    pub const REFUSED: u32 = 4001;
+    pub const FORBIDDEN: u32 = 4403;
+}
+
+const NAME_MAX_BYTES: usize = 128;
+
+/// Why `name` cannot be a `device_id`, if it cannot. Signed text is joined by line feeds and some
+/// peers trim its fields, so neither may change a name.
+pub fn name_fault(name: &str) -> Option<&'static str> {
+    if name.is_empty() || name.len() > NAME_MAX_BYTES {
+        Some("a device name has 1 to 128 bytes")
+    } else if name.trim() != name || name.contains(char::is_control) {
+        Some("a device name has no control characters, and no space at either end")
+    } else {
+        None
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Register {
+    pub device_id: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pubkey: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub join_permit: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub display_name: String,
+    /// Ours: do not log this link in, since a signed login follows.
+    #[serde(skip_serializing_if = "is_default")]
+    pub enrol_only: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Login {
+    pub device_id: String,
+    pub node_id: NodeId,
+    pub ts: i64,
+    pub nonce: String,
+    pub sig: String,
+    pub alg: String,
+    /// Ours, in place of all the above: ask for the number of the device with this name and
+    /// `pubkey`. Other hubs answer 400, which tells the two kinds apart at no risk.
+    #[serde(skip_serializing_if = "is_default")]
+    pub lookup: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pubkey: String,
+}
+
+impl Login {
+    pub fn signed_text(&self) -> String {
+        let Self { device_id, node_id, ts, nonce, .. } = self;
+        format!("login\n{device_id}\n{node_id}\n{ts}\n{nonce}")
+    }
+}
+
+/// The `data` of `get_perms` and `list_roles`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Query {
+    #[serde(skip_serializing_if = "is_default")]
+    pub node_id: NodeId,
+    #[serde(skip_serializing_if = "is_default")]
+    pub offset: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub limit: usize,
+}
+
+/// The `data` of any auth response.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reply {
+    pub code: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub msg: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub device_id: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub node_id: NodeId,
+    #[serde(skip_serializing_if = "is_default")]
+    pub hub_id: NodeId,
+    #[serde(skip_serializing_if = "is_default")]
+    pub role: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub perms: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pubkey: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub status: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub total: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub roles: Vec<RoleEntry>,
+    /// Ours: [`APP`].
+    #[serde(skip_serializing_if = "is_default")]
+    pub app: String,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RoleEntry {
+    pub node_id: NodeId,
+    pub role: String,
+    pub perms: Vec<String>,
+}
+
+impl Reply {
+    pub fn ok() -> Self {
+        Self::failure(OK, "ok")
+    }
+
+    pub fn failure(code: u32, msg: impl Into<String>) -> Self {
+        let (msg, app) = (msg.into(), APP.into());
+        Self { code, msg, app, ..Self::default() }
+    }
+}

@@ -1,0 +1,72 @@
+//! Sub-protocol 1: asking a node or hub about itself.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::envelope::OK;
+use super::{NodeId, is_default};
+
+pub const NODE_ECHO: &str = "node_echo";
+pub const NODE_INFO: &str = "node_info";
+pub const LIST_NODES: &str = "list_nodes";
+pub const LIST_SUBTREE: &str = "list_subtree";
+/// Ours: the online node with a given name, anywhere in the tree. It is the one entry of `nodes`.
+pub const FIND_NODE: &str = "find_node";
+
+/// The `data` of any management request.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Request {
+    /// For `node_echo`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub message: String,
+    /// For `find_node`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub name: String,
+    /// Ours, for the lists: only nodes with a higher number.
+    #[serde(skip_serializing_if = "is_default")]
+    pub after: NodeId,
+}
+
+/// The `data` of any management response.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Response {
+    pub code: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub msg: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub echo: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub items: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub nodes: Vec<NodeEntry>,
+    /// Ours: the list goes on `after` its last node.
+    #[serde(skip_serializing_if = "is_default")]
+    pub more: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct NodeEntry {
+    pub node_id: NodeId,
+    #[serde(skip_serializing_if = "is_default")]
+    pub display_name: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub has_children: bool,
+    /// Ours: the hub that this node is linked to.
+    #[serde(skip_serializing_if = "is_default")]
+    pub hub_id: NodeId,
+}
+
+impl Response {
+    pub fn ok() -> Self {
+        Self::failure(OK, "ok")
+    }
+
+    pub fn failure(code: u32, msg: impl Into<String>) -> Self {
+        let msg = msg.into();
+        Self { code, msg, ..Self::default() }
+    }
+}

@@ -1,0 +1,17 @@
+//! Bytes to messages and back. No I/O, and no input can cause a panic.
+
+pub mod auth;
+pub mod envelope;
+mod header;
+pub mod management;
+mod node_id;
+mod text;
+
+pub use header::{Frame, HEADER_BYTES, Header, HeaderError, Major, SubProto, unix_now};
+pub use node_id::NodeId;
+pub use text::printable;
+
+/// For fields that MyFlowHub peers leave out when they are 0, false or empty.
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
