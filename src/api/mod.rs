@@ -1,1 +1,5 @@
 //! The public face: small, blocking, and usable from any runtime or none.
+
+mod hub;
+
+pub use hub::{Hub, HubBuilder};

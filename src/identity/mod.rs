@@ -1,9 +1,15 @@
 //! Who a device is and what it may do: keys, roles and the registry of devices.
 
 mod key;
+mod registry;
+mod replay;
+mod roles;
 mod state;
 
 pub use key::{DeviceKey, PublicKey};
+pub use registry::{Device, Registry, Written};
+pub use replay::mark_of;
+pub use roles::{FILE_READ, FILE_WRITE, Grant};
 pub use state::{StateDir, host_name};
 
 /// `N` random bytes, as hex.

@@ -21,6 +21,11 @@ struct Shared<T> {
 }
 
 impl<T> Shared<T> {
+    fn ring(&self) {
+        // Fails only if the counter is full, and then the bell is ringing anyway.
+        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+    }
+
     fn discard(&self) {
         while self.queue.pop().is_some() {}
     }
@@ -81,8 +86,7 @@ impl<T> Sender<T> {
         if shared.closed.load(SeqCst) {
             shared.discard();
         } else if shared.asleep.load(SeqCst) && shared.asleep.swap(false, SeqCst) {
-            // Fails only if the counter is full, and then the bell is ringing anyway.
-            let _ = rustix::io::write(&shared.bell, &1_u64.to_ne_bytes());
+            shared.ring();
         }
     }
 }
@@ -111,17 +115,28 @@ impl<T> Inbox<T> {
         }
     }
 
-    /// Waits until a message may be there. Cancel-safe.
-    pub async fn ready(&self) {
+    pub fn len(&self) -> usize {
+        self.owner.0.queue.len()
+    }
+
+    /// Waits until a message may be there, and says whether it had to. Cancel-safe.
+    pub async fn ready(&self) -> bool {
         let shared = &self.owner.0;
         shared.asleep.store(true, SeqCst);
         fence(SeqCst);
-        if shared.queue.is_empty() {
+        let empty = shared.queue.is_empty();
+        if empty {
             // An interrupted wait is only an early return.
             let _ = self.bell.readable(false).await;
             let _ = rustix::io::read(&shared.bell, &mut [0; 8]);
         }
         shared.asleep.store(false, SeqCst);
+        empty
+    }
+
+    /// Ends the current or the next wait in [`Self::ready`].
+    pub fn ring(&self) {
+        self.owner.0.ring();
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod connection;
 pub mod mailbox;
+pub mod relay;
 pub mod runtime;
 mod socket;
 

@@ -103,6 +103,19 @@ impl Socket {
         some_or_end(rustix::net::sendmsg(self, pieces, &mut SendAncillaryBuffer::default(), flags))
     }
 
+    /// The socket counts as readable only once `bytes` are there, or it is closed or short of memory.
+    #[allow(unsafe_code)]
+    pub fn set_low_water(&self, bytes: usize) -> io::Result<()> {
+        let value = libc::c_int::try_from(bytes).unwrap_or(libc::c_int::MAX);
+        let (fd, size) = (self.stream.as_raw_fd(), size_of_val(&value) as libc::socklen_t);
+        let value = (&raw const value).cast();
+        // SAFETY: `value` points to a live `c_int` of `size` bytes, which the kernel only reads.
+        match unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_RCVLOWAT, value, size) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
     /// Ends both directions, which wakes the tasks that wait on them.
     pub fn shut_down(&self) {
         // Fails only if the peer has closed first.

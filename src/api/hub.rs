@@ -1,0 +1,200 @@
+//! Starting and stopping a hub.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::control::{Control, Inputs};
+use crate::dial::Address;
+use crate::error::{Error, Result};
+use crate::identity::{Registry, StateDir, host_name};
+use crate::plane::relay::{Cores, Events};
+use crate::plane::runtime::{Io, spawn_thread};
+use crate::settings::Settings;
+use crate::wire::auth::name_fault;
+
+const BACKLOG: i32 = 4096;
+const MOST_CORES: usize = 1024;
+
+/// A running relay hub. It works on threads of its own; dropping it closes every link.
+///
+/// ```
+/// let state = tempfile::tempdir()?;
+/// let hub = ringhaul::Hub::builder().listen("127.0.0.1:0").state(state.path()).start()?;
+/// println!("nodes can dial {}", hub.address());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// The process must ignore `SIGPIPE`, as Rust programs do by default: `splice` has no flag to
+/// suppress it.
+pub struct Hub {
+    name: String,
+    addresses: Vec<SocketAddr>,
+    stop: Option<crossbeam_channel::Sender<()>>,
+    control: Option<JoinHandle<()>>,
+    cores: Cores,
+}
+
+/// Describes a [`Hub`].
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct HubBuilder {
+    listen: Vec<String>,
+    name: Option<String>,
+    state: Option<PathBuf>,
+    share: Option<PathBuf>,
+    settings: Settings,
+    io: Io,
+    cores: Option<usize>,
+}
+
+impl Hub {
+    /// A hub on `127.0.0.1:9000` that shares no folder, until told otherwise.
+    pub fn builder() -> HubBuilder {
+        HubBuilder::default()
+    }
+
+    /// The name by which nodes reach the hub's own folder.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The first address that the hub listens on, with the port that it got.
+    pub fn address(&self) -> SocketAddr {
+        self.addresses[0]
+    }
+
+    /// Every address that the hub listens on.
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// How many cores forward frames.
+    pub fn cores(&self) -> usize {
+        self.cores.count()
+    }
+
+    /// What the cores run on: never [`Io::Auto`].
+    pub fn io(&self) -> Io {
+        self.cores.io()
+    }
+}
+
+impl std::fmt::Debug for Hub {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut hub = f.debug_struct("Hub");
+        hub.field("name", &self.name).field("addresses", &self.addresses).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Hub {
+    fn drop(&mut self) {
+        self.stop = None;
+        self.control.take().map(JoinHandle::join);
+    }
+}
+
+impl HubBuilder {
+    /// Adds an address to listen on, as `host:port`. Port 0 takes a free one.
+    pub fn listen(mut self, address: impl ToString) -> Self {
+        self.listen.push(address.to_string());
+        self
+    }
+
+    /// The hub's name. By default the host name with `-hub` added.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Where keys and the registry are kept. By default `ringhaul` in the XDG state folder.
+    pub fn state(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.state = Some(folder.into());
+        self
+    }
+
+    /// Makes the hub a node too, which shares `folder`.
+    pub fn share(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.share = Some(folder.into());
+        self
+    }
+
+    /// Replaces the default settings.
+    pub fn settings(mut self, settings: Settings) -> Self {
+        self.settings = settings;
+        self
+    }
+
+    /// Forces io_uring or epoll.
+    pub fn io(mut self, io: Io) -> Self {
+        self.io = io;
+        self
+    }
+
+    /// How many cores to run. By default one for each CPU that the process may use.
+    pub fn cores(mut self, count: usize) -> Self {
+        self.cores = Some(count);
+        self
+    }
+
+    /// Starts the hub. It accepts links when this returns.
+    pub fn start(self) -> Result<Hub> {
+        let name = self.name.clone().unwrap_or_else(|| format!("{}-hub", host_name()));
+        if let Some(fault) = name_fault(&name) {
+            return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
+        }
+        if self.cores.is_some_and(|count| !(1..=MOST_CORES).contains(&count)) {
+            return Err(Error::invalid(format!("a hub runs on 1 to {MOST_CORES} cores")));
+        }
+        let (addresses, listeners) = self.bind()?;
+        let state = StateDir::open(self.state)?;
+        let (registry, written) = Registry::open(&state.hub_folder(&name)?.join("registry.db"))?;
+
+        let (to_auth, auth) = crossbeam_channel::unbounded();
+        let (to_other, other) = crossbeam_channel::unbounded();
+        let (stop, stopped) = crossbeam_channel::bounded(0);
+        let events = Events { auth: to_auth, other: to_other };
+        let cores = Cores::start(self.cores, self.io, &self.settings, events)?;
+        let private = addresses.iter().all(|address| address.ip().is_loopback());
+        let control =
+            Control::new(name.clone(), self.settings, private, cores.relay().clone(), registry);
+        let inputs = Inputs { auth, other, written, stop: stopped };
+        let control = spawn_thread("control", move || control.run(inputs))?;
+        listeners.into_iter().for_each(|listener| cores.relay().listen(listener));
+        Ok(Hub { name, addresses, stop: Some(stop), control: Some(control), cores })
+    }
+
+    fn bind(&self) -> Result<(Vec<SocketAddr>, Vec<TcpListener>)> {
+        let mut wanted =
+            self.listen.iter().map(|text| text.parse()).collect::<Result<Vec<Address>>>()?;
+        if wanted.is_empty() {
+            wanted.push(Address::default());
+        }
+        let several = wanted.len() > 1;
+        let bound = wanted.iter().map(|address| {
+            listen_on(address, several).map_err(|cause| {
+                let message = format!("{cause}; choose another address with --listen");
+                Error::io(format!("cannot listen on {address}"), message)
+            })
+        });
+        bound.collect()
+    }
+}
+
+/// `[::]` alone takes IPv4 too. Beside other addresses it does not, so that they cannot collide.
+fn listen_on(address: &Address, several: bool) -> io::Result<(SocketAddr, TcpListener)> {
+    let found = address.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
+    let address = found.ok_or_else(|| io::Error::other("the name has no address"))?;
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(several)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    let listener = TcpListener::from(socket);
+    Ok((listener.local_addr()?, listener))
+}

@@ -1,0 +1,64 @@
+//! The verbs, and the flags that they share.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use super::output::Output;
+use super::{Failure, hub};
+use crate::{Io, Settings};
+
+/// Move files between machines that cannot reach each other, through relay hubs.
+#[derive(Parser)]
+#[command(name = "ringhaul", version, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub verb: Verb,
+}
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// Run a relay hub
+    Hub(hub::HubArgs),
+}
+
+/// Flags of every verb.
+#[derive(Args)]
+#[command(next_help_heading = "Common options")]
+pub struct Common {
+    /// This device's name [default: the host name; a hub adds "-hub"]
+    #[arg(long, env = "RINGHAUL_NAME")]
+    pub name: Option<String>,
+    /// Where keys and the registry are kept [default: ~/.local/state/ringhaul]
+    #[arg(long, value_name = "DIR", env = "RINGHAUL_STATE")]
+    pub state: Option<PathBuf>,
+    /// Read settings from this TOML file
+    #[arg(long, value_name = "FILE", env = "RINGHAUL_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// Change one setting, such as file.chunk_bytes=512K
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+    /// auto, uring or epoll
+    #[arg(long, default_value = "auto", env = "RINGHAUL_IO")]
+    pub io: Io,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+impl Common {
+    /// The file, then the environment, then `--set`: the later wins.
+    pub fn settings(&self) -> Result<Settings, Failure> {
+        let mut settings = Settings::default();
+        let usage = |error: crate::Error| Failure::Usage(error.to_string());
+        if let Some(path) = &self.config {
+            settings.read_file(path).map_err(usage)?;
+        }
+        settings.read_env().map_err(usage)?;
+        for change in &self.set {
+            let malformed = || Failure::Usage(format!("--set {change}: write KEY=VALUE"));
+            let (key, value) = change.split_once('=').ok_or_else(malformed)?;
+            settings.set(key, value).map_err(usage)?;
+        }
+        Ok(settings)
+    }
+}

@@ -1,0 +1,69 @@
+//! `ringhaul hub`
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+use serde_json::json;
+use tracing::Level;
+
+use super::args::Common;
+use super::{Outcome, process};
+use crate::Hub;
+use crate::dial::Address;
+use crate::identity::host_name;
+
+#[derive(Args)]
+pub struct HubArgs {
+    /// Listen here; may be repeated [default: 127.0.0.1:9000]
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<Address>,
+    /// Also share this folder, as a node does
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// How many cores forward frames [default: one per CPU]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    cores: Option<u16>,
+    #[command(flatten)]
+    common: Common,
+}
+
+pub fn run(args: HubArgs) -> Outcome {
+    let HubArgs { listen, dir, cores, common } = args;
+    let settings = common.settings()?;
+    common.output.start_log(Level::INFO);
+    let interrupted = process::interruption()?;
+    let mut builder = Hub::builder().settings(settings).io(common.io);
+    builder = listen.iter().fold(builder, |builder, address| builder.listen(address));
+    builder = common.name.iter().fold(builder, |builder, name| builder.name(name));
+    builder = common.state.iter().fold(builder, |builder, state| builder.state(state));
+    builder = dir.iter().fold(builder, |builder, dir| builder.share(dir));
+    builder = cores.iter().fold(builder, |builder, cores| builder.cores((*cores).into()));
+    let hub = builder.start()?;
+    let json = json!({
+        "name": hub.name(),
+        "listen": hub.addresses(),
+        "cores": hub.cores(),
+        "io": hub.io().to_string(),
+    });
+    common.output.report(json, welcome(&hub));
+    let _ = interrupted.recv();
+    Ok(())
+}
+
+fn welcome(hub: &Hub) -> String {
+    let addresses = hub.addresses().iter().map(SocketAddr::to_string).collect::<Vec<_>>();
+    let (name, addresses, cores, io) = (hub.name(), addresses.join(" and "), hub.cores(), hub.io());
+    let cores = if cores == 1 { "1 core".into() } else { format!("{cores} cores") };
+    let flag = match hub.address() {
+        usual if usual.to_string() == Address::default().to_string() => String::new(),
+        any if any.ip().is_unspecified() => format!(" --hub {}:{}", host_name(), any.port()),
+        address => format!(" --hub {address}"),
+    };
+    format!(
+        "Hub {name} is listening on {addresses} ({cores}, {io}).\n\n\
+         Share a folder:  ringhaul serve{flag} --name inbox --dir ./file\n\
+         Send it a file:  ringhaul send{flag} FILE inbox:\n\
+         See who is on:   ringhaul nodes{flag}\n"
+    )
+}

@@ -1,0 +1,62 @@
+//! Results for people or for programs, errors, and the log.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use clap::Args;
+use tracing::Level;
+
+use crate::wire::printable;
+
+#[derive(Args, Clone, Copy)]
+pub struct Output {
+    /// Print results as JSON, one object per line
+    #[arg(long)]
+    pub json: bool,
+    /// Print no progress and no notes, only errors and what was asked for
+    #[arg(long, short)]
+    pub quiet: bool,
+}
+
+impl Output {
+    /// Prints what the user asked to see.
+    pub fn result(self, json: serde_json::Value, text: impl Display) {
+        if self.json { print_line(json) } else { print_line(text) }
+    }
+
+    /// Prints that something was done, unless asked to be quiet.
+    pub fn report(self, json: serde_json::Value, text: impl Display) {
+        if self.json || !self.quiet {
+            self.result(json, text);
+        }
+    }
+
+    /// Starts the log at `usual`, unless `--quiet` or `RINGHAUL_LOG` say otherwise.
+    pub fn start_log(self, usual: Level) {
+        let chosen = std::env::var("RINGHAUL_LOG").ok().and_then(|level| level.parse().ok());
+        let level = chosen.unwrap_or(if self.quiet { Level::ERROR } else { usual });
+        let log = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level);
+        log.with_target(false).log_internal_errors(false).init();
+    }
+}
+
+pub fn print_line(line: impl Display) {
+    print(format!("{line}\n").as_bytes());
+}
+
+/// A reader that has gone, such as `head`, is no reason to stop a transfer half-way.
+pub fn print(bytes: &[u8]) {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            error(&format!("cannot write to stdout: {cause}"));
+            std::process::exit(1);
+        }
+        _ => {}
+    }
+}
+
+pub fn error(cause: &dyn Display) {
+    // There is nowhere left to report a failure to report.
+    let _ = writeln!(io::stderr(), "ringhaul: {}", printable(&cause.to_string()));
+}

@@ -1,0 +1,31 @@
+//! Signals and limits of this process.
+
+use crossbeam_channel::Receiver;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::error::{Error, Result};
+use crate::plane::runtime::spawn_thread;
+
+/// Each link takes a descriptor, and the usual soft limit of 1024 exists only for `select`.
+pub fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // Without it we serve fewer links, and say so when they run out.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// Gets a message on the first Ctrl-C or SIGTERM. A second one ends the process at once.
+pub fn interruption() -> Result<Receiver<()>> {
+    let signals = Signals::new([SIGINT, SIGTERM]);
+    let mut signals = signals.map_err(|cause| Error::io("cannot handle signals", cause))?;
+    let (interrupt, interrupted) = crossbeam_channel::bounded(1);
+    spawn_thread("signals", move || {
+        let mut signals = signals.forever();
+        signals.next();
+        // Fails only if the command is ending anyway.
+        let _ = interrupt.send(());
+        std::process::exit(128 + signals.next().unwrap_or(SIGINT));
+    })?;
+    Ok(interrupted)
+}

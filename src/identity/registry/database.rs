@@ -1,0 +1,127 @@
+//! The registry's file. `user_version` holds the format's version.
+
+use std::error::Error as AnyError;
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use rusqlite::{Connection, ErrorCode, Transaction, params};
+
+use super::{Change, Contents, Device, Written};
+use crate::error::{Error, Result};
+use crate::wire::NodeId;
+
+const VERSION: u32 = 1;
+const SCHEMA: &str = "
+    CREATE TABLE devices (
+        node INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, pubkey TEXT NOT NULL,
+        role TEXT NOT NULL
+    ) STRICT;
+    CREATE TABLE logins (
+        signed_at INTEGER, digest INTEGER, PRIMARY KEY (signed_at, digest)
+    ) STRICT, WITHOUT ROWID;
+";
+const RETRY_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Database(Connection);
+
+impl Database {
+    /// Takes the file for this process alone, and reads it into `contents`.
+    pub fn open(path: &Path, contents: &mut Contents) -> Result<Self> {
+        Self::try_open(path, contents).map_err(|cause| {
+            let code = cause.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+            let cause = match code {
+                Some(ErrorCode::DatabaseBusy) => {
+                    "another hub is using it; give this one its own --name or --state".into()
+                }
+                _ => cause.to_string(),
+            };
+            Error::io(format!("cannot open the registry {}", path.display()), cause)
+        })
+    }
+
+    fn try_open(path: &Path, contents: &mut Contents) -> Result<Self, Box<dyn AnyError>> {
+        // Only a new file: closing one that this process has locked would release the lock.
+        let _ = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+        let mut connection = Connection::open(path)?;
+        // Long enough for a hub that was just killed to be gone.
+        connection.busy_timeout(Duration::from_millis(500))?;
+        connection.execute_batch(
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;
+             PRAGMA synchronous = FULL; PRAGMA cache_size = -256;",
+        )?;
+        let setup =
+            connection.transaction_with_behavior(rusqlite::TransactionBehavior::Exclusive)?;
+        match setup.pragma_query_value(None, "user_version", |row| row.get(0))? {
+            0 => setup.execute_batch(&format!("{SCHEMA} PRAGMA user_version = {VERSION};"))?,
+            VERSION => {}
+            newer => return Err(format!("its format {newer} needs a newer ringhaul").into()),
+        }
+        load(&setup, contents)?;
+        setup.commit()?;
+        Ok(Self(connection))
+    }
+
+    /// Whatever queued up during one sync shares the next. A failed batch is kept and tried again.
+    pub fn write_until_closed(
+        mut self,
+        queue: &Receiver<(u64, Change)>,
+        reports: &Sender<Written>,
+    ) {
+        let mut batch = Vec::new();
+        loop {
+            let first =
+                queue.recv_timeout(if batch.is_empty() { Duration::MAX } else { RETRY_EVERY });
+            let closed = matches!(first, Err(RecvTimeoutError::Disconnected));
+            batch.extend(first.into_iter().chain(queue.try_iter()));
+            if let Some(&(revision, _)) = batch.last() {
+                let outcome = self.write(&batch).map_err(|cause| cause.to_string());
+                if outcome.is_ok() {
+                    batch.clear();
+                }
+                // Fails only when the hub is stopping.
+                let _ = reports.send((revision, outcome));
+            }
+            if closed {
+                return;
+            }
+        }
+    }
+
+    fn write(&mut self, batch: &[(u64, Change)]) -> rusqlite::Result<()> {
+        let transaction = self.0.transaction()?;
+        batch.iter().try_for_each(|(_, change)| store(&transaction, change))?;
+        transaction.commit()
+    }
+}
+
+fn load(file: &Transaction, contents: &mut Contents) -> rusqlite::Result<()> {
+    let mut each = |sql, read: fn(&rusqlite::Row) -> rusqlite::Result<Change>| {
+        let mut query = file.prepare(sql)?;
+        query.query_map([], read)?.try_for_each(|change| change.map(|it| contents.apply(it)))
+    };
+    each("SELECT node, name, pubkey, role FROM devices", |row| {
+        let (node, name, pubkey, role) = row.try_into()?;
+        Ok(Change::Device(Device { node: NodeId(node), name, pubkey, role }))
+    })?;
+    each("SELECT signed_at, digest FROM logins", |row| {
+        let (signed_at, digest): (i64, i64) = row.try_into()?;
+        Ok(Change::Login { mark: (signed_at, digest as u64), forget_before: 0 })
+    })
+}
+
+fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
+    let run =
+        |sql, values: &[&dyn rusqlite::ToSql]| file.prepare_cached(sql)?.execute(values).map(drop);
+    match change {
+        Change::Device(Device { node, name, pubkey, role }) => {
+            run("REPLACE INTO devices VALUES (?, ?, ?, ?)", params![node.0, name, pubkey, role])
+        }
+        Change::Login { mark: (signed_at, digest), forget_before } => {
+            run("DELETE FROM logins WHERE signed_at < ?", params![forget_before])?;
+            run("REPLACE INTO logins VALUES (?, ?)", params![signed_at, *digest as i64])
+        }
+    }
+}

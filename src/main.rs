@@ -1,0 +1,5 @@
+//! The `ringhaul` command.
+
+fn main() -> std::process::ExitCode {
+    ringhaul::command_line()
+}

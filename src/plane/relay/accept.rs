@@ -1,0 +1,57 @@
+//! Accepts connections and deals them out to the cores.
+
+use std::fs::File;
+use std::io;
+use std::net::TcpListener;
+use std::time::Duration;
+
+use super::Relay;
+use crate::plane::Transport;
+use crate::plane::runtime::{sleep, yield_now};
+use crate::routing::Standing;
+
+const ACCEPTS_PER_TURN: usize = 32;
+/// After an error that may last, so that the core does not spin on it.
+const PAUSE: Duration = Duration::from_millis(20);
+
+pub async fn run(listener: TcpListener, relay: Relay) {
+    if let Err(cause) = accept(listener, relay).await {
+        tracing::error!("cannot accept connections any more: {cause}");
+    }
+}
+
+async fn accept(listener: TcpListener, relay: Relay) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    let readiness = monoio::net::TcpListener::from_std(listener.try_clone()?)?;
+    // Given up when descriptors run out, to accept and close a client rather than leave it hanging.
+    let mut reserve = File::open("/dev/null").ok();
+    let mut refusing = false;
+    loop {
+        readiness.readable(false).await?;
+        for _ in 0..ACCEPTS_PER_TURN {
+            match listener.accept() {
+                Ok((socket, peer)) => {
+                    refusing = false;
+                    if let Ok(transport) = Transport::tcp(socket) {
+                        relay.new_link(Some(peer)).start(transport, Standing::Stranger);
+                    }
+                }
+                Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => break,
+                Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(cause) => {
+                    if !std::mem::replace(&mut refusing, true) {
+                        tracing::warn!("refusing new links: {cause}; see `ulimit -n`");
+                    }
+                    drop(reserve.take());
+                    let refused = listener.accept().map(drop);
+                    reserve = File::open("/dev/null").ok();
+                    if refused.is_err() {
+                        sleep(PAUSE).await;
+                        break;
+                    }
+                }
+            }
+        }
+        yield_now().await;
+    }
+}

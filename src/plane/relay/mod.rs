@@ -1,0 +1,157 @@
+//! The hub's data plane: one executor per core, each with its own links and its own routes.
+//!
+//! - A frame is forwarded only once it is whole.
+//! - Frames from one link to one target keep their order: they pass through one mailbox and one
+//!   lane, and a link forwards nothing while the control thread holds an earlier frame of it.
+//! - Every queued byte is charged to the link that caused it (see [`port`]).
+
+mod accept;
+mod arena;
+mod core;
+mod outbox;
+mod parcel;
+mod pipe;
+mod port;
+mod reader;
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+
+pub use port::{Link, Receipt};
+
+use self::core::{Core, Mail};
+use super::Transport;
+use super::mailbox::{self, Sender};
+use super::runtime::{Executor, Io, allowed_cpus};
+use crate::error::{Error, Result};
+use crate::routing::{Route, Standing};
+use crate::settings::Settings;
+use crate::wire::{Frame, NodeId};
+use parcel::Parcel;
+use pipe::Pipes;
+
+/// What the cores tell the control thread.
+pub enum Event {
+    /// The link forwards nothing until the receipt is dropped.
+    Frame(Frame, Receipt),
+    Closed(Link),
+}
+
+/// The control thread's two queues. Signatures are slow to check, so logins have one of their own,
+/// and a flood of them does not hold up requests.
+#[derive(Clone)]
+pub struct Events {
+    pub auth: crossbeam_channel::Sender<Event>,
+    pub other: crossbeam_channel::Sender<Event>,
+}
+
+/// A handle on the running cores, for any thread. No call blocks.
+#[derive(Clone)]
+pub struct Relay(Arc<Shared>);
+
+struct Shared {
+    cores: Vec<Sender<Mail>>,
+    links_opened: AtomicU64,
+}
+
+/// The cores' threads. Dropping this stops them and closes every link.
+pub struct Cores {
+    relay: Relay,
+    executors: Vec<Executor>,
+}
+
+impl Cores {
+    /// Starts `count` cores, or one for each allowed CPU.
+    pub fn start(
+        count: Option<usize>,
+        io: Io,
+        settings: &Settings,
+        events: Events,
+    ) -> Result<Self> {
+        let cpus = allowed_cpus();
+        let count = count.unwrap_or(cpus.len());
+        let mailboxes = (0..count).map(|_| mailbox::new()).collect::<Result<Vec<_>, _>>();
+        let mailboxes = mailboxes.map_err(|cause| Error::io("cannot start the cores", cause))?;
+        let (senders, receivers): (Vec<_>, Vec<_>) = mailboxes.into_iter().unzip();
+        let relay = Relay(Arc::new(Shared { cores: senders, links_opened: AtomicU64::new(0) }));
+        let mut cores = Self { relay, executors: Vec::new() };
+        let pipes = Pipes::new();
+        for (index, inbox) in receivers.into_iter().enumerate() {
+            let (settings, events, pipes) = (settings.clone(), events.clone(), pipes.clone());
+            let main = move || Core::run(index, inbox, settings, events, pipes);
+            let cpu = Some(cpus[index % cpus.len()]);
+            cores.executors.push(Executor::start(&format!("core-{index}"), io, cpu, main)?);
+        }
+        Ok(cores)
+    }
+
+    pub fn relay(&self) -> &Relay {
+        &self.relay
+    }
+
+    pub fn count(&self) -> usize {
+        self.executors.len()
+    }
+
+    pub fn io(&self) -> Io {
+        self.executors[0].io()
+    }
+}
+
+impl Drop for Cores {
+    fn drop(&mut self) {
+        self.relay.tell_all(|| Mail::Stop);
+        self.executors.drain(..).for_each(Executor::join);
+    }
+}
+
+impl Relay {
+    pub fn listen(&self, listener: TcpListener) {
+        self.0.cores[0].post(Mail::Listen(listener, self.clone()));
+    }
+
+    /// Makes a link for a socket that [`Link::start`] will hand over. Cores take turns.
+    pub fn new_link(&self, peer: Option<SocketAddr>) -> Link {
+        let id = self.0.links_opened.fetch_add(1, Relaxed);
+        let core = (id % self.0.cores.len() as u64) as usize;
+        Link::new(id, core, self.0.cores[core].clone(), peer)
+    }
+
+    /// Each core applies a change before it routes any byte that arrives after this call. So a
+    /// route is in force everywhere before its login is answered.
+    pub fn set_route(&self, node: NodeId, route: Option<Route<Link>>) {
+        self.tell_all(|| Mail::Route(node, route.clone()));
+    }
+
+    /// Sets this hub's own number, and its link to its parent.
+    pub fn set_place(&self, hub: NodeId, parent: Option<Link>) {
+        self.tell_all(|| Mail::Place(hub, parent.clone()));
+    }
+
+    fn tell_all(&self, mail: impl Fn() -> Mail) {
+        self.0.cores.iter().for_each(|core| core.post(mail()));
+    }
+}
+
+impl Link {
+    pub fn start(&self, transport: Transport, standing: Standing) {
+        self.post(Mail::Start(self.clone(), transport, standing));
+    }
+
+    pub fn set_standing(&self, standing: Standing) {
+        self.post(Mail::Standing(self.id(), standing));
+    }
+
+    /// Queues an encoded frame for `target`, behind earlier ones from `cause` and at its charge.
+    pub fn send(&self, cause: &Link, target: NodeId, frame: Bytes) {
+        self.post(Mail::Parcel(Parcel::of_bytes(frame, cause, self, target)));
+    }
+
+    /// Closes the link, after one more try at writing what is queued.
+    pub fn close(&self, cause: &'static str) {
+        self.post(Mail::Close(self.id(), cause));
+    }
+}

@@ -1,0 +1,199 @@
+//! What waits to be written to one link.
+//!
+//! While the socket keeps up, parcels are written in the order in which they came. Once it is
+//! full they wait in lanes, which take turns, so a small frame never waits behind another
+//! source's backlog.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+
+use rustc_hash::FxHashMap;
+
+use super::parcel::Parcel;
+use super::port::Lane;
+use crate::plane::socket::Socket;
+
+const PIECES_PER_WRITE: usize = 64;
+/// How much is taken from the lanes at once. A newcomer waits behind this, and the kernel's queue.
+const ROUND_BYTES: usize = 128 << 10;
+
+#[derive(Default)]
+pub struct Outbox {
+    /// In the order in which they go on the wire. The first may be partly written.
+    ready: VecDeque<Parcel>,
+    lanes: FxHashMap<Lane, VecDeque<Parcel>>,
+    turns: VecDeque<Lane>,
+    /// The last flush left bytes behind.
+    blocked: bool,
+}
+
+impl Outbox {
+    pub fn is_empty(&self) -> bool {
+        self.ready.is_empty() && self.turns.is_empty()
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.blocked
+    }
+
+    pub fn push(&mut self, parcel: Parcel) {
+        if self.blocked { self.join_lane(parcel) } else { self.ready.push_back(parcel) }
+    }
+
+    fn join_lane(&mut self, mut parcel: Parcel) {
+        parcel.settle();
+        let key = parcel.charge.lane();
+        let lane = self.lanes.entry(key).or_default();
+        if lane.is_empty() {
+            self.turns.push_back(key);
+        }
+        lane.push_back(parcel);
+    }
+
+    /// Frees the memory of an empty outbox.
+    pub fn shrink(&mut self) {
+        if self.is_empty() {
+            *self = Self::default();
+        }
+    }
+
+    /// Writes until nothing is left or the socket is full, and gives the number of bytes.
+    pub fn flush(&mut self, socket: &Socket) -> io::Result<usize> {
+        let mut written = 0;
+        while !self.is_empty() {
+            if self.ready.is_empty() {
+                self.take_round();
+            }
+            let (count, all) = self.write_front(socket)?;
+            written += count;
+            if !all {
+                self.block();
+                return Ok(written);
+            }
+        }
+        self.blocked = false;
+        Ok(written)
+    }
+
+    fn block(&mut self) {
+        if !std::mem::replace(&mut self.blocked, true) {
+            // The lanes are empty, so moving the unstarted parcels there keeps each lane's order.
+            self.ready.split_off(1).into_iter().for_each(|parcel| self.join_lane(parcel));
+            self.ready[0].settle();
+        }
+    }
+
+    fn take_round(&mut self) {
+        let mut bytes = 0;
+        while bytes < ROUND_BYTES
+            && let Some(key) = self.turns.pop_front()
+        {
+            let lane = self.lanes.get_mut(&key).expect("each turn has its lane");
+            let parcel = lane.pop_front().expect("no lane is empty");
+            if lane.is_empty() {
+                self.lanes.remove(&key);
+            } else {
+                self.turns.push_back(key);
+            }
+            bytes += parcel.len();
+            self.ready.push_back(parcel);
+        }
+    }
+
+    /// One system call. Gives its count, and whether the socket took all that it was offered.
+    fn write_front(&mut self, socket: &Socket) -> io::Result<(usize, bool)> {
+        let others = self.ready.len() > 1 || !self.turns.is_empty();
+        let front = &mut self.ready[0];
+        let (count, offered) = match &mut front.pipe {
+            Some(pipe) if front.head.is_empty() => {
+                let offered = pipe.len();
+                let count = pipe.drain(socket, others || !front.tail.is_empty())?;
+                self.advance(0);
+                (count, offered)
+            }
+            _ => {
+                let (count, offered) = self.write_heads(socket)?;
+                self.advance(count);
+                (count, offered)
+            }
+        };
+        Ok((count, count == offered))
+    }
+
+    /// One vectored write of the heads up to the first parcel that has more than a head.
+    fn write_heads(&self, socket: &Socket) -> io::Result<(usize, usize)> {
+        let mut pieces = [IoSlice::new(&[]); PIECES_PER_WRITE];
+        let (mut used, mut offered, mut more) = (0, 0, false);
+        for parcel in self.ready.iter().take(PIECES_PER_WRITE) {
+            pieces[used] = IoSlice::new(&parcel.head);
+            used += 1;
+            offered += parcel.head.len();
+            more = parcel.len() > parcel.head.len();
+            if more {
+                break;
+            }
+        }
+        more |= used < self.ready.len() || !self.turns.is_empty();
+        Ok((socket.write(&pieces[..used], more)?, offered))
+    }
+
+    /// Accounts for `count` written bytes of heads, and drops the parcels that are finished.
+    fn advance(&mut self, mut count: usize) {
+        while let Some(front) = self.ready.front_mut() {
+            count = front.advance(count);
+            if front.len() == 0 {
+                self.ready.pop_front();
+                continue;
+            }
+            if front.len() == front.tail.len() {
+                front.move_on_to_tail();
+            }
+            break;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+    use crate::plane::relay::Link;
+    use crate::plane::runtime::{Executor, Io};
+    use crate::plane::{Transport, mailbox};
+    use crate::wire::NodeId;
+
+    #[test]
+    fn a_small_frame_passes_the_backlog_of_another_source() {
+        const CHUNK: usize = 256 << 10;
+        const CHUNKS: usize = 100;
+        let (near, mut far) = Transport::pair().unwrap();
+        let (tell, queued) = crossbeam_channel::bounded(1);
+        let main = || async move {
+            let mailbox = mailbox::new().unwrap().0;
+            let [bulk, quiet, to] = [0, 1, 2].map(|id| Link::new(id, 0, mailbox.clone(), None));
+            let parcel =
+                |from, bytes: Vec<u8>| Parcel::of_bytes(bytes.into(), from, &to, NodeId(9));
+            let (socket, mut outbox) = (Socket::attach(near).unwrap(), Outbox::default());
+            (0..CHUNKS).for_each(|index| outbox.push(parcel(&bulk, vec![index as u8; CHUNK])));
+            let written = outbox.flush(&socket).unwrap();
+            assert!(bulk.must_wait(false));
+            outbox.push(parcel(&quiet, vec![255]));
+            assert!(!quiet.must_wait(false));
+            tell.send(written).unwrap();
+            while !outbox.is_empty() {
+                socket.writable().await.unwrap();
+                outbox.flush(&socket).unwrap();
+            }
+            assert!(to.queued() == 0 && !bulk.must_wait(false));
+        };
+        let executor = Executor::start("test", Io::Auto, None, main).unwrap();
+        let (written, mut received) = (queued.recv().unwrap(), Vec::new());
+        far.read_to_end(&mut received).unwrap();
+        executor.join();
+        let place = received.iter().position(|byte| *byte == 255).unwrap();
+        assert!(place <= written + 2 * CHUNK && place % CHUNK == 0, "at {place}");
+        received.remove(place);
+        assert!(received.len() == CHUNKS * CHUNK && received.is_sorted());
+    }
+}

@@ -1,0 +1,360 @@
+//! Reads one link, cuts its bytes into frames and sends each on its way.
+//!
+//! Small frames are slices of one large read. A large payload goes into a pipe. Between frames a
+//! reader holds neither buffer nor pipe.
+
+use std::future::poll_fn;
+use std::io;
+use std::rc::Rc;
+use std::task::Poll;
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::Event;
+use super::arena::{self, CARRY_MAX_BYTES, READ_MAX_BYTES};
+use super::core::{Core, SharedCore};
+use super::parcel::Parcel;
+use super::pipe::Pipe;
+use super::port::{Charge, Link, Receipt};
+use crate::plane::runtime::{on_uring, yield_now};
+use crate::plane::socket::Socket;
+use crate::routing::{Routes, Standing, Verdict};
+use crate::wire::{Frame, Header, HeaderError, NodeId, SubProto};
+
+/// Enough for any login.
+const STRANGER_MAX_FRAME_BYTES: u32 = 8 << 10;
+/// What a link may forward before the others get their turn.
+const TURN_BYTES: usize = 1 << 20;
+/// After a large frame: little more than the next header, so that the next payload is spliced too.
+const READ_MIN_BYTES: usize = 64;
+const READ_FIRST_BYTES: usize = 2 << 10;
+/// What a link may hand to the control thread before it waits for the answers.
+const CONTROL_BUDGET_BYTES: usize = 256 << 10;
+/// The least that one frame takes of that budget.
+const CONTROL_FRAME_BYTES: usize = 4 << 10;
+
+pub(super) async fn run(core: SharedCore, link: Link, socket: Rc<Socket>) {
+    let mut reader = Reader::new(link, socket);
+    let mut next = Next::Read;
+    let cause = loop {
+        if let Err(cause) = reader.wait(&core, next).await {
+            break cause;
+        }
+        let core = &mut *core.borrow_mut();
+        let outcome = reader.take_turn(core, next == Next::Read);
+        core.flush();
+        match outcome {
+            Ok(step) => next = step,
+            Err(cause) => break cause,
+        }
+    };
+    core.borrow_mut().close(reader.link.id(), cause);
+}
+
+/// What a reader waits for after a turn.
+#[derive(Clone, Copy, PartialEq)]
+enum Next {
+    Read,
+    /// A destination or the control thread must catch up.
+    Pause,
+}
+
+struct Reader {
+    link: Link,
+    socket: Rc<Socket>,
+    /// Bytes read and not yet sent on: the start of a frame, or whole ones while `held`.
+    carry: BytesMut,
+    /// The length of the frame that starts `carry`, if its header is there.
+    carry_frame_len: usize,
+    /// The frames in `carry` wait until the control thread has dealt with earlier ones.
+    held: bool,
+    large: Option<Box<Large>>,
+    read_bytes: usize,
+    control_bytes: usize,
+    /// The socket's `SO_RCVLOWAT`.
+    low_water: usize,
+}
+
+/// A frame whose payload is being spliced.
+struct Large {
+    header: Header,
+    /// The header and at least one byte of the payload.
+    head: BytesMut,
+    pipe: Option<Pipe>,
+    /// Set once the pipe is full, or none could be had.
+    tail: Option<BytesMut>,
+    missing: usize,
+}
+
+/// Frames in a row that go the same way, and so travel as one parcel.
+struct Run {
+    to: Link,
+    target: NodeId,
+    len: usize,
+}
+
+impl Reader {
+    fn new(link: Link, socket: Rc<Socket>) -> Self {
+        Self {
+            link,
+            socket,
+            carry: BytesMut::new(),
+            carry_frame_len: 0,
+            held: false,
+            large: None,
+            read_bytes: READ_FIRST_BYTES,
+            control_bytes: 0,
+            low_water: 1,
+        }
+    }
+
+    async fn wait(&mut self, core: &SharedCore, next: Next) -> io::Result<()> {
+        if next == Next::Pause {
+            return poll_fn(|context| {
+                let mut core = core.borrow_mut();
+                let open = core.links.get(&self.link).ok_or(io::ErrorKind::NotConnected)?;
+                self.link.ask_for_resume();
+                if !self.link.must_wait(self.held) {
+                    return Poll::Ready(Ok(()));
+                }
+                open.paused = Some(context.waker().clone());
+                Poll::Pending
+            })
+            .await;
+        }
+        // One wake-up for the rest of a frame, rather than one for each packet.
+        let low_water = self.large.as_ref().map_or(1, |large| large.missing.min(TURN_BYTES));
+        if low_water != self.low_water {
+            self.socket.set_low_water(low_water)?;
+            self.low_water = low_water;
+        }
+        if !on_uring() {
+            // Under epoll a socket that is ready does not pass through the scheduler.
+            yield_now().await;
+        }
+        self.socket.readable().await
+    }
+
+    /// `readable`: the socket has just said that it has bytes.
+    fn take_turn(&mut self, core: &mut Core, mut readable: bool) -> io::Result<Next> {
+        let mut spent = 0;
+        loop {
+            if self.link.must_wait(self.held) {
+                return Ok(Next::Pause);
+            }
+            if self.held {
+                self.held = false;
+                let frames = std::mem::take(&mut self.carry);
+                self.send_on(core, frames)?;
+                continue;
+            }
+            if spent >= TURN_BYTES {
+                return Ok(Next::Read);
+            }
+            let (count, more) = match self.large.take() {
+                Some(large) => self.continue_large(core, large, readable)?,
+                None => self.read(core)?,
+            };
+            if !more && !self.held {
+                return Ok(Next::Read);
+            }
+            (spent, readable) = (spent + count, false);
+        }
+    }
+
+    /// Gives the number of bytes read, and whether the socket may have more.
+    fn read(&mut self, core: &mut Core) -> io::Result<(usize, bool)> {
+        if self.carry_frame_len > CARRY_MAX_BYTES {
+            let missing = self.carry_frame_len - self.carry.len();
+            let count = self.socket.read_into(&mut self.carry, missing)?;
+            if count == missing {
+                let frame = std::mem::take(&mut self.carry);
+                self.send_on(core, frame)?;
+            }
+            return Ok((count, count == missing));
+        }
+        // Always the rest of the frame that has begun; beyond it, as much as has paid off lately.
+        let missing = self.carry_frame_len.saturating_sub(self.carry.len());
+        let most = (missing + self.read_bytes).min(READ_MAX_BYTES);
+        let room = core.arena.room(self.carry.len() + most);
+        room.extend_from_slice(&self.carry);
+        let count = self.socket.read_into(room, most)?;
+        if count > 0 {
+            if count == most {
+                self.read_bytes = (self.read_bytes * 8).min(READ_MAX_BYTES);
+            }
+            let bytes = room.split();
+            self.send_on(core, bytes)?;
+        }
+        Ok((count, count == most))
+    }
+
+    /// Brings the core up to date with the control thread, and gives this link's standing. This
+    /// must follow each read: the bytes may answer a login whose route is still in the mail.
+    fn catch_up(&mut self, core: &mut Core) -> io::Result<Standing> {
+        if self.control_bytes > 0 && self.link.is_decided() {
+            self.control_bytes = 0;
+        }
+        core.read_mail();
+        Ok(core.links.get(&self.link).ok_or(io::ErrorKind::NotConnected)?.standing)
+    }
+
+    /// Sends on the whole frames at the start of `bytes`, and keeps the rest.
+    fn send_on(&mut self, core: &mut Core, mut bytes: BytesMut) -> io::Result<()> {
+        let standing = self.catch_up(core)?;
+        let limit = match standing {
+            Standing::Stranger => STRANGER_MAX_FRAME_BYTES,
+            _ => core.settings.link.max_frame_bytes,
+        };
+        let mut run = None;
+        let unfinished = self.walk(core, standing, limit, &mut bytes, &mut run);
+        // Frames ahead of a bad header were sound, so they still go.
+        self.dispatch_run(&mut core.links, &mut bytes, run);
+        let unfinished =
+            unfinished.map_err(|fault| io::Error::new(io::ErrorKind::InvalidData, fault))?;
+        self.keep(core, standing, bytes, unfinished);
+        Ok(())
+    }
+
+    /// Stops with the last run still at the start of `bytes`. Gives the header of an unfinished
+    /// frame that follows it.
+    fn walk(
+        &mut self,
+        core: &mut Core,
+        standing: Standing,
+        limit: u32,
+        bytes: &mut BytesMut,
+        run: &mut Option<Run>,
+    ) -> Result<Option<Header>, HeaderError> {
+        loop {
+            let at = run.as_ref().map_or(0, |run| run.len);
+            // A stranger's next frame is judged by what its login makes of it.
+            let budget = if standing == Standing::Stranger { 1 } else { CONTROL_BUDGET_BYTES };
+            self.held = self.control_bytes >= budget && at < bytes.len();
+            if self.held {
+                return Ok(None);
+            }
+            let Some(header) = Header::parse(&bytes[at..], limit)? else {
+                return Ok(None);
+            };
+            let len = header.frame_len();
+            let Some(frame) = bytes.get_mut(at..at + len) else {
+                // A large frame does not come this way again, so it must wait its turn now.
+                self.held = self.control_bytes > 0;
+                return Ok(Some(header));
+            };
+            let payload = &frame[header.header_len.into()..];
+            let verdict = core.routes.decide(&self.link, standing, &header, payload);
+            self.held = self.control_bytes > 0 && !matches!(verdict, Verdict::Control);
+            if self.held {
+                return Ok(None);
+            }
+            if let Verdict::Forward { hop_limit, .. } | Verdict::Broadcast { hop_limit } = verdict {
+                Header::patch_hop_limit(frame, hop_limit);
+            }
+            if let (Verdict::Forward { link, .. }, Some(run)) = (&verdict, &mut *run)
+                && (run.target, &run.to) == (header.target, *link)
+            {
+                run.len += len;
+                continue;
+            }
+            self.dispatch_run(&mut core.links, bytes, run.take());
+            match verdict {
+                Verdict::Forward { link, .. } => {
+                    *run = Some(Run { to: link.clone(), target: header.target, len });
+                }
+                Verdict::Broadcast { .. } => self.broadcast(core, bytes.split_to(len).freeze()),
+                Verdict::Control => {
+                    self.hand_to_control(core, header, bytes.split_to(len).freeze())
+                }
+                Verdict::Discard(_) => bytes.advance(len),
+            }
+        }
+    }
+
+    fn dispatch_run(&self, links: &mut super::core::Links, bytes: &mut BytesMut, run: Option<Run>) {
+        if let Some(Run { to, target, len }) = run {
+            links.dispatch(Parcel::of_bytes(bytes.split_to(len).freeze(), &self.link, &to, target));
+        }
+    }
+
+    fn broadcast(&self, core: &mut Core, frame: Bytes) {
+        for child in core.routes.children().filter(|child| **child != self.link) {
+            core.links.dispatch(Parcel::of_bytes(frame.clone(), &self.link, child, NodeId::NONE));
+        }
+    }
+
+    fn hand_to_control(&mut self, core: &Core, header: Header, frame: Bytes) {
+        self.control_bytes += frame.len().max(CONTROL_FRAME_BYTES);
+        let mut payload = frame.slice(usize::from(header.header_len)..);
+        arena::unpin(&mut payload);
+        let events = &core.events;
+        let queue = if header.sub == SubProto::AUTH { &events.auth } else { &events.other };
+        // Fails only when the hub is stopping.
+        let _ = queue.send(Event::Frame(Frame { header, payload }, Receipt::new(&self.link)));
+    }
+
+    /// Keeps what could not be sent on yet, without pinning the core's block for a slow sender.
+    fn keep(&mut self, core: &Core, standing: Standing, rest: BytesMut, next: Option<Header>) {
+        let brief = self.held && rest.len() > CARRY_MAX_BYTES;
+        let rest = if brief { rest } else { BytesMut::from(&rest[..]) };
+        (self.carry, self.carry_frame_len) = (rest, 0);
+        let Some(header) = next.filter(|_| !self.held) else { return };
+        let large = header.payload_len as usize >= core.settings.hub.splice_min_bytes
+            && standing != Standing::Stranger;
+        if large {
+            self.read_bytes = READ_MIN_BYTES;
+        }
+        match self.carry.get(usize::from(header.header_len)) {
+            None if large => {}
+            Some(first) if large && Routes::<Link>::is_opaque(&header, *first) => {
+                let head = std::mem::take(&mut self.carry);
+                let missing = header.frame_len() - head.len();
+                self.large =
+                    Some(Box::new(Large { header, head, pipe: None, tail: None, missing }));
+            }
+            _ => self.carry_frame_len = header.frame_len(),
+        }
+    }
+
+    /// Gives the number of bytes taken, and whether the socket may have more.
+    fn continue_large(
+        &mut self,
+        core: &mut Core,
+        mut large: Box<Large>,
+        readable: bool,
+    ) -> io::Result<(usize, bool)> {
+        let mut count = 0;
+        if large.tail.is_none() {
+            let mut pipe = large.pipe.take().or_else(|| core.pipes.take());
+            if let Some(pipe) = &mut pipe {
+                count = pipe.fill(&self.socket, large.missing)?;
+            }
+            // If a readable socket gives a pipe nothing, the pipe is full.
+            if pipe.is_none() || count == 0 && readable {
+                large.tail = Some(BytesMut::new());
+            }
+            large.pipe = pipe.filter(|pipe| pipe.len() > 0);
+        }
+        if let Some(tail) = &mut large.tail {
+            count = self.socket.read_into(tail, large.missing)?;
+        }
+        large.missing -= count;
+        if large.missing > 0 {
+            self.large = Some(large);
+            return Ok((count, false));
+        }
+        let standing = self.catch_up(core)?;
+        let Large { header, mut head, pipe, tail, .. } = *large;
+        let start = &head[header.header_len.into()..];
+        if let Verdict::Forward { link, hop_limit } =
+            core.routes.decide(&self.link, standing, &header, start)
+        {
+            Header::patch_hop_limit(&mut head, hop_limit);
+            let charge = Charge::new(header.frame_len(), &self.link, link, header.target);
+            let (head, tail) = (head.freeze(), tail.unwrap_or_default().freeze());
+            core.links.dispatch(Parcel { head, pipe, tail, charge });
+        }
+        Ok((count, true))
+    }
+}

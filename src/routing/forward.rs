@@ -1,0 +1,250 @@
+//! What a hub does with one frame. Every core, and the control thread, has its own [`Routes`].
+
+use rustc_hash::FxHashMap;
+
+use crate::wire::envelope::skim_action;
+use crate::wire::{Header, Major, NodeId, SubProto};
+
+/// The first payload byte of a file frame that holds JSON.
+const FILE_CTRL: u8 = 1;
+
+/// What a hub knows of the other end of a link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    Stranger,
+    LoggedIn,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Route<L> {
+    pub link: L,
+    /// The node is the link's other end, and not one beyond it.
+    pub direct: bool,
+}
+
+/// The link that leads to each node of this hub's subtree. Other nodes are toward the parent.
+#[derive(Debug, Clone)]
+pub struct Routes<L> {
+    pub hub: NodeId,
+    pub parent: Option<L>,
+    below: FxHashMap<NodeId, Route<L>>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict<'a, L> {
+    /// The control thread decides.
+    Control,
+    Forward {
+        link: &'a L,
+        hop_limit: u8,
+    },
+    /// To [`Routes::children`], but not to the sender.
+    Broadcast {
+        hop_limit: u8,
+    },
+    Discard(Discard),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Discard {
+    NotLoggedIn,
+    FalseSource,
+    /// A file request, or what some peer could read as one, outside Major `Cmd`.
+    HiddenRequest,
+    HopLimit,
+    NoRoute,
+}
+
+/// Where a request goes.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Passage<'a, L> {
+    /// The target is this hub.
+    Here {
+        check: bool,
+    },
+    /// `check`: this hub is the lowest that covers both ends, so it owes the permission check.
+    Onward {
+        link: &'a L,
+        check: bool,
+    },
+    Nowhere,
+}
+
+impl<L: PartialEq> Routes<L> {
+    pub fn new(hub: NodeId) -> Self {
+        Self { hub, parent: None, below: FxHashMap::default() }
+    }
+
+    pub fn set(&mut self, node: NodeId, route: Option<Route<L>>) {
+        match route {
+            Some(route) => self.below.insert(node, route),
+            None => self.below.remove(&node),
+        };
+    }
+
+    #[inline]
+    pub fn link_to(&self, node: NodeId) -> Option<&L> {
+        self.below.get(&node).map(|route| &route.link)
+    }
+
+    pub fn children(&self) -> impl Iterator<Item = &L> {
+        let direct = self.below.iter().filter(|(node, route)| route.direct && **node != self.hub);
+        direct.map(|(_, route)| &route.link)
+    }
+
+    /// A child may speak for the nodes routed through it, and the parent for any.
+    #[inline]
+    pub fn may_speak_for(&self, from: &L, source: NodeId) -> bool {
+        self.link_to(source) == Some(from) || self.parent.as_ref() == Some(from)
+    }
+
+    /// `payload` must be whole unless [`Self::is_opaque`] holds.
+    #[inline]
+    pub fn decide(
+        &self,
+        from: &L,
+        standing: Standing,
+        header: &Header,
+        payload: &[u8],
+    ) -> Verdict<'_, L> {
+        if header.sub == SubProto::AUTH {
+            return Verdict::Control;
+        }
+        if standing == Standing::Stranger {
+            return Verdict::Discard(Discard::NotLoggedIn);
+        }
+        if !self.may_speak_for(from, header.source) {
+            return Verdict::Discard(Discard::FalseSource);
+        }
+        match (may_be_request(header, payload), header.major) {
+            (true, Major::Cmd) => return Verdict::Control,
+            (true, _) => return Verdict::Discard(Discard::HiddenRequest),
+            (false, _) => {}
+        }
+        let Some(hop_limit) = self.hop_limit_toward(header, header.target) else {
+            return Verdict::Discard(Discard::HopLimit);
+        };
+        if header.target == NodeId::NONE {
+            return Verdict::Broadcast { hop_limit };
+        }
+        match self.link_to(header.target).or_else(|| self.upward(from, header.target)) {
+            Some(link) => Verdict::Forward { link, hop_limit },
+            None => Verdict::Discard(Discard::NoRoute),
+        }
+    }
+
+    /// Whether a frame goes to one link whatever follows the first byte of its payload.
+    #[inline]
+    pub fn is_opaque(header: &Header, first_byte: u8) -> bool {
+        header.target != NodeId::NONE
+            && match header.sub {
+                SubProto::FILE => first_byte != FILE_CTRL,
+                SubProto::AUTH => false,
+                _ => header.major != Major::Cmd,
+            }
+    }
+
+    /// Reaching this hub's own node is no forward, so it takes no hop.
+    #[inline]
+    pub fn hop_limit_toward(&self, header: &Header, target: NodeId) -> Option<u8> {
+        if target == self.hub { Some(header.hop_limit) } else { header.next_hop_limit() }
+    }
+
+    /// Where a request for `target` that came over `from` goes.
+    pub fn passage(&self, from: &L, target: NodeId) -> Passage<'_, L> {
+        // What comes down has been checked above. Everything that turns downward here is checked
+        // here, even toward the child that it came from, since that child will trust it.
+        let check = self.parent.as_ref() != Some(from);
+        if target == self.hub {
+            Passage::Here { check }
+        } else if let Some(link) = self.link_to(target) {
+            Passage::Onward { link, check }
+        } else if let Some(link) = self.upward(from, target) {
+            Passage::Onward { link, check: false }
+        } else {
+            Passage::Nowhere
+        }
+    }
+
+    fn upward(&self, from: &L, target: NodeId) -> Option<&L> {
+        self.parent.as_ref().filter(|parent| *parent != from && target != self.hub)
+    }
+}
+
+/// MyFlowHub nodes act on a file request whatever its Major, and some answer with Major `Cmd`. So
+/// for file frames the action, not the Major, tells a request from an answer.
+#[inline]
+fn may_be_request(header: &Header, payload: &[u8]) -> bool {
+    match (header.sub, payload) {
+        (SubProto::FILE, [FILE_CTRL, json @ ..]) => {
+            matches!(skim_action(json), None | Some(b"read" | b"write"))
+        }
+        (SubProto::FILE, _) => false,
+        _ => header.major == Major::Cmd,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DATA: &[u8] = &[2];
+
+    /// Hub 5 under "up", with node 6 on "a" and, on "b", hub 7 and its node 8.
+    fn routes() -> Routes<&'static str> {
+        let mut routes = Routes::new(NodeId(5));
+        routes.parent = Some("up");
+        for (node, link, direct) in [(6, "a", true), (7, "b", true), (8, "b", false)] {
+            routes.set(NodeId(node), Some(Route { link, direct }));
+        }
+        routes
+    }
+
+    fn outcome(from: &'static str, major: Major, ends: (u32, u32), payload: &[u8]) -> String {
+        let header = Header::new(major, SubProto::FILE, NodeId(ends.0), NodeId(ends.1));
+        match routes().decide(&from, Standing::LoggedIn, &header, payload) {
+            Verdict::Forward { link, .. } => link.to_string(),
+            other => format!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn frames_go_down_else_up_but_never_back_up() {
+        assert_eq!(outcome("a", Major::Msg, (6, 8), DATA), "b");
+        assert_eq!(outcome("b", Major::Msg, (8, 99), DATA), "up");
+        assert_eq!(outcome("up", Major::Msg, (99, 6), DATA), "a");
+        assert_eq!(outcome("up", Major::Msg, (99, 98), DATA), "Discard(NoRoute)");
+        assert_eq!(outcome("a", Major::Msg, (6, 5), DATA), "Discard(NoRoute)");
+    }
+
+    #[test]
+    fn a_child_speaks_only_for_its_own_subtree() {
+        for source in [0, 5, 8, 99] {
+            assert_eq!(outcome("a", Major::Msg, (source, 7), DATA), "Discard(FalseSource)");
+        }
+    }
+
+    #[test]
+    fn requests_reach_the_control_thread_or_nobody() {
+        let (request, answer) = (b"\x01{\"action\":\"write\"}", b"\x01{\"action\":\"write_resp\"}");
+        assert_eq!(outcome("a", Major::Cmd, (6, 8), request), "Control");
+        assert_eq!(outcome("a", Major::Cmd, (6, 8), answer), "b");
+        for major in [Major::Ok, Major::Err, Major::Msg] {
+            for target in [0, 8] {
+                assert_eq!(outcome("a", major, (6, target), request), "Discard(HiddenRequest)");
+            }
+        }
+    }
+
+    #[test]
+    fn the_hub_where_a_request_turns_downward_checks_it() {
+        let routes = routes();
+        let passage = |from, target| routes.passage(&from, NodeId(target));
+        assert_eq!(passage("a", 8), Passage::Onward { link: &"b", check: true });
+        assert_eq!(passage("b", 8), Passage::Onward { link: &"b", check: true });
+        assert_eq!(passage("a", 99), Passage::Onward { link: &"up", check: false });
+        assert_eq!(passage("up", 8), Passage::Onward { link: &"b", check: false });
+        assert_eq!(passage("a", 5), Passage::Here { check: true });
+        assert_eq!(passage("up", 99), Passage::Nowhere);
+    }
+}
