@@ -2,6 +2,7 @@
 
 pub mod auth;
 pub mod envelope;
+pub mod file;
 mod header;
 pub mod management;
 mod node_id;

@@ -1,0 +1,393 @@
+//! CTRL messages: requests, responses and session messages.
+//!
+//! Peers leave out fields that are zero, false or empty, so every field has a default. Fields that
+//! we do not know are skipped, which is what lets extensions pass through older nodes.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::de::{self, DeserializeOwned, Deserializer, SeqAccess, Visitor};
+use serde::{Deserialize, Serialize};
+
+use super::binary::KIND_CONTROL;
+use super::{Code, Digest, Fault, FilePath, SessionId};
+use crate::wire::envelope::{self, Envelope};
+use crate::wire::{NodeId, is_default};
+
+/// The most files, and the most folders, in one listing.
+pub const MAX_LISTED: usize = 100_000;
+
+/// What a CTRL message is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Read,
+    Write,
+    ReadResp,
+    WriteResp,
+    Abort,
+    Pending,
+}
+
+impl Action {
+    const ALL: [Self; 6] =
+        [Self::Read, Self::Write, Self::ReadResp, Self::WriteResp, Self::Abort, Self::Pending];
+
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::ReadResp => "read_resp",
+            Self::WriteResp => "write_resp",
+            Self::Abort => "abort",
+            Self::Pending => "pending",
+        }
+    }
+
+    /// The action that answers this one.
+    pub fn response(self) -> Self {
+        match self {
+            Self::Write => Self::WriteResp,
+            _ => Self::ReadResp,
+        }
+    }
+
+    /// A whole CTRL payload carrying `data`.
+    pub fn encode(self, data: &impl Serialize) -> Bytes {
+        envelope::encode_after(&[KIND_CONTROL], self.as_str(), data).into()
+    }
+}
+
+/// A CTRL message whose `data` has not been parsed, so that an unwanted one costs no memory.
+#[derive(Debug)]
+pub struct Control<'a>(Envelope<'a>);
+
+impl<'a> Control<'a> {
+    pub fn decode(json: &'a [u8]) -> Result<Self, Fault> {
+        Envelope::parse(json).map(Self).map_err(malformed)
+    }
+
+    /// `None` for one that we do not know.
+    pub fn action(&self) -> Option<Action> {
+        Action::ALL.into_iter().find(|action| action.as_str() == self.0.action)
+    }
+
+    pub fn data<T: DeserializeOwned>(&self) -> Result<T, Fault> {
+        self.0.data().map_err(malformed)
+    }
+}
+
+/// Gives the place only: serde's own message would quote the peer's text at any length.
+fn malformed(error: serde_json::Error) -> Fault {
+    let (line, column) = (error.line(), error.column());
+    Fault::new(Code::INVALID, format!("malformed message at line {line}, column {column}"))
+}
+
+/// What a request asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Pull,
+    List,
+    ReadText,
+    Offer,
+    Mkdir,
+}
+
+impl Op {
+    /// The operation, if `action` may carry it. A hub checks the permission of the action alone,
+    /// so a write inside a `read` must not be recognised.
+    pub fn parse(action: Action, text: &str) -> Option<Self> {
+        [Self::Pull, Self::List, Self::ReadText, Self::Offer, Self::Mkdir]
+            .into_iter()
+            .find(|op| op.action() == action && op.as_str().eq_ignore_ascii_case(text.trim()))
+    }
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Pull => "pull",
+            Self::List => "list",
+            Self::ReadText => "read_text",
+            Self::Offer => "offer",
+            Self::Mkdir => "mkdir",
+        }
+    }
+
+    pub fn action(self) -> Action {
+        match self {
+            Self::Pull | Self::List | Self::ReadText => Action::Read,
+            Self::Offer | Self::Mkdir => Action::Write,
+        }
+    }
+}
+
+/// What one end of a session does beyond the plain protocol. A plain peer has none of these.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Abilities {
+    /// Understands `abort`.
+    pub abort: bool,
+    /// Understands `pending`.
+    pub pending: bool,
+    /// Finds lost data by probes, and shows that it is alive once a second.
+    pub probe: bool,
+    /// Sends the final ACK only once the file is checked and durable.
+    pub durable: bool,
+    /// How many unacknowledged bytes it takes as a consumer; 0 if it does not say.
+    pub window: u64,
+}
+
+impl Abilities {
+    /// Everything that this version does.
+    pub fn all(window: u64) -> Self {
+        Self { abort: true, pending: true, probe: true, durable: true, window }
+    }
+}
+
+/// The `data` of `read` and `write`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Request {
+    pub op: String,
+    pub target: NodeId,
+    #[serde(skip_serializing_if = "is_default")]
+    pub session_id: String,
+    pub dir: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub name: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub size: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub sha256: String,
+    /// Absent means true.
+    #[serde(skip_serializing_if = "is_default")]
+    pub overwrite: Option<bool>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub resume_from: u64,
+    /// Absent means true.
+    #[serde(skip_serializing_if = "is_default")]
+    pub want_hash: Option<bool>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub recursive: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub max_bytes: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub abilities: Abilities,
+}
+
+impl Request {
+    /// A request about one file or folder.
+    pub fn about(path: &FilePath) -> Self {
+        Self {
+            dir: path.dir.as_str().to_owned(),
+            name: path.name.as_str().to_owned(),
+            ..Self::default()
+        }
+    }
+
+    pub fn path(&self) -> Result<FilePath, Fault> {
+        FilePath::new(&self.dir, &self.name)
+    }
+
+    pub fn session(&self) -> Result<SessionId, Fault> {
+        session(&self.session_id)
+    }
+
+    pub fn digest(&self) -> Result<Option<Digest>, Fault> {
+        digest(&self.sha256)
+    }
+
+    /// A successful response, repeating the fields by which peers match it to its request.
+    pub fn granted(&self) -> Response {
+        Response {
+            code: Code::OK,
+            msg: "ok".to_owned(),
+            op: self.op.clone(),
+            session_id: self.session_id.clone(),
+            dir: self.dir.clone(),
+            name: self.name.clone(),
+            ..Response::default()
+        }
+    }
+
+    /// A failed response, repeating the same fields.
+    pub fn refused(&self, fault: &Fault) -> Response {
+        Response {
+            code: fault.code,
+            msg: fault.cause.clone(),
+            accept: Op::parse(Action::Write, &self.op).map(|_| false),
+            ..self.granted()
+        }
+    }
+}
+
+/// The `data` of `read_resp` and `write_resp`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Response {
+    pub code: Code,
+    pub msg: String,
+    pub op: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub session_id: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub provider: NodeId,
+    #[serde(skip_serializing_if = "is_default")]
+    pub consumer: NodeId,
+    pub dir: String,
+    pub name: String,
+    pub size: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub sha256: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub start_from: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub chunk_bytes: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub accept: Option<bool>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub resume_from: u64,
+    #[serde(skip_serializing_if = "is_default", deserialize_with = "names")]
+    pub dirs: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "is_default", deserialize_with = "names")]
+    pub files: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub text: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub truncated: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub abilities: Abilities,
+}
+
+impl Response {
+    pub fn session(&self) -> Result<SessionId, Fault> {
+        session(&self.session_id)
+    }
+
+    pub fn digest(&self) -> Result<Option<Digest>, Fault> {
+        digest(&self.sha256)
+    }
+
+    /// Whether this answers `request`, for peers that do not repeat the MsgID.
+    pub fn repeats(&self, request: &Request) -> bool {
+        if !request.session_id.is_empty() && !self.session_id.is_empty() {
+            return self.session_id.eq_ignore_ascii_case(&request.session_id);
+        }
+        (&self.op, &self.dir, &self.name) == (&request.op, &request.dir, &request.name)
+    }
+}
+
+fn session(text: &str) -> Result<SessionId, Fault> {
+    SessionId::parse(text).ok_or_else(|| Fault::new(Code::INVALID, "session_id is not a UUID"))
+}
+
+fn digest(text: &str) -> Result<Option<Digest>, Fault> {
+    match Digest::parse_sha256(text) {
+        None if !text.is_empty() => Err(Fault::new(Code::INVALID, "sha256 is not 64 hex digits")),
+        digest => Ok(digest),
+    }
+}
+
+/// Stops at [`MAX_LISTED`]: three bytes of JSON cost eight times that as an empty `String`.
+fn names<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Vec<String>>, D::Error> {
+    struct Names;
+    impl<'de> Visitor<'de> for Names {
+        type Value = Option<Vec<String>>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {MAX_LISTED} names")
+        }
+
+        fn visit_unit<E>(self) -> Result<Self::Value, E> {
+            Ok(None)
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
+            let mut names = Vec::new();
+            while let Some(name) = items.next_element()? {
+                if names.len() == MAX_LISTED {
+                    return Err(de::Error::invalid_length(MAX_LISTED + 1, &self));
+                }
+                names.push(name);
+            }
+            Ok(Some(names))
+        }
+    }
+    input.deserialize_any(Names)
+}
+
+/// The `data` of `abort`: one end gives up a session and says why.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Abort {
+    pub session_id: String,
+    pub code: Code,
+    pub msg: String,
+}
+
+/// The `data` of `pending`: the request with this frame's MsgID is being worked on.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Pending {
+    pub work: Work,
+    pub done: u64,
+    pub total: u64,
+}
+
+/// What keeps a node from answering at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Work {
+    /// Reading the source for its digest.
+    Hashing,
+    /// Reading a partial file before resuming it.
+    Checking,
+    #[default]
+    #[serde(other)]
+    Other,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn data<T: DeserializeOwned>(json: &str) -> Result<T, Fault> {
+        Control::decode(json.as_bytes())?.data()
+    }
+
+    #[test]
+    fn absent_fields_read_as_zero_and_unknown_ones_are_skipped() {
+        let json = r#"{"action":"read_resp","data":{"code":1,"files":null,"later":[1]}}"#;
+        let response: Response = data(json).unwrap();
+        assert_eq!((response.code, response.size, response.files), (Code::OK, 0, None));
+        assert_eq!(response.abilities, Abilities::default());
+    }
+
+    #[test]
+    fn malformed_json_gets_400() {
+        for json in ["", "{", "[]", r#"{"action":"write","data":{"size":-1}}"#] {
+            assert_eq!(data::<Request>(json).unwrap_err().code, Code::INVALID, "{json}");
+        }
+    }
+
+    #[test]
+    fn a_write_is_not_recognised_inside_a_read() {
+        assert_eq!(Op::parse(Action::Read, "mkdir"), None);
+        assert_eq!(Op::parse(Action::Write, "mkdir"), Some(Op::Mkdir));
+    }
+
+    #[test]
+    fn a_refusal_repeats_what_peers_match_on() {
+        let path = FilePath::parse("d/n").unwrap();
+        let request = Request { op: "offer".into(), ..Request::about(&path) };
+        let bytes = Action::WriteResp.encode(&request.refused(&Fault::busy()));
+        let response: Response = Control::decode(&bytes[1..]).unwrap().data().unwrap();
+        assert!(response.repeats(&request));
+        assert_eq!((response.code, response.accept), (Code::CONFLICT, Some(false)));
+    }
+
+    #[test]
+    fn an_endless_listing_is_refused() {
+        let files = vec![""; MAX_LISTED + 1];
+        let json = serde_json::json!({"action": "read_resp", "data": {"files": files}});
+        assert!(data::<Response>(&json.to_string()).is_err());
+    }
+}
