@@ -1,0 +1,76 @@
+//! Removing partial files that nobody came back for.
+
+use std::os::fd::OwnedFd;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use rustix::fs::{self, AtFlags, FileType, OFlags};
+
+use super::listing::{each_entry, join};
+use super::meta::Meta;
+use super::naming::{self, FolderLock, META, Names, PART};
+use super::{Meter, Store, partial};
+use crate::wire::file::Fault;
+
+/// The walk keeps one folder open for each level.
+const MAX_DEPTH: usize = 128;
+
+impl Store {
+    /// Removes our partial files that no session holds and that were last written before
+    /// `cutoff`. Gives how many went. What cannot be read or removed is left for the next time.
+    pub fn expire(&self, cutoff: SystemTime, meter: &Meter) -> usize {
+        self.expire_under("", 0, cutoff, meter)
+    }
+
+    fn expire_under(&self, path: &str, depth: usize, cutoff: SystemTime, meter: &Meter) -> usize {
+        let Ok(folder) = self.open_folder(path) else {
+            return 0;
+        };
+        let mut removed = 0;
+        let _ = each_entry(&folder, |name, kind| {
+            if kind == FileType::Directory && depth < MAX_DEPTH {
+                removed += self.expire_under(&join(path, name), depth + 1, cutoff, meter);
+            } else if kind == FileType::RegularFile && name.ends_with(META) {
+                removed += usize::from(expire_one(&folder, name, cutoff) == Ok(true));
+            }
+            meter.check()
+        });
+        removed
+    }
+}
+
+fn expire_one(folder: &OwnedFd, meta_name: &str, cutoff: SystemTime) -> Result<bool, Fault> {
+    if !is_stale(folder, meta_name, cutoff) {
+        return Ok(false);
+    }
+    let _lock = FolderLock::take(folder)?;
+    let Some(file) = naming::open_entry(folder, meta_name, OFlags::RDONLY) else {
+        return Ok(false);
+    };
+    match Meta::read(&file) {
+        Some(record) => {
+            let names = Names::new(&record.name, PART);
+            let part = names.locate(folder, record.part);
+            let expired = part.is_none_or(|part| is_stale(folder, part, cutoff))
+                && Names::new(&record.name, META).locate(folder, record.meta).is_some()
+                && naming::try_lock(&file);
+            if expired {
+                partial::remove(folder, &record)?;
+            }
+            Ok(expired)
+        }
+        // A crash came between making the two files and writing the first record.
+        None if naming::is_reserved(meta_name) && file.metadata().is_ok_and(|of| of.len() == 0) => {
+            let _ = fs::unlinkat(folder, meta_name.replace(META, PART), AtFlags::empty());
+            Ok(fs::unlinkat(folder, meta_name, AtFlags::empty()).is_ok())
+        }
+        None => Ok(false),
+    }
+}
+
+fn is_stale(folder: &OwnedFd, name: &str, cutoff: SystemTime) -> bool {
+    fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).is_ok_and(|stat| {
+        let seconds = u64::try_from(stat.st_mtime).unwrap_or(0);
+        let since_epoch = Duration::new(seconds, stat.st_mtime_nsec as u32);
+        cutoff.duration_since(UNIX_EPOCH).is_ok_and(|cutoff| since_epoch < cutoff)
+    })
+}

@@ -1,0 +1,41 @@
+//! From the system's errors to the protocol's codes.
+
+use std::io;
+
+use rustix::io::Errno;
+
+use crate::wire::file::{Code, Fault};
+
+/// Says what could not be done and why, without naming any path: a peer may be told this.
+pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
+    let error = error.into();
+    let (code, why) = match Errno::from_io_error(&error) {
+        Some(Errno::NOENT) => (Code::NOT_FOUND, "no such file or folder"),
+        Some(Errno::NOTDIR) => (Code::NOT_FOUND, "a part of the path is not a folder"),
+        Some(Errno::XDEV) => (Code::FORBIDDEN, "the path leads out of the shared folder"),
+        Some(Errno::ACCESS | Errno::PERM) => (Code::FORBIDDEN, "permission denied"),
+        Some(Errno::ROFS) => (Code::FORBIDDEN, "the file system is read-only"),
+        Some(Errno::LOOP) => (Code::INVALID, "too many symbolic links"),
+        Some(Errno::NAMETOOLONG) => (Code::INVALID, "the name is too long"),
+        Some(Errno::NXIO) => (Code::INVALID, "not a regular file"),
+        Some(Errno::EXIST) => (Code::CONFLICT, "a file of that name exists"),
+        Some(Errno::ISDIR) => (Code::CONFLICT, "a folder of that name exists"),
+        Some(Errno::FBIG) => (Code::TOO_LARGE, "the file is too large for this file system"),
+        Some(Errno::NOSPC) => (Code::INTERNAL, "no space left on the disk"),
+        Some(Errno::DQUOT) => (Code::INTERNAL, "the disk quota is used up"),
+        Some(Errno::NOSYS) => (Code::INTERNAL, "openat2 is missing; Linux 5.6 or later is needed"),
+        _ => return Fault::new(Code::INTERNAL, format!("cannot {doing}: {error}")),
+    };
+    Fault::new(code, format!("cannot {doing}: {why}"))
+}
+
+/// Adds what was being done to a system error.
+pub(super) trait Doing<T> {
+    fn doing(self, what: &str) -> Result<T, Fault>;
+}
+
+impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
+    fn doing(self, what: &str) -> Result<T, Fault> {
+        self.map_err(|error| disk_fault(what, error))
+    }
+}

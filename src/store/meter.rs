@@ -1,0 +1,57 @@
+//! Watching and cancelling long disk work from another thread.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use super::fault::Doing;
+use crate::transfer::Hasher;
+use crate::wire::file::{Code, Fault};
+
+/// Small enough to be hashed while it is still in the processor's cache.
+const HASH_BUFFER_BYTES: u64 = 128 << 10;
+
+/// Shared between the thread that works and the one that waits.
+#[derive(Debug, Default)]
+pub struct Meter {
+    done: AtomicU64,
+    total: AtomicU64,
+    cancelled: AtomicBool,
+}
+
+impl Meter {
+    /// Bytes done, and bytes in all.
+    pub fn read(&self) -> (u64, u64) {
+        (self.done.load(Relaxed), self.total.load(Relaxed))
+    }
+
+    /// Makes the work fail at its next step.
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Relaxed);
+    }
+
+    pub(super) fn check(&self) -> Result<(), Fault> {
+        if self.cancelled.load(Relaxed) {
+            return Err(Fault::new(Code::UNAVAILABLE, "cancelled"));
+        }
+        Ok(())
+    }
+
+    /// Hashes the first `length` bytes of `file`, or all of it if it is shorter.
+    pub(super) fn hash(&self, file: &File, length: u64) -> Result<Hasher, Fault> {
+        self.total.store(length, Relaxed);
+        let mut hasher = Hasher::default();
+        let mut buffer = vec![0; length.min(HASH_BUFFER_BYTES) as usize];
+        while hasher.offset() < length {
+            self.check()?;
+            let wanted = (length - hasher.offset()).min(HASH_BUFFER_BYTES) as usize;
+            match file.read_at(&mut buffer[..wanted], hasher.offset()) {
+                Ok(0) => break,
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                read => hasher.update(&buffer[..read.doing("read the file")?]),
+            }
+            self.done.store(hasher.offset(), Relaxed);
+        }
+        Ok(hasher)
+    }
+}

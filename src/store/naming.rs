@@ -1,0 +1,133 @@
+//! What the two files of a partial transfer are called, and telling them from users' files.
+//!
+//! Each has a plain name (`NAME.part`, `NAME.part.meta`) and a reserved one made from a digest of
+//! `NAME`. It is born under the reserved name, takes the plain one if that is free and short
+//! enough, and goes back if a user's file is delivered there. A name therefore proves nothing: a
+//! file is ours when its [`Identity`] is in a record that we wrote.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use rustix::fs::{self, AtFlags, FlockOperation, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::folder::READ;
+use super::meta::{Identity, Meta};
+use crate::transfer::Hasher;
+use crate::wire::file::Fault;
+
+pub(super) const PART: &str = ".part";
+pub(super) const META: &str = ".part.meta";
+const RESERVED_PREFIX: &str = ".ringhaul-";
+const RESERVED_DIGITS: usize = 32;
+/// We hold a folder's lock for a few system calls. Whoever holds it longer is another program.
+const FOLDER_LOCK_WAIT: Duration = Duration::from_secs(5);
+const FOLDER_LOCK_RETRY: Duration = Duration::from_micros(500);
+
+/// The two names that one of our files can have.
+#[derive(Debug)]
+pub(super) struct Names {
+    pub plain: String,
+    pub reserved: String,
+}
+
+impl Names {
+    /// `suffix` is [`PART`] or [`META`].
+    pub(super) fn new(destination: &str, suffix: &str) -> Self {
+        let mut hasher = Hasher::default();
+        hasher.update(destination.as_bytes());
+        let digits = &hasher.digest().to_string()[..RESERVED_DIGITS];
+        Self {
+            plain: format!("{destination}{suffix}"),
+            reserved: format!("{RESERVED_PREFIX}{digits}{suffix}"),
+        }
+    }
+
+    /// The name that the file with this identity has now.
+    pub(super) fn locate(&self, folder: &OwnedFd, identity: Identity) -> Option<&str> {
+        let names = [self.plain.as_str(), self.reserved.as_str()];
+        names.into_iter().find(|name| Identity::at(folder, name) == Some(identity))
+    }
+
+    /// Removes the file with this identity, if it is still there.
+    pub(super) fn remove(&self, folder: &OwnedFd, identity: Identity) -> Result<(), Errno> {
+        let name = self.locate(folder, identity);
+        name.map_or(Ok(()), |name| fs::unlinkat(folder, name, AtFlags::empty()))
+    }
+}
+
+fn split(name: &str) -> Option<(&str, &'static str)> {
+    [META, PART].into_iter().find_map(|suffix| Some((name.strip_suffix(suffix)?, suffix)))
+}
+
+/// Whether this has the form of a reserved name. No file is ever delivered to one.
+pub(super) fn is_reserved(name: &str) -> bool {
+    split(name).and_then(|(stem, _)| stem.strip_prefix(RESERVED_PREFIX)).is_some_and(|digits| {
+        digits.len() == RESERVED_DIGITS && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
+    })
+}
+
+/// Opens an entry of `folder` if it is a regular file, and not a link to one.
+pub(super) fn open_entry(folder: &OwnedFd, name: &str, access: OFlags) -> Option<File> {
+    let flags = READ | access | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let file = File::from(fs::openat(folder, name, flags, Mode::empty()).ok()?);
+    (file.metadata().ok()?.is_file() && fs::fcntl_setfl(&file, OFlags::empty()).is_ok())
+        .then_some(file)
+}
+
+/// Our record for `destination`, and the file that holds it.
+pub(super) fn find_meta(
+    folder: &OwnedFd,
+    destination: &str,
+    access: OFlags,
+) -> Option<(File, Meta)> {
+    let names = Names::new(destination, META);
+    [names.plain, names.reserved].iter().find_map(|name| {
+        let file = open_entry(folder, name, access)?;
+        let record = Meta::read(&file).filter(|record| record.name == destination)?;
+        Some((file, record))
+    })
+}
+
+/// If `name` is the plain name of a file of ours, the reserved name that it can move to.
+pub(super) fn refuge(folder: &OwnedFd, name: &str) -> Option<String> {
+    let (destination, suffix) = split(name)?;
+    let (_, record) = find_meta(folder, destination, OFlags::RDONLY)?;
+    let ours = if suffix == META { record.meta } else { record.part };
+    (Identity::at(folder, name) == Some(ours)).then(|| Names::new(destination, suffix).reserved)
+}
+
+pub(super) fn is_ours(folder: &OwnedFd, name: &str) -> bool {
+    is_reserved(name) || refuge(folder, name).is_some()
+}
+
+/// Takes the lock on an open file unless another process or session has it. It ends with the
+/// descriptor, so a killed writer leaves none behind.
+pub(super) fn try_lock(file: impl std::os::fd::AsFd) -> bool {
+    // A file system without locks gives other errors. Refusing to write there would help nobody.
+    fs::flock(file, FlockOperation::NonBlockingLockExclusive) != Err(Errno::WOULDBLOCK)
+}
+
+/// Held while names in a folder are looked at and then changed.
+pub(super) struct FolderLock<'a>(&'a OwnedFd);
+
+impl<'a> FolderLock<'a> {
+    pub(super) fn take(folder: &'a OwnedFd) -> Result<Self, Fault> {
+        let deadline = Instant::now() + FOLDER_LOCK_WAIT;
+        while !try_lock(folder) {
+            if Instant::now() >= deadline {
+                let cause = "busy: another program holds a lock on the folder";
+                return Err(Fault { cause: cause.to_owned(), ..Fault::busy() });
+            }
+            std::thread::sleep(FOLDER_LOCK_RETRY);
+        }
+        Ok(Self(folder))
+    }
+}
+
+impl Drop for FolderLock<'_> {
+    fn drop(&mut self) {
+        let _ = fs::flock(self.0, FlockOperation::Unlock);
+    }
+}

@@ -1,0 +1,247 @@
+//! A file that is being received.
+//!
+//! Holding a [`Partial`] is holding the lock on its destination, against other processes too.
+//! Dropping it leaves the files for a later session; expiry removes them if none comes.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::io::Errno;
+
+use super::fault::{Doing, disk_fault};
+use super::folder::sync_folder;
+use super::meta::{Identity, Meta, Progress};
+use super::naming::{self, FolderLock, META, Names, PART};
+use super::{Meter, Store};
+use crate::transfer::{Checkpoint, Content, DiskStep, Hasher};
+use crate::wire::file::{Code, Fault, FilePath, Name};
+
+/// See the module's description.
+#[derive(Debug)]
+pub struct Partial {
+    store: Store,
+    path: FilePath,
+    overwrite: bool,
+    folder: OwnedFd,
+    part: File,
+    meta: File,
+    record: Meta,
+}
+
+/// The start of a file that an earlier session left, read back and found intact.
+#[derive(Clone, Debug)]
+pub struct Resumable {
+    pub content: Content,
+    pub hasher: Hasher,
+}
+
+impl Store {
+    /// Locks the destination and opens its partial file, making that and its folders if need be.
+    pub fn receive(&self, path: &FilePath, overwrite: bool) -> Result<Partial, Fault> {
+        let name = path.name.as_str();
+        if naming::is_reserved(name) {
+            return Err(Fault::new(Code::INVALID, "this name is reserved for partial files"));
+        }
+        let folder = self.make_folders(path.dir.parts())?;
+        let lock = FolderLock::take(&folder)?;
+        let mode = check_destination(&folder, name, overwrite)?;
+        let (part, meta, record) = match reopen(&folder, name)? {
+            Some(found) => found,
+            None => create(&folder, name, mode)?,
+        };
+        drop(lock);
+        Ok(Partial {
+            store: self.clone(),
+            path: path.clone(),
+            overwrite,
+            folder,
+            part,
+            meta,
+            record,
+        })
+    }
+}
+
+/// Refuses early what the rename would refuse, and gives the mode for the new file: a private
+/// file must not become readable by being replaced.
+fn check_destination(folder: &OwnedFd, name: &str, overwrite: bool) -> Result<Mode, Fault> {
+    let usual = Mode::from(0o666);
+    let old = match fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW) {
+        Err(Errno::NOENT) => return Ok(usual),
+        Ok(_) if naming::is_ours(folder, name) => return Ok(usual),
+        old => old.doing("inspect the destination")?,
+    };
+    match FileType::from_raw_mode(old.st_mode) {
+        FileType::Directory => Err(disk_fault("write the file", Errno::ISDIR)),
+        _ if !overwrite => Err(disk_fault("write the file", Errno::EXIST)),
+        FileType::RegularFile => Ok(Mode::from(old.st_mode & 0o777 | 0o600)),
+        _ => Ok(usual),
+    }
+}
+
+fn reopen(folder: &OwnedFd, name: &str) -> Result<Option<(File, File, Meta)>, Fault> {
+    let Some((meta, record)) = naming::find_meta(folder, name, OFlags::RDWR) else {
+        return Ok(None);
+    };
+    if !naming::try_lock(&meta) {
+        return Err(Fault::busy());
+    }
+    let part = Names::new(name, PART)
+        .locate(folder, record.part)
+        .and_then(|found| naming::open_entry(folder, found, OFlags::RDWR));
+    if part.is_none() {
+        remove(folder, &record)?;
+    }
+    Ok(part.map(|part| (part, meta, record)))
+}
+
+fn create(folder: &OwnedFd, name: &str, mode: Mode) -> Result<(File, File, Meta), Fault> {
+    let names = [Names::new(name, META), Names::new(name, PART)];
+    let clear = || {
+        for names in &names {
+            let _ = fs::unlinkat(folder, &names.reserved, AtFlags::empty());
+        }
+    };
+    let make = |names: &Names, mode| {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        fs::openat(folder, &names.reserved, flags, mode).map(File::from)
+    };
+    let both = || -> std::io::Result<_> {
+        let (meta, part) = (make(&names[0], Mode::from(0o666))?, make(&names[1], mode)?);
+        naming::try_lock(&meta);
+        let (own, other) = (Identity::of(&meta)?, Identity::of(&part)?);
+        let record = Meta { name: name.to_owned(), meta: own, part: other, progress: None };
+        record.write(&meta)?;
+        Ok((part, meta, record))
+    };
+    // Reserved names that no record accounts for were left by a crash during these very steps.
+    clear();
+    let made = both().inspect_err(|_| clear()).doing("create the file")?;
+    let free = |names: &Names| {
+        names.plain.len() <= Name::MAX_BYTES && Identity::at(folder, &names.plain).is_none()
+    };
+    if names.iter().all(free) {
+        for names in &names {
+            // The reserved name serves as well, should this fail.
+            let _ = rename_new(folder, &names.reserved, &names.plain);
+        }
+    }
+    Ok(made)
+}
+
+/// A rename that fails if `to` exists.
+fn rename_new(folder: &OwnedFd, from: &str, to: &str) -> Result<(), Errno> {
+    match fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
+        // Not every file system has the flag, but a hard link is as strict.
+        Err(Errno::INVAL) => {
+            fs::linkat(folder, from, folder, to, AtFlags::empty())?;
+            fs::unlinkat(folder, from, AtFlags::empty())
+        }
+        result => result,
+    }
+}
+
+/// The record goes last: without it, nothing would show that the data file is ours.
+pub(super) fn remove(folder: &OwnedFd, record: &Meta) -> Result<(), Fault> {
+    Names::new(&record.name, PART)
+        .remove(folder, record.part)
+        .and_then(|()| Names::new(&record.name, META).remove(folder, record.meta))
+        .doing("remove the partial file")
+}
+
+impl Partial {
+    /// Where the data is written, by position.
+    pub fn file(&self) -> &File {
+        &self.part
+    }
+
+    /// Reads back what the last checkpoint covers, unless it is of other content than `wanted`.
+    /// `None` if there is nothing, or if the bytes are no longer those that were written.
+    pub fn resumable(
+        &self,
+        wanted: Option<Content>,
+        meter: &Meter,
+    ) -> Result<Option<Resumable>, Fault> {
+        let progress = self.record.progress.as_ref().and_then(Progress::parse);
+        let Some((content, checkpoint)) = progress else {
+            return Ok(None);
+        };
+        if wanted.is_some_and(|wanted| wanted != content) {
+            return Ok(None);
+        }
+        let hasher = meter.hash(&self.part, checkpoint.offset)?;
+        Ok((hasher.checkpoint() == checkpoint).then_some(Resumable { content, hasher }))
+    }
+
+    /// Drops everything from `offset` on, before a session starts there.
+    pub fn start_at(&self, offset: u64) -> Result<(), Fault> {
+        if offset == 0 && self.record.progress.is_some() {
+            self.write_record(None)?;
+        }
+        // Truncating to zero makes ext4 flush the file when it is closed, so it is not done idly.
+        if self.part.metadata().doing("inspect the file")?.len() != offset {
+            self.part.set_len(offset).doing("shorten the partial file")?;
+        }
+        Ok(())
+    }
+
+    /// Carries out a step of the consumer that is receiving `content`.
+    pub fn apply(&self, step: DiskStep, content: Content) -> Result<(), Fault> {
+        match step {
+            DiskStep::Sync => self.part.sync_data().doing("sync the file"),
+            DiskStep::Record(checkpoint) => self.checkpoint(content, checkpoint),
+            DiskStep::Rename => self.rename(content.size),
+            DiskStep::SyncFolders => {
+                sync_folder(&self.folder)?;
+                self.store.sync_above(&self.path.dir)
+            }
+            DiskStep::Discard => self.discard(),
+        }
+    }
+
+    fn checkpoint(&self, content: Content, checkpoint: Checkpoint) -> Result<(), Fault> {
+        self.write_record(Progress::new(content, checkpoint))
+    }
+
+    fn write_record(&self, progress: Option<Progress>) -> Result<(), Fault> {
+        let record = Meta { progress, ..self.record.clone() };
+        record.write(&self.meta).and_then(|()| self.meta.sync_data()).doing("save a checkpoint")
+    }
+
+    fn rename(&self, size: u64) -> Result<(), Fault> {
+        let (folder, name) = (&self.folder, self.path.name.as_str());
+        let _lock = FolderLock::take(folder)?;
+        let names = Names::new(name, PART);
+        let whole = self.part.metadata().doing("inspect the file")?.len() == size;
+        let Some(from) = names.locate(folder, self.record.part).filter(|_| whole) else {
+            let cause = "another program removed or resized the partial file";
+            return Err(Fault::new(Code::INTERNAL, cause));
+        };
+        if let Some(refuge) = naming::refuge(folder, name) {
+            fs::renameat(folder, name, folder, refuge).doing("move a partial file aside")?;
+        }
+        let renamed = if self.overwrite {
+            fs::renameat(folder, from, folder, name)
+        } else {
+            rename_new(folder, from, name)
+        };
+        renamed.doing("give the file its name")?;
+        // The file is delivered either way, and expiry removes a record that stays.
+        let _ = Names::new(name, META).remove(folder, self.record.meta);
+        Ok(())
+    }
+
+    /// Removes both files, unless there is data that a later session could use.
+    pub fn discard_if_empty(&self) -> Result<(), Fault> {
+        if self.part.metadata().doing("inspect the file")?.len() > 0 {
+            return Ok(());
+        }
+        self.discard()
+    }
+
+    fn discard(&self) -> Result<(), Fault> {
+        let _lock = FolderLock::take(&self.folder)?;
+        remove(&self.folder, &self.record)
+    }
+}

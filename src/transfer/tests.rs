@@ -1,0 +1,272 @@
+//! The two machines joined in memory, with a model disk, jumping from timer to timer.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::*;
+use crate::wire::file::{Abilities, Ack, Chunk};
+
+const CHUNK: usize = 1000;
+const WINDOW: u64 = 8000;
+const ROOM: usize = 1 << 20;
+
+fn ours() -> Abilities {
+    Abilities::all(WINDOW)
+}
+
+fn file(size: usize) -> (Bytes, Content) {
+    let bytes: Bytes = (0..size).map(|at| (at % 251) as u8).collect();
+    let mut hasher = Hasher::default();
+    hasher.update(&bytes);
+    (bytes, Content { size: size as u64, digest: Some(hasher.digest()) })
+}
+
+fn chunk(bytes: &Bytes, from: usize, to: usize) -> Chunk {
+    Chunk { offset: from as u64, fin: to == bytes.len(), body: bytes.slice(from..to) }
+}
+
+/// A consumer on a disk that knows what a power cut would keep.
+struct Receiver {
+    consumer: Consumer,
+    size: u64,
+    written: Vec<u8>,
+    synced: usize,
+    steps: Vec<DiskStep>,
+    full_at: usize,
+    outcome: Option<Result<Digest, Fault>>,
+}
+
+impl Receiver {
+    fn new(now: Instant, content: Content, peer: Abilities) -> Self {
+        let consumer = Consumer::new(now, content, Hasher::default(), peer, SILENCE_LIMIT);
+        let (written, steps, size) = (Vec::new(), Vec::new(), content.size);
+        Self { consumer, size, written, synced: 0, steps, full_at: usize::MAX, outcome: None }
+    }
+
+    /// Carries out every step, checking the promises that each one makes. Gives the ACKs.
+    fn run(&mut self, now: Instant) -> Vec<Ack> {
+        let mut acks = Vec::new();
+        while let Some(step) = self.consumer.poll(now) {
+            match step {
+                ConsumerStep::Write { offset, body }
+                    if offset as usize + body.len() > self.full_at =>
+                {
+                    self.consumer.handle_written(offset, Err(Fault::new(Code::INTERNAL, "full")));
+                }
+                ConsumerStep::Write { offset, body } => {
+                    assert_eq!(offset as usize, self.written.len());
+                    self.written.extend(body);
+                    self.consumer.handle_written(offset, Ok(()));
+                }
+                ConsumerStep::Disk(step) => self.apply(step),
+                ConsumerStep::Ack(ack) => {
+                    assert!(ack.offset as usize <= self.written.len());
+                    assert_eq!(
+                        ack.offset == self.size,
+                        self.steps.last() == Some(&DiskStep::SyncFolders)
+                    );
+                    acks.push(ack);
+                }
+                ConsumerStep::Done(outcome) => self.outcome = Some(outcome),
+            }
+        }
+        acks
+    }
+
+    fn apply(&mut self, step: DiskStep) {
+        match step {
+            DiskStep::Sync => self.synced = self.written.len(),
+            DiskStep::Record(checkpoint) => assert!(checkpoint.offset as usize <= self.synced),
+            DiskStep::Rename => assert_eq!(self.synced as u64, self.size),
+            DiskStep::SyncFolders => assert_eq!(self.steps.last(), Some(&DiskStep::Rename)),
+            DiskStep::Discard => {}
+        }
+        self.steps.push(step);
+        self.consumer.handle_disk(Ok(()));
+    }
+
+    fn code(&self) -> Option<Code> {
+        self.outcome.clone()?.err().map(|fault| fault.code)
+    }
+}
+
+struct Sender {
+    provider: Provider,
+    bytes: Bytes,
+    outcome: Option<Result<Receipt, Fault>>,
+}
+
+impl Sender {
+    fn new(now: Instant, bytes: &Bytes, peer: Abilities) -> Self {
+        let provider = Provider::new(now, (0, bytes.len() as u64), peer, CHUNK, WINDOW);
+        Self { provider, bytes: bytes.clone(), outcome: None }
+    }
+
+    fn run(&mut self, now: Instant) -> Vec<Chunk> {
+        let mut chunks = Vec::new();
+        while let Some(step) = self.provider.poll(now, true) {
+            match step {
+                ProviderStep::Read { offset, length } => {
+                    let body = self.bytes.slice(offset as usize..offset as usize + length);
+                    self.provider.handle_read(offset, Ok(body));
+                }
+                ProviderStep::Send(chunk) => chunks.push(chunk),
+                ProviderStep::Done(outcome) => self.outcome = Some(outcome),
+            }
+        }
+        chunks
+    }
+}
+
+/// Loses, repeats and reorders what passes through it, as its seed dictates.
+struct Network(u64);
+
+impl Network {
+    fn carry<T: Clone>(&mut self, sent: Vec<T>) -> VecDeque<T> {
+        let mut arrived = VecDeque::new();
+        for item in sent {
+            self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+            match self.0 >> 60 {
+                0 => {}
+                1 => arrived.extend([item.clone(), item]),
+                2..=4 => arrived.push_front(item),
+                _ => arrived.push_back(item),
+            }
+        }
+        arrived
+    }
+}
+
+#[test]
+fn a_file_survives_loss_repetition_and_reordering() {
+    for seed in 0..200 {
+        let peer = if seed % 2 == 0 { ours() } else { Abilities::default() };
+        let (bytes, content) = file([0, 1, 999, 1000, 1001, 30_500][seed as usize / 2 % 6]);
+        let (mut now, mut network) = (Instant::now(), Network(seed));
+        let (mut sender, mut receiver) =
+            (Sender::new(now, &bytes, peer), Receiver::new(now, content, peer));
+        while receiver.outcome.is_none() {
+            let chunks = network.carry(sender.run(now));
+            let idle = chunks.is_empty();
+            chunks.into_iter().for_each(|chunk| receiver.consumer.handle_chunk(now, chunk, ROOM));
+            let acks = network.carry(receiver.run(now));
+            if idle && acks.is_empty() {
+                now = sender.provider.deadline().min(receiver.consumer.deadline(now));
+            }
+            acks.into_iter().for_each(|ack| sender.provider.handle_ack(now, ack));
+        }
+        assert_eq!(receiver.outcome.and_then(Result::ok), content.digest, "seed {seed}");
+        assert_eq!(receiver.written, bytes, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_wrong_digest_is_discarded_and_never_acknowledged() {
+    let (now, (bytes, _), (_, other)) = (Instant::now(), file(10), file(11));
+    let mut receiver = Receiver::new(now, Content { size: 10, ..other }, ours());
+    receiver.consumer.handle_chunk(now, chunk(&bytes, 0, 10), ROOM);
+    assert_eq!(receiver.run(now), []);
+    assert_eq!(
+        (receiver.code(), receiver.steps),
+        (Some(Code::BAD_DIGEST), vec![DiskStep::Discard])
+    );
+}
+
+#[test]
+fn a_failed_sync_is_not_followed_by_a_rename_or_a_checkpoint() {
+    let (now, (bytes, content)) = (Instant::now(), file(10));
+    let mut receiver = Receiver::new(now, content, ours());
+    receiver.consumer.handle_chunk(now, chunk(&bytes, 0, 10), ROOM);
+    assert!(matches!(receiver.consumer.poll(now), Some(ConsumerStep::Write { .. })));
+    receiver.consumer.handle_written(0, Ok(()));
+    assert_eq!(receiver.consumer.poll(now), Some(ConsumerStep::Disk(DiskStep::Sync)));
+    receiver.consumer.handle_disk(Err(Fault::new(Code::INTERNAL, "I/O error")));
+    assert_eq!(receiver.run(now), []);
+    assert_eq!((receiver.code(), receiver.steps), (Some(Code::INTERNAL), vec![DiskStep::Discard]));
+}
+
+#[test]
+fn a_full_disk_ends_the_session_and_keeps_the_last_checkpoint() {
+    let (now, (bytes, content)) = (Instant::now(), file(3000));
+    let mut receiver = Receiver { full_at: 1500, ..Receiver::new(now, content, ours()) };
+    receiver.consumer.handle_chunk(now, chunk(&bytes, 0, 1000), ROOM);
+    receiver.run(now + HEARTBEAT);
+    receiver.consumer.handle_chunk(now + HEARTBEAT, chunk(&bytes, 1000, 2000), ROOM);
+    receiver.run(now + HEARTBEAT);
+    assert_eq!(receiver.code(), Some(Code::INTERNAL));
+    assert!(
+        matches!(receiver.steps[..], [DiskStep::Sync, DiskStep::Record(at)] if at.offset == 1000)
+    );
+}
+
+#[test]
+fn overlapping_and_impossible_chunks_change_nothing() {
+    let (now, (bytes, content)) = (Instant::now(), file(30));
+    let mut receiver = Receiver::new(now, content, ours());
+    let wild = [u64::MAX, 29].map(|offset| Chunk { offset, fin: true, body: "xx".into() });
+    let overlapping = [(15, 30), (5, 20), (0, 10)].map(|(from, to)| chunk(&bytes, from, to));
+    for chunk in wild.into_iter().chain(overlapping) {
+        receiver.consumer.handle_chunk(now, chunk, ROOM);
+    }
+    assert_eq!(receiver.run(now), [Ack { offset: 30, gap: false }]);
+    assert_eq!(receiver.written, bytes);
+}
+
+#[test]
+fn chunks_out_of_turn_take_no_more_than_the_room_given() {
+    let (now, (bytes, content)) = (Instant::now(), file(3000));
+    let mut receiver = Receiver::new(now, content, ours());
+    receiver.consumer.handle_chunk(now, chunk(&bytes, 1000, 2000), 999);
+    assert_eq!(receiver.consumer.reordered_bytes(), 0);
+}
+
+#[test]
+fn silence_ends_both_sides_with_a_timeout() {
+    let (now, (bytes, content)) = (Instant::now(), file(3000));
+    let (mut sender, mut receiver) =
+        (Sender::new(now, &bytes, ours()), Receiver::new(now, content, ours()));
+    sender.run(now + SILENCE_LIMIT);
+    receiver.run(now + SILENCE_LIMIT);
+    assert_eq!(sender.outcome.unwrap().unwrap_err().code, Code::TIMED_OUT);
+    assert_eq!(receiver.code(), Some(Code::TIMED_OUT));
+}
+
+#[test]
+fn the_window_is_the_one_granted_or_two_mebibytes_toward_a_plain_peer() {
+    let (now, (bytes, _)) = (Instant::now(), file(3 << 20));
+    let sent =
+        |peer| Sender::new(now, &bytes, peer).run(now).iter().map(|c| c.body.len()).sum::<usize>();
+    assert_eq!(sent(Abilities::all(4000)), 4000);
+    assert!((1 << 20..=2 << 20).contains(&sent(Abilities::default())));
+}
+
+#[test]
+fn a_slow_link_is_probed_but_nothing_is_sent_twice() {
+    let (now, (bytes, _)) = (Instant::now(), file(30_000));
+    let mut sender = Sender::new(now, &bytes, ours());
+    sender.run(now);
+    let probe = Chunk { offset: WINDOW, fin: false, body: Bytes::new() };
+    assert_eq!(sender.run(now + 5 * HEARTBEAT), [probe]);
+}
+
+#[test]
+fn a_plain_peer_gets_one_more_fin_and_counts_as_delivered() {
+    let (now, (bytes, _)) = (Instant::now(), file(10));
+    let mut sender = Sender::new(now, &bytes, Abilities::default());
+    sender.provider.handle_ack(now, Ack { offset: 10, gap: false });
+    assert_eq!(sender.run(now), [chunk(&bytes, 0, 10)], "an ACK for unsent bytes was believed");
+    sender.provider.handle_ack(now, Ack { offset: 10, gap: false });
+    assert_eq!(sender.run(now), [chunk(&bytes, 10, 10)]);
+    assert_eq!(sender.outcome, Some(Ok(Receipt::Delivered)));
+}
+
+#[test]
+fn an_empty_file_that_a_plain_peer_never_acknowledges_is_unconfirmed() {
+    let (now, (bytes, _)) = (Instant::now(), file(0));
+    let mut sender = Sender::new(now, &bytes, Abilities::default());
+    assert_eq!(sender.run(now), [chunk(&bytes, 0, 0)]);
+    sender.run(now + 2 * HEARTBEAT);
+    assert_eq!(sender.outcome, Some(Ok(Receipt::Unconfirmed)));
+}
