@@ -29,7 +29,15 @@ pub enum ErrorKind {
     TimedOut,
     /// The peer broke the protocol.
     Protocol,
-    /// A local file, folder or socket failed.
+    /// Something of that name is in the way, or a newer transfer took the destination over.
+    Conflict,
+    /// The destination stayed busy, or the node stayed full, for as long as we waited.
+    Busy,
+    /// A file or a listing is above a limit.
+    TooLarge,
+    /// The source changed while it was being sent, or what arrived did not match its digest.
+    Changed,
+    /// A file, folder or socket failed, here or at the other node.
     Io,
 }
 

@@ -6,15 +6,20 @@ mod control;
 mod dial;
 mod error;
 mod identity;
+mod node;
 mod plane;
 mod routing;
 mod settings;
+mod store;
+mod transfer;
 mod wire;
 
-pub use api::{Hub, HubBuilder};
+pub use api::{Hub, HubBuilder, Listing, Node, NodeBuilder, NodeInfo, Preview, TransferOptions};
 #[doc(hidden)]
 pub use cli::main as command_line;
 pub use error::{Error, ErrorKind, Result};
+pub use node::{Assurance, Phase, Progress, Transferred};
 pub use plane::runtime::Io;
 pub use settings::Settings;
 pub use wire::NodeId;
+pub use wire::file::Digest;

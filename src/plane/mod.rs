@@ -1,6 +1,7 @@
 //! Executors, sockets, buffers and pipes. All use of monoio, and all `unsafe`, is in here.
 
 mod connection;
+pub mod disk;
 pub mod mailbox;
 pub mod relay;
 pub mod runtime;

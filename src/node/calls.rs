@@ -1,0 +1,224 @@
+//! Our own requests, and matching answers to them.
+//!
+//! Success is believed only from the node that was asked. A refusal may come from any hub on the
+//! way, so it must repeat a MsgID that no third node can guess. Anything else is not even parsed.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::gauge::Signal;
+use super::link::{Link, TICK};
+use crate::identity::random;
+use crate::plane::runtime::timeout;
+use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
+use crate::wire::envelope::{self, Envelope};
+use crate::wire::file::{Action, Code, Control, Fault, Op, Pending, Request, Response};
+use crate::wire::{Header, Major, NodeId, SubProto, management, unix_now};
+
+/// Some peers ask a person before they accept an offer.
+const OFFER_WAIT: Duration = Duration::from_secs(120);
+
+enum Question {
+    File(Op, Box<Request>),
+    Management,
+}
+
+enum Answer {
+    File(Box<Response>),
+    Management(management::Response),
+}
+
+struct Waiting {
+    target: NodeId,
+    question: Question,
+    answer: RefCell<Option<Result<Answer, Fault>>>,
+    /// The target's latest word that it is still working.
+    pending: Cell<Option<Pending>>,
+    answered: Signal,
+}
+
+impl Waiting {
+    fn settle(&self, answer: Result<Answer, Fault>) {
+        self.answer.borrow_mut().get_or_insert(answer);
+        self.answered.notify();
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Calls(RefCell<HashMap<u32, Rc<Waiting>>>);
+
+impl Calls {
+    pub fn fail_all(&self, cause: &Fault) {
+        self.0.borrow().values().for_each(|call| call.settle(Err(cause.clone())));
+    }
+
+    /// Whether DATA from `source` may belong to a session whose response is still on its way.
+    pub fn pulling_from(&self, source: NodeId) -> bool {
+        let pulls = |call: &Waiting| matches!(call.question, Question::File(Op::Pull, _));
+        self.0.borrow().values().any(|call| call.target == source && pulls(call))
+    }
+
+    pub fn handle_response(&self, header: &Header, action: Action, control: &Control) {
+        let calls = self.0.borrow();
+        let request = |call: &'_ Waiting| match &call.question {
+            Question::File(op, request) if op.action().response() == action => {
+                Some(request.clone())
+            }
+            _ => None,
+        };
+        if let Some(call) = calls.get(&header.msg_id).filter(|call| request(call).is_some()) {
+            let response = control.data::<Box<Response>>();
+            let refusal = response.as_ref().is_ok_and(|response| response.code != Code::OK);
+            if refusal || header.source == call.target {
+                call.settle(response.map(Answer::File));
+            }
+            return;
+        }
+        // One peer answers with Major Cmd and a MsgID of its own.
+        let mut asked = calls.values().filter(|call| call.target == header.source).peekable();
+        if (header.major == Major::Cmd || header.msg_id == 0)
+            && asked.peek().is_some()
+            && let Ok(response) = control.data::<Box<Response>>()
+            && let Some(call) = asked.find(|call| {
+                call.answer.borrow().is_none()
+                    && request(call).is_some_and(|request| response.repeats(&request))
+            })
+        {
+            call.settle(Ok(Answer::File(response)));
+        }
+    }
+
+    pub fn handle_pending(&self, header: &Header, pending: Pending) {
+        let calls = self.0.borrow();
+        if let Some(call) = calls.get(&header.msg_id).filter(|call| call.target == header.source) {
+            call.pending.set(Some(pending));
+        }
+    }
+
+    pub fn handle_management(&self, header: &Header, envelope: &Envelope) {
+        if let Some(call) = self.0.borrow().get(&header.msg_id)
+            && matches!(call.question, Question::Management)
+            && let Ok(response) = envelope.data::<management::Response>()
+            && (header.source == call.target || response.code != envelope::OK)
+        {
+            call.settle(Ok(Answer::Management(response)));
+        }
+    }
+}
+
+/// A request that is waiting for its answer, and is forgotten when dropped.
+struct Call<'a> {
+    link: &'a Link,
+    msg_id: u32,
+    waiting: Rc<Waiting>,
+}
+
+impl<'a> Call<'a> {
+    fn open(link: &'a Link, target: NodeId, question: Question) -> Result<Self, Fault> {
+        link.check()?;
+        let mut calls = link.calls.0.borrow_mut();
+        let mut msg_id = 0;
+        while msg_id == 0 || calls.contains_key(&msg_id) {
+            msg_id = u32::from_ne_bytes(random());
+        }
+        let (answer, pending, answered) = Default::default();
+        let waiting = Rc::new(Waiting { target, question, answer, pending, answered });
+        calls.insert(msg_id, waiting.clone());
+        Ok(Self { link, msg_id, waiting })
+    }
+
+    fn header(&self, sub: SubProto, target: NodeId) -> Header {
+        let header = Header::new(Major::Cmd, sub, self.link.node, target);
+        let (msg_id, timestamp) = (self.msg_id, unix_now() as u32);
+        Header { msg_id, trace_id: msg_id, timestamp, ..header }
+    }
+
+    /// Waits for `limit`, counted afresh each time the target says that it is working.
+    async fn answer(
+        &self,
+        limit: Duration,
+        mut tick: impl FnMut(Pending),
+    ) -> Result<Answer, Fault> {
+        let waiting = &self.waiting;
+        let (mut heard_at, mut advanced_at) = (Instant::now(), Instant::now());
+        let mut latest = Pending::default();
+        loop {
+            timeout(TICK, waiting.answered.until(|| waiting.answer.borrow().is_some())).await;
+            if let Some(answer) = waiting.answer.take() {
+                return answer;
+            }
+            if let Some(pending) = waiting.pending.take() {
+                heard_at = Instant::now();
+                advanced_at = if pending.done > latest.done { heard_at } else { advanced_at };
+                latest = pending;
+            }
+            if heard_at.elapsed() >= limit {
+                return Err(timed_out("there was no answer", limit));
+            } else if advanced_at.elapsed() >= STALL_LIMIT {
+                return Err(timed_out("the node made no progress", STALL_LIMIT));
+            }
+            tick(latest);
+        }
+    }
+}
+
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        self.link.calls.0.borrow_mut().remove(&self.msg_id);
+    }
+}
+
+impl Link {
+    /// Makes a file request by way of our hub. `tick` hears what the node is doing meanwhile.
+    pub async fn ask(
+        &self,
+        target: NodeId,
+        op: Op,
+        request: Request,
+        tick: impl FnMut(Pending),
+    ) -> Result<Response, Fault> {
+        let request =
+            Request { op: op.as_str().to_owned(), target, abilities: self.abilities(), ..request };
+        let payload = op.action().encode(&request);
+        let call = Call::open(self, target, Question::File(op, Box::new(request)))?;
+        self.outbox.message(call.header(SubProto::FILE, self.hub), payload);
+        let limit = if op == Op::Offer { OFFER_WAIT } else { SILENCE_LIMIT };
+        match call.answer(limit, tick).await? {
+            Answer::File(response) if response.code == Code::OK => Ok(*response),
+            Answer::File(response) => Err(self.refusal(op, *response)),
+            Answer::Management(_) => unreachable!("answers are matched to their kind of question"),
+        }
+    }
+
+    fn refusal(&self, op: Op, response: Response) -> Fault {
+        let mut fault = Fault::new(response.code, response.msg);
+        // MyFlowHub hubs refuse an operation that they do not know, even one meant for a node.
+        if fault.code == Code::INVALID && fault.cause == "invalid op" {
+            let (hub, op) = (self.hub, op.as_str());
+            fault.cause = format!("hub {hub}, or one beyond it, lacks the operation {op}");
+        }
+        fault
+    }
+
+    /// Makes a management request of a node or a hub.
+    pub async fn manage(
+        &self,
+        target: NodeId,
+        action: &str,
+        request: &management::Request,
+        limit: Duration,
+    ) -> Result<management::Response, Fault> {
+        let call = Call::open(self, target, Question::Management)?;
+        let payload = envelope::encode(action, request).into();
+        self.outbox.message(call.header(SubProto::MANAGEMENT, target), payload);
+        match call.answer(limit, |_| ()).await? {
+            Answer::Management(response) if response.code == envelope::OK => Ok(response),
+            Answer::Management(response) => {
+                Err(Fault::new(Code(response.code.cast_signed()), response.msg))
+            }
+            Answer::File(_) => unreachable!("answers are matched to their kind of question"),
+        }
+    }
+}

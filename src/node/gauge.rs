@@ -1,0 +1,97 @@
+//! Waiting and counting among the tasks of one thread.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+/// Wakes the tasks that wait for some state to change, in the order that they came.
+#[derive(Default)]
+pub(super) struct Signal(RefCell<Vec<Waker>>);
+
+impl Signal {
+    pub fn notify(&self) {
+        self.0.take().into_iter().for_each(Waker::wake);
+    }
+
+    /// Whether `ready`. If not, the task is woken by the next [`Signal::notify`].
+    pub fn check(&self, context: &Context, ready: bool) -> bool {
+        let mut waiting = self.0.borrow_mut();
+        if !ready && !waiting.iter().any(|waker| waker.will_wake(context.waker())) {
+            waiting.push(context.waker().clone());
+        }
+        ready
+    }
+
+    pub async fn until(&self, ready: impl Fn() -> bool) {
+        poll_fn(|context| ready_if(self.check(context, ready()))).await;
+    }
+}
+
+pub(super) fn ready_if(ready: bool) -> Poll<()> {
+    if ready { Poll::Ready(()) } else { Poll::Pending }
+}
+
+/// An amount in use, of bytes or of tasks, and its limit. There is room while the amount is below
+/// the limit, so one item may overshoot it and no item is too large ever to pass.
+#[derive(Clone)]
+pub(super) struct Gauge(Rc<Level>);
+
+struct Level {
+    used: Cell<usize>,
+    limit: usize,
+    fell: Signal,
+}
+
+/// A part of a gauge's amount, given back when dropped.
+pub(super) struct Share {
+    gauge: Gauge,
+    amount: usize,
+}
+
+impl Gauge {
+    pub fn new(limit: usize) -> Self {
+        Self(Rc::new(Level { used: Cell::new(0), limit, fell: Signal::default() }))
+    }
+
+    pub fn room(&self) -> usize {
+        self.0.limit.saturating_sub(self.0.used.get())
+    }
+
+    pub fn take(&self, amount: usize) -> Share {
+        self.0.used.set(self.0.used.get() + amount);
+        Share { gauge: self.clone(), amount }
+    }
+
+    pub fn try_take(&self, amount: usize) -> Option<Share> {
+        (self.room() > 0).then(|| self.take(amount))
+    }
+
+    pub fn poll_room(&self, context: &Context) -> bool {
+        self.0.fell.check(context, self.room() > 0)
+    }
+
+    pub async fn wait_for_room(&self) {
+        self.0.fell.until(|| self.room() > 0).await;
+    }
+
+    pub async fn wait_until_empty(&self) {
+        self.0.fell.until(|| self.0.used.get() == 0).await;
+    }
+}
+
+impl Share {
+    pub fn set(&mut self, amount: usize) {
+        let level = &self.gauge.0;
+        level.used.set(level.used.get() - self.amount + amount);
+        if amount < std::mem::replace(&mut self.amount, amount) {
+            level.fell.notify();
+        }
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}

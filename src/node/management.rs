@@ -1,0 +1,120 @@
+//! Saying who we are, and finding out who else is there.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+
+use super::link::Link;
+use crate::wire::envelope::{self, Envelope};
+use crate::wire::file::{Code, Fault};
+use crate::wire::management::{
+    FIND_NODE, LIST_NODES, LIST_SUBTREE, NODE_ECHO, NODE_INFO, NodeEntry, Request, Response,
+};
+use crate::wire::{Header, Major, NodeId, auth};
+
+const MAX_REQUEST_BYTES: usize = 64 << 10;
+const MAX_RESPONSE_BYTES: usize = 1 << 20;
+const ANSWER_WAIT: Duration = Duration::from_secs(10);
+/// Not every node answers `node_info`, and the rest of the list should not wait for those.
+const NAME_WAIT: Duration = Duration::from_secs(2);
+const NAMES_ASKED_AT_ONCE: usize = 256;
+const MAX_NODES: usize = 250_000;
+
+pub(super) fn handle(link: &Link, header: &Header, payload: &[u8]) {
+    let Some(Ok(message)) = (payload.len() <= MAX_RESPONSE_BYTES).then(|| Envelope::parse(payload))
+    else {
+        return;
+    };
+    if message.action.ends_with("_resp") {
+        link.calls.handle_management(header, &message);
+    } else if header.major == Major::Cmd && payload.len() <= MAX_REQUEST_BYTES {
+        let action = envelope::response_to(&message.action);
+        let payload = envelope::encode(&action, &answer(link, &message));
+        link.outbox.message(header.reply(link.node), payload.into());
+    }
+}
+
+fn answer(link: &Link, message: &Envelope) -> Response {
+    let invalid = |cause| Response::failure(Code::INVALID.0.cast_unsigned(), cause);
+    match (message.action.as_str(), message.data::<Request>()) {
+        (_, Err(_)) => invalid("malformed request"),
+        (NODE_ECHO, Ok(request)) => Response { echo: request.message, ..Response::ok() },
+        (NODE_INFO, _) => {
+            let items = [
+                ("app", auth::APP),
+                ("version", env!("CARGO_PKG_VERSION")),
+                ("name", &link.config.name),
+                ("node_id", &link.node.to_string()),
+                ("features", ""),
+            ];
+            let items = items.map(|(key, value)| (key.to_owned(), value.to_owned())).into();
+            Response { items, ..Response::ok() }
+        }
+        _ => invalid("a node does not serve this action"),
+    }
+}
+
+impl Link {
+    pub async fn ping(&self, node: NodeId) -> Result<Duration, Fault> {
+        let request = Request { message: "ping".to_owned(), ..Request::default() };
+        let started = Instant::now();
+        self.manage(node, NODE_ECHO, &request, ANSWER_WAIT).await?;
+        Ok(started.elapsed())
+    }
+
+    /// Every node that our hub knows, by number, with its name where one can be had.
+    pub async fn nodes(&self) -> Result<Vec<NodeEntry>, Fault> {
+        let mut nodes = match self.list_nodes(LIST_SUBTREE).await {
+            Err(_) if !self.hub_is_ours => self.list_nodes(LIST_NODES).await,
+            listed => listed,
+        }?;
+        nodes.sort_by_key(|node| node.node_id);
+        nodes.dedup_by_key(|node| node.node_id);
+        let mut nameless: Vec<_> = nodes.iter_mut().filter(|n| n.display_name.is_empty()).collect();
+        for batch in nameless.chunks_mut(NAMES_ASKED_AT_ONCE) {
+            join_all(batch.iter_mut().map(async |node| {
+                node.display_name = self.name_of(node.node_id).await.unwrap_or_default();
+            }))
+            .await;
+        }
+        Ok(nodes)
+    }
+
+    async fn list_nodes(&self, action: &str) -> Result<Vec<NodeEntry>, Fault> {
+        let (mut nodes, mut request) = (Vec::new(), Request::default());
+        loop {
+            let page = self.manage(self.hub, action, &request, ANSWER_WAIT).await?;
+            let last = page.nodes.last().map_or(NodeId::NONE, |node| node.node_id);
+            nodes.extend(page.nodes);
+            if !page.more || last <= request.after {
+                return Ok(nodes);
+            } else if nodes.len() > MAX_NODES {
+                return Err(Fault::new(Code::TOO_LARGE, "there are too many nodes to list"));
+            }
+            request.after = last;
+        }
+    }
+
+    async fn name_of(&self, node: NodeId) -> Option<String> {
+        if node == self.node {
+            return Some(self.config.name.clone());
+        }
+        let mut info = self.manage(node, NODE_INFO, &Request::default(), NAME_WAIT).await.ok()?;
+        ["name", "display_name"].into_iter().find_map(|key| info.items.remove(key))
+    }
+
+    /// The node that is online under `name`.
+    pub async fn find(&self, name: &str) -> Result<Option<NodeId>, Fault> {
+        if self.hub_is_ours {
+            let request = Request { name: name.to_owned(), ..Request::default() };
+            return match self.manage(self.hub, FIND_NODE, &request, ANSWER_WAIT).await {
+                Err(fault) if fault.code == Code::NOT_FOUND => Ok(None),
+                found => Ok(found?.nodes.first().map(|node| node.node_id)),
+            };
+        }
+        let nodes = self.nodes().await?;
+        let mut named = nodes.iter().filter(|node| node.display_name == name);
+        // A command's temporary number has its device's name, but shares no folder.
+        Ok(named.find(|node| !node.node_id.is_temporary()).map(|node| node.node_id))
+    }
+}

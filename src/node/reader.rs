@@ -1,0 +1,73 @@
+//! Hands each incoming frame to whatever it is for.
+
+use std::io;
+use std::rc::Rc;
+
+use super::link::Link;
+use super::{management, serve};
+use crate::plane::Connection;
+use crate::plane::runtime::yield_now;
+use crate::wire::file::{Action, Code, Control, Fault, Payload};
+use crate::wire::{Frame, Header, Major, SubProto};
+
+/// Room for the longest path with every byte escaped. Only responses may be larger.
+const MAX_MESSAGE_BYTES: usize = 32 << 10;
+
+/// Reads until the link fails.
+pub(super) async fn read_from(link: &Rc<Link>, connection: &Connection) -> io::Error {
+    loop {
+        link.unwritten.wait_for_room().await;
+        let Frame { header, payload } = match connection.recv().await {
+            Ok(frame) => frame,
+            Err(error) => return error,
+        };
+        if header.target != link.node {
+            continue;
+        }
+        match header.sub {
+            SubProto::MANAGEMENT => management::handle(link, &header, &payload),
+            SubProto::FILE => match Payload::decode(payload) {
+                Some(Payload::Data(id, chunk)) => link.handle_data(header.source, id, chunk),
+                Some(Payload::Ack(id, ack)) => link.handle_ack(header.source, id, ack),
+                Some(Payload::Control(json)) => {
+                    handle_control(link, &header, &json);
+                    // The task that this woke opens its session before the next frame needs it.
+                    yield_now().await;
+                }
+                None => {}
+            },
+            _ => {}
+        }
+    }
+}
+
+fn handle_control(link: &Rc<Link>, header: &Header, json: &[u8]) {
+    // Hubs check permission for Cmd frames alone, so no other frame is a request.
+    let may_ask = header.major == Major::Cmd;
+    let control = match Control::decode(json) {
+        Ok(control) => control,
+        Err(fault) if may_ask => return serve::start(link, *header, Action::Read, Err(fault)),
+        Err(_) => return,
+    };
+    let small = json.len() <= MAX_MESSAGE_BYTES;
+    match control.action() {
+        Some(action @ (Action::Read | Action::Write)) if may_ask => {
+            let too_long = || Err(Fault::new(Code::INVALID, "the request is too long"));
+            serve::start(link, *header, action, if small { control.data() } else { too_long() });
+        }
+        Some(action @ (Action::ReadResp | Action::WriteResp)) => {
+            link.calls.handle_response(header, action, &control);
+        }
+        Some(Action::Abort) if small => {
+            if let Ok(abort) = control.data() {
+                link.sessions.handle_abort(header.source, abort);
+            }
+        }
+        Some(Action::Pending) if small => {
+            if let Ok(pending) = control.data() {
+                link.calls.handle_pending(header, pending);
+            }
+        }
+        _ => {}
+    }
+}

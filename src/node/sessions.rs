@@ -1,0 +1,239 @@
+//! Which task each DATA, ACK and abort belongs to.
+//!
+//! A session is found by its peer and direction as well as its identifier, so a third node cannot
+//! reach it even if it learns the identifier.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, VecDeque};
+use std::rc::Rc;
+use std::task::Context;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::gauge::{Share, Signal};
+use super::link::Link;
+use crate::plane::runtime::timeout;
+use crate::transfer::CHUNK_OVERHEAD_BYTES;
+use crate::wire::file::{Abilities, Abort, Ack, Action, Chunk, Code, Fault, FilePath, SessionId};
+use crate::wire::{Major, NodeId};
+
+/// How many ended sessions can still repeat their last word to a peer that missed it.
+const REMEMBERED_SESSIONS: usize = 256;
+/// A session that has been silent for this long yields its destination to any new offer.
+const YIELD_AFTER: Duration = Duration::from_secs(2);
+/// How long a new offer waits for the session that it replaces to save its checkpoint.
+const HANDOVER_WAIT: Duration = Duration::from_secs(5);
+
+/// Our end of a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Role {
+    Provider,
+    Consumer,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Key {
+    pub peer: NodeId,
+    pub id: SessionId,
+    pub role: Role,
+}
+
+pub(super) enum Event {
+    Chunk(Chunk, Share),
+    Ack(Ack),
+}
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    /// What an offer writes: here if we consume, at the peer if we provide.
+    destination: Option<FilePath>,
+    /// Until it is set nobody empties `events`, so nothing is put there.
+    listening: Cell<bool>,
+    events: RefCell<VecDeque<Event>>,
+    stop: RefCell<Option<Fault>>,
+    arrived: Signal,
+    pub silent_since: Cell<Option<Instant>>,
+}
+
+impl Inbox {
+    fn push(&self, event: Event) {
+        if self.listening.get() {
+            self.events.borrow_mut().push_back(event);
+            self.arrived.notify();
+        }
+    }
+
+    fn stop(&self, cause: &Fault) {
+        self.stop.borrow_mut().get_or_insert_with(|| cause.clone());
+        self.arrived.notify();
+    }
+
+    pub fn next_event(&self) -> Option<Event> {
+        self.events.borrow_mut().pop_front()
+    }
+
+    /// Why the session should end, if it should. Take it after the events, which came first.
+    pub fn take_stop(&self) -> Option<Fault> {
+        self.stop.take()
+    }
+
+    pub fn poll_arrival(&self, context: &Context) -> bool {
+        let any = !self.events.borrow().is_empty() || self.stop.borrow().is_some();
+        self.arrived.check(context, any)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Sessions {
+    open: RefCell<HashMap<Key, Rc<Inbox>>>,
+    closed: Signal,
+    last_words: RefCell<VecDeque<(Key, Major, Bytes)>>,
+    /// DATA that overtook the response to a pull.
+    early: RefCell<Vec<(Key, Chunk, Share)>>,
+}
+
+impl Sessions {
+    pub fn stop_all(&self, cause: &Fault) {
+        self.open.borrow().values().for_each(|inbox| inbox.stop(cause));
+    }
+
+    pub fn handle_abort(&self, peer: NodeId, abort: Abort) {
+        let Some(id) = SessionId::parse(&abort.session_id) else { return };
+        let cause = Fault::new(abort.code, abort.msg);
+        for role in [Role::Provider, Role::Consumer] {
+            if let Some(inbox) = self.open.borrow().get(&Key { peer, id, role }) {
+                inbox.stop(&cause);
+            }
+        }
+    }
+
+    /// The session of an offer that writes `path`, among those that `wanted` accepts.
+    pub fn writing(
+        &self,
+        path: &FilePath,
+        wanted: impl Fn(&Key) -> bool,
+    ) -> Option<(Key, Rc<Inbox>)> {
+        let open = self.open.borrow();
+        let mut writers = open.iter().filter(|(_, inbox)| inbox.destination.as_ref() == Some(path));
+        writers.find(|(key, _)| wanted(key)).map(|(key, inbox)| (*key, inbox.clone()))
+    }
+
+    /// Ends the session that is writing `path` here, if an offer from `peer` may replace it.
+    pub async fn make_way(&self, path: &FilePath, peer: NodeId) -> Result<(), Fault> {
+        while let Some((key, inbox)) = self.writing(path, |key| key.role == Role::Consumer) {
+            let silent = inbox.silent_since.get().is_some_and(|at| at.elapsed() >= YIELD_AFTER);
+            if key.peer != peer && !silent {
+                return Err(Fault::busy());
+            }
+            inbox.stop(&Fault::new(Code::CONFLICT, "a newer transfer of this file took over"));
+            let gone = self.closed.until(|| !self.open.borrow().contains_key(&key));
+            timeout(HANDOVER_WAIT, gone).await.ok_or_else(Fault::busy)?;
+        }
+        Ok(())
+    }
+}
+
+impl Link {
+    pub fn handle_data(&self, peer: NodeId, id: SessionId, chunk: Chunk) {
+        let key = Key { peer, id, role: Role::Consumer };
+        let bytes = chunk.body.len() + CHUNK_OVERHEAD_BYTES;
+        if let Some(inbox) = self.sessions.open.borrow().get(&key) {
+            inbox.push(Event::Chunk(chunk, self.unwritten.take(bytes)));
+        } else if !self.repeat_last_word(key)
+            && self.calls.pulling_from(peer)
+            && bytes <= self.reordered.room()
+        {
+            self.sessions.early.borrow_mut().push((key, chunk, self.reordered.take(bytes)));
+        }
+    }
+
+    pub fn handle_ack(&self, peer: NodeId, id: SessionId, ack: Ack) {
+        let key = Key { peer, id, role: Role::Provider };
+        match self.sessions.open.borrow().get(&key) {
+            Some(inbox) => inbox.push(Event::Ack(ack)),
+            None => drop(self.repeat_last_word(key)),
+        }
+    }
+
+    fn repeat_last_word(&self, key: Key) -> bool {
+        let words = self.sessions.last_words.borrow();
+        let word = words.iter().rfind(|(ended, ..)| *ended == key);
+        if let Some((_, major, payload)) = word {
+            self.outbox.message(self.header(*major, key.peer), payload.clone());
+        }
+        word.is_some()
+    }
+
+    /// Frees early DATA that no pull can claim any more.
+    pub fn forget_early_data(&self) {
+        self.sessions.early.borrow_mut().retain(|(key, ..)| self.calls.pulling_from(key.peer));
+    }
+}
+
+/// A task's place in the table, given up when dropped.
+pub(super) struct Session<'a> {
+    pub link: &'a Link,
+    pub key: Key,
+    pub inbox: Rc<Inbox>,
+}
+
+impl<'a> Session<'a> {
+    pub fn open(link: &'a Link, key: Key, destination: Option<FilePath>) -> Result<Self, Fault> {
+        link.check()?;
+        let mut open = link.sessions.open.borrow_mut();
+        if open.contains_key(&key) {
+            return Err(Fault::new(Code::INVALID, "this session_id is in use"));
+        }
+        let inbox = Rc::new(Inbox { destination, ..Inbox::default() });
+        open.insert(key, inbox.clone());
+        Ok(Self { link, key, inbox })
+    }
+
+    /// Starts to take DATA or ACKs, beginning with any DATA that came early.
+    pub fn listen(&self) {
+        self.inbox.listening.set(true);
+        let mut early = self.link.sessions.early.borrow_mut();
+        for (_, chunk, share) in early.extract_if(.., |(key, ..)| *key == self.key) {
+            self.inbox.push(Event::Chunk(chunk, share));
+        }
+    }
+
+    pub fn send_ack(&self, ack: Ack) {
+        let header = self.link.header(Major::Msg, self.key.peer);
+        self.link.outbox.message(header, ack.encode(self.key.id));
+    }
+
+    /// Keeps the final ACK, for a provider that missed it and sends again.
+    pub fn remember_success(&self, size: u64) {
+        self.remember(Major::Msg, Ack { offset: size, gap: false }.encode(self.key.id));
+    }
+
+    /// Tells the peer why the session is over, if it can understand.
+    pub fn abort(&self, peer: Abilities, cause: &Fault) {
+        if peer.abort {
+            let session_id = self.key.id.to_string();
+            let abort = Abort { session_id, code: cause.code, msg: cause.to_string() };
+            let payload = Action::Abort.encode(&abort);
+            self.link.outbox.message(self.link.header(Major::Ok, self.key.peer), payload.clone());
+            self.remember(Major::Ok, payload);
+        }
+    }
+
+    fn remember(&self, major: Major, payload: Bytes) {
+        let mut words = self.link.sessions.last_words.borrow_mut();
+        if words.len() == REMEMBERED_SESSIONS {
+            words.pop_front();
+        }
+        words.push_back((self.key, major, payload));
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.link.sessions.open.borrow_mut().remove(&self.key);
+        // Someone else may still hold the inbox, and its chunks would keep the reader paused.
+        self.inbox.events.take();
+        self.link.sessions.closed.notify();
+    }
+}

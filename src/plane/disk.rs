@@ -1,0 +1,157 @@
+//! Chunk I/O: positional reads and writes that never block the executor.
+//!
+//! They go through the ring where there is one, and to the blocking pool under epoll. Each starts
+//! when it is asked for and runs to its end, so several can be in flight.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use crossbeam_queue::ArrayQueue;
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+use monoio::buf::IoBufMut;
+
+use super::runtime::{blocking, on_uring, run_to_end};
+
+/// Write-back is started after this much, so that the final sync finds little left to do.
+const WRITE_BACK_BYTES: u64 = 4 << 20;
+/// Read buffers are used again: a fresh one costs a page fault for every 4 KiB.
+const POOLED_BUFFERS: usize = 16;
+const MAX_POOLED_BYTES: usize = 512 << 10;
+
+static POOL: LazyLock<ArrayQueue<Vec<u8>>> = LazyLock::new(|| ArrayQueue::new(POOLED_BUFFERS));
+
+/// Goes back to the pool when the last slice of it has been sent.
+struct Pooled(Vec<u8>);
+
+impl AsRef<[u8]> for Pooled {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Pooled {
+    fn drop(&mut self) {
+        if self.0.capacity() <= MAX_POOLED_BYTES {
+            let _ = POOL.push(std::mem::take(&mut self.0));
+        }
+    }
+}
+
+/// A read or a write in flight.
+pub type Operation<T> = LocalBoxFuture<'static, io::Result<T>>;
+
+/// An open file, for one executor.
+pub struct DiskFile {
+    file: Arc<File>,
+    ring: Option<Rc<monoio::fs::File>>,
+    flushed: u64,
+    flushing: Arc<AtomicBool>,
+}
+
+impl DiskFile {
+    /// Call on the executor that will use it.
+    pub fn new(file: &File) -> io::Result<Self> {
+        let ring = on_uring().then(|| monoio::fs::File::from_std(file.try_clone()?));
+        let ring = ring.transpose()?.map(Rc::new);
+        Ok(Self { file: Arc::new(file.try_clone()?), ring, flushed: 0, flushing: Arc::default() })
+    }
+
+    /// Reads exactly `length` bytes, or fails.
+    pub fn read(&self, offset: u64, length: usize) -> Operation<Bytes> {
+        let mut buffer = POOL.pop().unwrap_or_default();
+        buffer.reserve_exact(length.saturating_sub(buffer.len()));
+        buffer.resize(length, 0);
+        let share = |buffer| Bytes::from_owner(Pooled(buffer));
+        let Some(ring) = self.ring.clone() else {
+            let file = self.file.clone();
+            let read = move || file.read_exact_at(&mut buffer, offset).map(|()| share(buffer));
+            return blocking(read).boxed_local();
+        };
+        let read = async move { read_on_ring(&ring, buffer, offset).await.map(share) };
+        run_to_end(read).boxed_local()
+    }
+
+    /// Writes all of `body`, or fails.
+    pub fn write(&self, offset: u64, body: Bytes) -> Operation<()> {
+        let Some(ring) = self.ring.clone() else {
+            let file = self.file.clone();
+            return blocking(move || file.write_all_at(&body, offset)).boxed_local();
+        };
+        run_to_end(async move { ring.write_all_at(body, offset).await.0 }).boxed_local()
+    }
+
+    /// Lets the kernel start putting everything before `written` on the disk. Promises nothing.
+    pub fn write_back(&mut self, written: u64) {
+        // Whole steps only: a page that is still being filled would be written twice.
+        let (from, to) = (self.flushed, written - written % WRITE_BACK_BYTES);
+        if to <= from || self.flushing.swap(true, Relaxed) {
+            return;
+        }
+        self.flushed = to;
+        let (file, flushing) = (self.file.clone(), self.flushing.clone());
+        drop(blocking(move || {
+            start_write_back(&file, from, to - from);
+            flushing.store(false, Relaxed);
+        }));
+    }
+}
+
+async fn read_on_ring(
+    file: &monoio::fs::File,
+    mut buffer: Vec<u8>,
+    offset: u64,
+) -> io::Result<Vec<u8>> {
+    let (length, mut filled) = (buffer.len(), 0);
+    while filled < length {
+        let rest = buffer.slice_mut(filled..length);
+        let (result, rest) = file.read_at(rest, offset + filled as u64).await;
+        buffer = rest.into_inner();
+        match result {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(buffer)
+}
+
+/// Waits for nothing, so it consumes no write error: the next sync still reports any.
+#[allow(unsafe_code)]
+fn start_write_back(file: &File, offset: u64, length: u64) {
+    let (offset, length) = (offset.cast_signed(), length.cast_signed());
+    // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plane::runtime::{Executor, Io};
+
+    #[test]
+    fn chunks_beyond_four_gibibytes_are_written_and_read_back_but_not_past_the_end() {
+        const FAR: u64 = 5 << 30;
+        for io in [Io::Auto, Io::Epoll] {
+            let (results, result) = crossbeam_channel::unbounded();
+            let main = || async move {
+                let file = DiskFile::new(&tempfile::tempfile().unwrap()).unwrap();
+                let (second, first) =
+                    (file.write(FAR + 2, "cd".into()), file.write(FAR, "ab".into()));
+                first.await.and(second.await).unwrap();
+                for length in [3, 5] {
+                    results.send(file.read(FAR, length).await.map_err(|e| e.kind())).unwrap();
+                }
+            };
+            Executor::start("test", io, None, main).unwrap().join();
+            assert!(result.iter().eq([Ok("abc".into()), Err(io::ErrorKind::UnexpectedEof)]));
+        }
+    }
+}
