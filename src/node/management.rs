@@ -13,7 +13,7 @@ use crate::wire::management::{
 use crate::wire::{Header, Major, NodeId, auth};
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
-const MAX_RESPONSE_BYTES: usize = 1 << 20;
+const MAX_RESPONSE_BYTES: usize = 2 << 20;
 const ANSWER_WAIT: Duration = Duration::from_secs(10);
 /// Not every node answers `node_info`, and the rest of the list should not wait for those.
 const NAME_WAIT: Duration = Duration::from_secs(2);

@@ -19,6 +19,8 @@ mod reader;
 mod requests;
 mod serve;
 mod sessions;
+#[cfg(test)]
+mod tests;
 mod transfers;
 
 pub use client::Errand;
