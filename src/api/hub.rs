@@ -7,10 +7,12 @@ use std::thread::JoinHandle;
 
 use socket2::{Domain, Socket, Type};
 
+use super::node::{Node, open_share};
 use crate::control::{Control, Inputs};
-use crate::dial::Address;
+use crate::dial::{Address, Joined};
 use crate::error::{Error, Result};
 use crate::identity::{Registry, StateDir, host_name};
+use crate::plane::Transport;
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
 use crate::settings::Settings;
@@ -33,6 +35,7 @@ const MOST_CORES: usize = 1024;
 pub struct Hub {
     name: String,
     addresses: Vec<SocketAddr>,
+    own_node: Option<Node>,
     stop: Option<crossbeam_channel::Sender<()>>,
     control: Option<JoinHandle<()>>,
     cores: Cores,
@@ -92,6 +95,7 @@ impl std::fmt::Debug for Hub {
 
 impl Drop for Hub {
     fn drop(&mut self) {
+        self.own_node = None;
         self.stop = None;
         self.control.take().map(JoinHandle::join);
     }
@@ -150,6 +154,8 @@ impl HubBuilder {
             return Err(Error::invalid(format!("a hub runs on 1 to {MOST_CORES} cores")));
         }
         let (addresses, listeners) = self.bind()?;
+        let share = self.share.as_deref().or(self.settings.file.base_dir.as_deref());
+        let store = share.map(open_share).transpose()?;
         let state = StateDir::open(self.state)?;
         let (registry, written) = Registry::open(&state.hub_folder(&name)?.join("registry.db"))?;
 
@@ -159,12 +165,22 @@ impl HubBuilder {
         let events = Events { auth: to_auth, other: to_other };
         let cores = Cores::start(self.cores, self.io, &self.settings, events)?;
         let private = addresses.iter().all(|address| address.ip().is_loopback());
-        let control =
-            Control::new(name.clone(), self.settings, private, cores.relay().clone(), registry);
+        let (settings, relay) = (self.settings.clone(), cores.relay().clone());
+        let mut control = Control::new(name.clone(), settings, private, relay, registry);
+        let own_node = store.map(|store| {
+            let pair = Transport::pair();
+            let (near, transport) =
+                pair.map_err(|e| Error::io("cannot start the hub's node", e))?;
+            control.attach_own_node(near);
+            let (node, hub) = (control.hub(), control.hub());
+            let joined = Joined { transport, node, hub, hub_is_ours: true };
+            Node::attach(joined, &name, store, self.settings, self.io)
+        });
+        let own_node = own_node.transpose()?;
         let inputs = Inputs { auth, other, written, stop: stopped };
         let control = spawn_thread("control", move || control.run(inputs))?;
         listeners.into_iter().for_each(|listener| cores.relay().listen(listener));
-        Ok(Hub { name, addresses, stop: Some(stop), control: Some(control), cores })
+        Ok(Hub { name, addresses, own_node, stop: Some(stop), control: Some(control), cores })
     }
 
     fn bind(&self) -> Result<(Vec<SocketAddr>, Vec<TcpListener>)> {

@@ -73,7 +73,7 @@ impl NodeBuilder {
     }
 }
 
-fn open_share(folder: &Path) -> Result<Store> {
+pub(super) fn open_share(folder: &Path) -> Result<Store> {
     Store::open(folder).map_err(|fault| Error::io(format!("cannot share {}", shown(folder)), fault))
 }
 
@@ -102,15 +102,15 @@ impl Node {
         NodeBuilder::default()
     }
 
-    /// Shares `folder` over a link that needs no dialling, as a hub's own node does.
+    /// Shares `store` over a link that needs no dialling, as a hub's own node does.
     pub(crate) fn attach(
         joined: Joined,
         name: &str,
-        folder: &Path,
+        store: Store,
         settings: Settings,
         io: Io,
     ) -> Result<Self> {
-        let config = Config { name: name.to_owned(), settings, store: Some(open_share(folder)?) };
+        let config = Config { name: name.to_owned(), settings, store: Some(store) };
         Self::start(config, io, joined, None)
     }
 

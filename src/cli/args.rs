@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::output::Output;
-use super::{Failure, hub};
+use super::{Failure, browse, hub, nodes, serve, transfer};
 use crate::{Io, Settings};
 
 /// Move files between machines that cannot reach each other, through relay hubs.
@@ -20,6 +20,20 @@ pub struct Cli {
 pub enum Verb {
     /// Run a relay hub
     Hub(hub::HubArgs),
+    /// Share a folder through a hub
+    Serve(serve::ServeArgs),
+    /// Send files to a node
+    Send(transfer::SendArgs),
+    /// Get files from a node
+    Get(transfer::GetArgs),
+    /// List a folder of a node
+    Ls(browse::LsArgs),
+    /// Show the start of a text file of a node
+    Head(browse::HeadArgs),
+    /// Make folders on a node
+    Mkdir(browse::MkdirArgs),
+    /// Show the nodes that are online
+    Nodes(nodes::NodesArgs),
 }
 
 /// Flags of every verb.
@@ -49,15 +63,14 @@ impl Common {
     /// The file, then the environment, then `--set`: the later wins.
     pub fn settings(&self) -> Result<Settings, Failure> {
         let mut settings = Settings::default();
-        let usage = |error: crate::Error| Failure::Usage(error.to_string());
         if let Some(path) = &self.config {
-            settings.read_file(path).map_err(usage)?;
+            settings.read_file(path).map_err(Failure::usage)?;
         }
-        settings.read_env().map_err(usage)?;
+        settings.read_env().map_err(Failure::usage)?;
         for change in &self.set {
             let malformed = || Failure::Usage(format!("--set {change}: write KEY=VALUE"));
             let (key, value) = change.split_once('=').ok_or_else(malformed)?;
-            settings.set(key, value).map_err(usage)?;
+            settings.set(key, value).map_err(Failure::usage)?;
         }
         Ok(settings)
     }

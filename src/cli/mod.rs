@@ -1,9 +1,16 @@
 //! The command line. Results go to stdout; progress, logs and errors to stderr.
 
 mod args;
+mod browse;
+mod client;
 mod hub;
+mod nodes;
 mod output;
 mod process;
+mod progress;
+mod remote;
+mod serve;
+mod transfer;
 
 use std::process::ExitCode;
 
@@ -28,13 +35,44 @@ impl From<Error> for Failure {
     }
 }
 
+impl Failure {
+    fn usage(error: Error) -> Self {
+        Self::Usage(error.to_string())
+    }
+}
+
 type Outcome = Result<(), Failure>;
+
+/// Keeps a command with several jobs going past those that fail.
+#[derive(Default)]
+struct Tally {
+    done: usize,
+    failed: usize,
+}
+
+impl Tally {
+    fn count<T>(&mut self, outcome: Result<T, Error>) -> Option<T> {
+        *if outcome.is_ok() { &mut self.done } else { &mut self.failed } += 1;
+        outcome.inspect_err(|error| output::error(error)).ok()
+    }
+
+    fn outcome(self) -> Outcome {
+        if self.failed == 0 { Ok(()) } else { Err(Failure::Reported { some_done: self.done > 0 }) }
+    }
+}
 
 /// Runs the `ringhaul` command. It is not part of the library's interface.
 pub fn main() -> ExitCode {
     process::raise_descriptor_limit();
     let outcome = match Cli::parse().verb {
         Verb::Hub(args) => hub::run(args),
+        Verb::Serve(args) => serve::run(args),
+        Verb::Send(args) => transfer::send(args),
+        Verb::Get(args) => transfer::get(args),
+        Verb::Ls(args) => browse::ls(args),
+        Verb::Head(args) => browse::head(args),
+        Verb::Mkdir(args) => browse::mkdir(args),
+        Verb::Nodes(args) => nodes::run(args),
     };
     ExitCode::from(match outcome {
         Ok(()) => 0,

@@ -31,6 +31,13 @@ impl Output {
         }
     }
 
+    /// Tells a person something beside the results.
+    pub fn note(self, text: impl Display) {
+        if !self.quiet && !self.json {
+            error(&text);
+        }
+    }
+
     /// Starts the log at `usual`, unless `--quiet` or `RINGHAUL_LOG` say otherwise.
     pub fn start_log(self, usual: Level) {
         let chosen = std::env::var("RINGHAUL_LOG").ok().and_then(|level| level.parse().ok());

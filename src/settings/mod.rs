@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::wire::NodeId;
-use values::{bytes, count, duration, flag, node_roles, role_name, role_perms};
+pub use values::bytes;
+use values::{count, duration, flag, node_roles, role_name, role_perms};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

@@ -37,7 +37,7 @@ impl NodeId {
     /// One of this device's 1024 temporary numbers, chosen by the low bits of `slot`.
     pub(crate) fn temporary(self, slot: u32) -> Option<Self> {
         let slot = slot & ((1 << SLOT_BITS) - 1);
-        (self <= Self::LAST_DEVICE).then(|| Self(TEMPORARY | self.0 << SLOT_BITS | slot))
+        (self <= Self::LAST_DEVICE).then_some(Self(TEMPORARY | self.0 << SLOT_BITS | slot))
     }
 }
 

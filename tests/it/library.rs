@@ -7,11 +7,12 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::thread;
-use std::time::{Duration, Instant};
 
 use ringhaul::{
     Assurance, ErrorKind, Hub, Io, Node, NodeBuilder, Phase, Settings, TransferOptions,
 };
+
+use crate::rig::{content, wait_for};
 
 const CHUNK: usize = 256 << 10;
 
@@ -23,23 +24,8 @@ struct Network {
     root: tempfile::TempDir,
 }
 
-fn content(size: usize) -> Vec<u8> {
-    let pattern: Vec<u8> = (0..251).collect();
-    let mut bytes = pattern.repeat(size / pattern.len() + 1);
-    bytes.truncate(size);
-    bytes
-}
-
 fn options() -> TransferOptions {
     TransferOptions::new()
-}
-
-fn wait_for(what: &str, condition: impl Fn() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(30);
-    while !condition() {
-        assert!(Instant::now() < deadline, "timed out waiting for {what}");
-        thread::sleep(Duration::from_millis(10));
-    }
 }
 
 /// A way to the hub for one link, which is cut once `limit` bytes have passed in either direction.

@@ -1,0 +1,53 @@
+//! Joining a hub, for every verb that acts as a node.
+
+use std::sync::Arc;
+
+use clap::Args;
+use tracing::Level;
+
+use super::args::Common;
+use super::{Failure, process};
+use crate::dial::Address;
+use crate::plane::runtime::spawn_thread;
+use crate::{Node, NodeBuilder, Settings};
+
+#[derive(Args)]
+pub struct Client {
+    /// The hub to join [default: 127.0.0.1:9000]
+    #[arg(long, value_name = "ADDR", env = "RINGHAUL_HUB", help_heading = "Common options")]
+    pub hub: Option<Address>,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+impl Client {
+    pub fn builder(&self, settings: Settings) -> NodeBuilder {
+        let Common { name, state, io, .. } = &self.common;
+        let mut builder = Node::builder().settings(settings).io(*io);
+        builder = self.hub.iter().fold(builder, |builder, hub| builder.hub(hub));
+        builder = name.iter().fold(builder, |builder, name| builder.name(name));
+        state.iter().fold(builder, |builder, state| builder.state(state))
+    }
+
+    /// A node for one command, under a temporary number.
+    pub fn connect(&self) -> Result<Arc<Node>, Failure> {
+        self.connect_with(self.common.settings()?)
+    }
+
+    pub fn connect_with(&self, settings: Settings) -> Result<Arc<Node>, Failure> {
+        self.common.output.start_log(Level::WARN);
+        stop_when_interrupted(self.builder(settings).connect()?)
+    }
+}
+
+/// Stopping lets transfers save a checkpoint and tell their other ends.
+pub fn stop_when_interrupted(node: Node) -> Result<Arc<Node>, Failure> {
+    let (node, interrupted) = (Arc::new(node), process::interruption()?);
+    let watched = Arc::downgrade(&node);
+    spawn_thread("interrupt", move || {
+        if let Some(node) = interrupted.recv().ok().and_then(|()| watched.upgrade()) {
+            node.stop();
+        }
+    })?;
+    Ok(node)
+}

@@ -1,0 +1,55 @@
+//! `NODE:PATH`, as scp writes it.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::str::FromStr;
+
+use crate::wire::printable;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Remote {
+    /// A name or a number.
+    pub node: String,
+    /// Relative to the node's shared folder.
+    pub path: String,
+}
+
+impl Remote {
+    pub fn from_os(text: &OsStr) -> Result<Self, String> {
+        text.to_str().ok_or("the protocol needs paths in UTF-8")?.parse()
+    }
+}
+
+impl FromStr for Remote {
+    type Err = String;
+
+    /// A slash before the first colon makes it a local path, so `./a:b` is no remote.
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_once(':') {
+            Some((node, path)) if !node.is_empty() && !node.contains('/') => {
+                Ok(Self { node: node.into(), path: path.into() })
+            }
+            _ => Err(format!("{text:?} names no node: write NODE: or NODE:PATH")),
+        }
+    }
+}
+
+impl fmt::Display for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", printable(&self.node), printable(&self.path))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_colon_ends_the_node_unless_a_slash_comes_first() {
+        let remote: Remote = "nas:a:b/c".parse().unwrap();
+        assert_eq!((&*remote.node, &*remote.path), ("nas", "a:b/c"));
+        for local in ["nas", ":a", "./a:b", "/a:b"] {
+            assert!(local.parse::<Remote>().is_err(), "{local}");
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! The real binary and the public library, on real sockets. One test program, so it links once.
+
+mod commands;
+mod library;
+mod rig;
