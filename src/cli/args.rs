@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::output::Output;
-use super::{Failure, browse, hub, nodes, serve, transfer};
+use super::{Failure, bench, browse, hub, nodes, serve, transfer};
 use crate::{Io, Settings};
 
 /// Move files between machines that cannot reach each other, through relay hubs.
@@ -34,6 +34,8 @@ pub enum Verb {
     Mkdir(browse::MkdirArgs),
     /// Show the nodes that are online
     Nodes(nodes::NodesArgs),
+    /// Measure throughput, CPU and latency through a hub
+    Bench(bench::BenchArgs),
 }
 
 /// Flags of every verb.

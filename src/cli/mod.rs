@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout; progress, logs and errors to stderr.
 
 mod args;
+mod bench;
 mod browse;
 mod client;
 mod hub;
@@ -73,6 +74,7 @@ pub fn main() -> ExitCode {
         Verb::Head(args) => browse::head(args),
         Verb::Mkdir(args) => browse::mkdir(args),
         Verb::Nodes(args) => nodes::run(args),
+        Verb::Bench(args) => bench::run(args),
     };
     ExitCode::from(match outcome {
         Ok(()) => 0,
