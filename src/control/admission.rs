@@ -11,6 +11,9 @@ impl Control {
         if let Some(fault) = auth::name_fault(&request.device_id) {
             return self.refuse(asker, code::MALFORMED, fault);
         }
+        if request.device_id == self.name {
+            return self.refuse(asker, code::REFUSED, "the hub has this name; use another --name");
+        }
         let key = PublicKey::parse(&request.pubkey).map(|key| key.encode());
         if let Some(known) = self.registry.by_name(&request.device_id) {
             return self.refuse_known(asker, known.clone(), key);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Asker, Control};
 use crate::identity::{PublicKey, mark_of};
+use crate::plane::relay::Link;
 use crate::routing::{Claim, Refusal, Standing};
 use crate::wire::auth::{Login, Reply, code};
 use crate::wire::{NodeId, printable, unix_now};
@@ -17,17 +18,26 @@ impl Control {
             return self.refuse(asker, code::MALFORMED, "device_id is missing");
         }
         let (signed_at, mark) = mark_of(&login);
-        match self.check_login(&login) {
+        match self.check_login(&login, &asker.link) {
             Ok(node) => {
                 let (home, proof) = (self.hub(), Some(Arc::new(login)));
                 let claim = Claim { node, home, login: mark, signed_at, proof };
-                let revision = self.registry.revision_of(node.device());
+                // A login that is not bound to its link could be replayed after a crash, unless it
+                // is on record first. A full disk must not lock known devices out, though.
+                let bound = claim.proof.as_ref().is_some_and(|login| login.challenge().is_some());
+                let revision = match bound || self.registry.fault().is_some() {
+                    true => self.registry.revision_of(node.device()),
+                    false => self.registry.revision(),
+                };
                 self.when_stored(revision, asker, |control, asker| control.claim(asker, claim));
             }
             Err(cause) => {
                 let name = printable(&login.device_id);
                 tracing::warn!("refused the login of {name:.128} from {}: {cause}", asker.link);
-                self.refuse(asker, code::REFUSED, &cause);
+                // Clocks get set right, so a node that serves should keep trying.
+                let retry =
+                    unix_now().abs_diff(signed_at) > self.settings.auth.login_window.as_secs();
+                self.answer(asker, &Reply { retry, ..Reply::failure(code::REFUSED, cause) });
             }
         }
     }
@@ -36,15 +46,22 @@ impl Control {
         let device = self.registry.by_name(&login.lookup).filter(|it| it.pubkey == login.pubkey);
         let node_id = device.map_or(NodeId::NONE, |device| device.node);
         self.when_stored(self.registry.revision_of(node_id), asker, move |control, asker| {
-            control.answer(
-                asker,
-                &Reply { node_id, ..Reply::failure(code::REFUSED, "not logged in") },
-            );
+            let challenge = control.challenge(&asker.link);
+            let refusal = Reply::failure(code::REFUSED, "not logged in");
+            control.answer(asker, &Reply { node_id, challenge, ..refusal });
         });
     }
 
+    /// No other link of any hub has this one, so a login that quotes it is good nowhere else.
+    fn challenge(&self, link: &Link) -> String {
+        format!("{}-{}", self.run_id, link.id())
+    }
+
     /// The number that `login` is good for.
-    fn check_login(&mut self, login: &Login) -> Result<NodeId, String> {
+    fn check_login(&mut self, login: &Login, link: &Link) -> Result<NodeId, String> {
+        if login.challenge().is_some_and(|quoted| quoted != self.challenge(link)) {
+            return Err("this login was signed for another link".into());
+        }
         let device = self.registry.by_name(&login.device_id);
         let key = device.and_then(|device| PublicKey::parse(&device.pubkey));
         let Some(device) = device.filter(|_| key.is_some_and(|key| key.signed(login))) else {

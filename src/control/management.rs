@@ -95,8 +95,8 @@ impl Control {
     fn find(&self, name: &str) -> Result<Response, Failure> {
         let known = self.registry.by_name(name).map(|device| device.node);
         match known.filter(|node| self.tree.get(*node).is_some()) {
+            _ if name == self.name => Ok(self.page([self.hub()].into_iter())),
             Some(node) => Ok(self.page([node].into_iter())),
-            None if name == self.name => Ok(self.page([self.hub()].into_iter())),
             None if known.is_some() => Err((404, "it is not online".into())),
             None => Err((404, "no device has that name".into())),
         }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use crossbeam_channel::{Receiver, select};
 use serde::Serialize;
 
-use crate::identity::{Registry, Written};
+use crate::identity::{Registry, Written, random_hex};
 use crate::plane::Transport;
 use crate::plane::relay::{Event, Link, Receipt, Relay};
 use crate::routing::{Standing, Step, Tree};
@@ -36,6 +36,8 @@ pub struct Inputs {
 
 pub struct Control {
     name: String,
+    /// Random, and new at each start.
+    run_id: String,
     settings: Settings,
     /// Every listener is on loopback.
     private: bool,
@@ -67,7 +69,16 @@ impl Control {
     ) -> Self {
         relay.set_place(NodeId::ROOT, None);
         let (tree, after_store) = (Tree::new(NodeId::ROOT), VecDeque::new());
-        Self { name, settings, private, relay, tree, registry, after_store }
+        Self {
+            name,
+            run_id: random_hex::<12>(),
+            settings,
+            private,
+            relay,
+            tree,
+            registry,
+            after_store,
+        }
     }
 
     pub fn hub(&self) -> NodeId {

@@ -58,8 +58,14 @@ impl Dialer {
     /// An error of kind `Unreachable` may pass, so it is worth trying again.
     pub fn join(&self) -> Result<Joined> {
         let mut link = Exchange::connect(&self.address)?;
-        let device = self.enrol(&mut link)?;
-        let reply = self.expect_ok(self.log_in(&mut link, device)?)?;
+        let (lookup, pubkey) = (self.name.clone(), self.key.public().encode());
+        // The hub remembers the number, so the state folder holds only the key.
+        let known = link.call(auth::LOGIN, &Login { lookup, pubkey, ..Login::default() })?;
+        let device = match known.node_id {
+            NodeId::NONE => self.enrol(&mut link)?,
+            device => device,
+        };
+        let reply = self.expect_ok(self.log_in(&mut link, device, &known.challenge)?)?;
         Ok(Joined {
             transport: link.into_transport(),
             node: reply.node_id,
@@ -68,33 +74,25 @@ impl Dialer {
         })
     }
 
-    /// The device's own number. The hub remembers it, so the state folder holds only the key.
     fn enrol(&self, link: &mut Exchange) -> Result<NodeId> {
-        let pubkey = self.key.public().encode();
-        let lookup =
-            Login { lookup: self.name.clone(), pubkey: pubkey.clone(), ..Login::default() };
-        let known = link.call(auth::LOGIN, &lookup)?;
-        if known.node_id != NodeId::NONE {
-            return Ok(known.node_id);
-        }
         let request = Register {
             device_id: self.name.clone(),
             display_name: self.name.clone(),
-            pubkey,
+            pubkey: self.key.public().encode(),
             enrol_only: true,
             ..Register::default()
         };
         Ok(self.expect_ok(link.call(auth::REGISTER, &request)?)?.node_id)
     }
 
-    fn log_in(&self, link: &mut Exchange, device: NodeId) -> Result<Reply> {
+    fn log_in(&self, link: &mut Exchange, device: NodeId, challenge: &str) -> Result<Reply> {
         let mut draws = 0;
         loop {
             let node = match self.number {
                 Number::Own => None,
                 Number::Temporary => device.temporary(u32::from_ne_bytes(random())),
             };
-            let login = self.key.login(&self.name, node.unwrap_or(device));
+            let login = self.key.login(&self.name, node.unwrap_or(device), challenge);
             let reply = link.call(auth::LOGIN, &login)?;
             draws += 1;
             if reply.code != code::TAKEN || draws == TEMPORARY_DRAWS {
@@ -110,6 +108,7 @@ impl Dialer {
         let Self { address, name, .. } = self;
         let (cause, code) = (crate::wire::printable(&reply.msg), reply.code);
         let message = format!("the hub at {address} refused {name}: {cause} (code {code})");
-        Err(Error::new(ErrorKind::Denied, message))
+        let passes = reply.retry || [code::TAKEN, code::INTERNAL].contains(&code);
+        Err(Error::new(if passes { ErrorKind::Unreachable } else { ErrorKind::Denied }, message))
     }
 }

@@ -8,7 +8,7 @@ use p256::pkcs8::{
     DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, LineEnding,
 };
 
-use crate::wire::auth::{ALGORITHM, Login};
+use crate::wire::auth::{ALGORITHM, CHALLENGE_MARK, Login};
 use crate::wire::{NodeId, unix_now};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -65,13 +65,14 @@ impl DeviceKey {
         BASE64.encode(signature.to_der())
     }
 
-    /// A fresh login of `device` as `node`.
-    pub fn login(&self, device: &str, node: NodeId) -> Login {
+    /// A fresh login of `device` as `node`, for the link that gave `challenge` if one did.
+    pub fn login(&self, device: &str, node: NodeId, challenge: &str) -> Login {
+        let mark = if challenge.is_empty() { "" } else { CHALLENGE_MARK };
         let mut login = Login {
             device_id: device.into(),
             node_id: node,
             ts: unix_now(),
-            nonce: super::random_hex::<16>(),
+            nonce: format!("{}{mark}{challenge}", super::random_hex::<16>()),
             alg: ALGORITHM.into(),
             ..Login::default()
         };
@@ -88,7 +89,8 @@ mod tests {
     fn a_login_holds_for_its_key_and_its_fields_only() {
         let key = DeviceKey::generate();
         let public = PublicKey::parse(&key.public().encode()).unwrap();
-        let login = key.login("laptop", NodeId(7));
+        let login = key.login("laptop", NodeId(7), "link-1");
+        assert_eq!(login.challenge(), Some("link-1"));
         assert!(public.signed(&login));
         assert!(!DeviceKey::generate().public().signed(&login));
         assert!(!public.signed(&Login { node_id: NodeId(8), ..login.clone() }));

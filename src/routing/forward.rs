@@ -49,7 +49,7 @@ pub enum Verdict<'a, L> {
 pub enum Discard {
     NotLoggedIn,
     FalseSource,
-    /// A file request, or what some peer could read as one, outside Major `Cmd`.
+    /// A request, or what some peer could read as one, outside Major `Cmd`.
     HiddenRequest,
     HopLimit,
     NoRoute,
@@ -139,7 +139,7 @@ impl<L: PartialEq> Routes<L> {
         header.target != NodeId::NONE
             && match header.sub {
                 SubProto::FILE => first_byte != FILE_CTRL,
-                SubProto::AUTH => false,
+                SubProto::AUTH | SubProto::MANAGEMENT => false,
                 _ => header.major != Major::Cmd,
             }
     }
@@ -171,8 +171,8 @@ impl<L: PartialEq> Routes<L> {
     }
 }
 
-/// MyFlowHub nodes act on a file request whatever its Major, and some answer with Major `Cmd`. So
-/// for file frames the action, not the Major, tells a request from an answer.
+/// MyFlowHub nodes act on a request whatever its Major, and some answer with Major `Cmd`. So in
+/// the sub-protocols that we know, the action, not the Major, tells a request from an answer.
 #[inline]
 fn may_be_request(header: &Header, payload: &[u8]) -> bool {
     match (header.sub, payload) {
@@ -180,6 +180,9 @@ fn may_be_request(header: &Header, payload: &[u8]) -> bool {
             matches!(skim_action(json), None | Some(b"read" | b"write"))
         }
         (SubProto::FILE, _) => false,
+        (SubProto::MANAGEMENT, json) if header.major != Major::Cmd => {
+            !skim_action(json).is_some_and(|action| action.ends_with(b"_resp"))
+        }
         _ => header.major == Major::Cmd,
     }
 }
@@ -234,6 +237,21 @@ mod tests {
                 assert_eq!(outcome("a", major, (6, target), request), "Discard(HiddenRequest)");
             }
         }
+    }
+
+    #[test]
+    fn a_management_request_cannot_pass_as_a_message() {
+        let header = Header::new(Major::Msg, SubProto::MANAGEMENT, NodeId(6), NodeId(8));
+        let passes = |json: &[u8]| {
+            let routes = routes();
+            matches!(
+                routes.decide(&"a", Standing::LoggedIn, &header, json),
+                Verdict::Forward { .. }
+            )
+        };
+        assert!(
+            passes(br#"{"action":"node_info_resp"}"#) && !passes(br#"{"action":"config_set"}"#)
+        );
     }
 
     #[test]

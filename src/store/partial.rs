@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
@@ -89,7 +90,9 @@ fn reopen(folder: &OwnedFd, name: &str) -> Result<Option<(File, File, Meta)>, Fa
     }
     let part = Names::new(name, PART)
         .locate(folder, record.part)
-        .and_then(|found| naming::open_entry(folder, found, OFlags::RDWR));
+        .and_then(|found| naming::open_entry(folder, found, OFlags::RDWR))
+        // A second name may be the destination, if a commit by hard link was cut short.
+        .filter(|part| part.metadata().is_ok_and(|of| of.nlink() == 1));
     if part.is_none() {
         remove(folder, &record)?;
     }

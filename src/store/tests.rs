@@ -238,3 +238,12 @@ fn a_source_notices_a_write_but_not_being_replaced() {
     writer.set_len(3).unwrap();
     assert_eq!(code(source.check_unchanged()), Code::SOURCE_CHANGED);
 }
+
+#[test]
+fn a_partial_file_that_is_also_the_destination_is_not_written_again() {
+    let share = Share::new();
+    share.store.receive(&path("a"), false).unwrap().file().write_all_at(WHOLE, 0).unwrap();
+    fs::hard_link(share.at("a.part"), share.at("a")).unwrap();
+    share.store.receive(&path("a"), true).unwrap().start_at(0).unwrap();
+    assert_eq!(fs::read(share.at("a")).unwrap(), WHOLE);
+}

@@ -15,6 +15,9 @@ pub const ALGORITHM: &str = "ES256";
 /// The `app` of our hubs, which know look-ups and temporary numbers.
 pub const APP: &str = "ringhaul";
 
+/// In a nonce, this is followed by a challenge.
+pub const CHALLENGE_MARK: &str = "@ringhaul:";
+
 pub mod code {
     pub const MALFORMED: u32 = 400;
     pub const NOT_FOUND: u32 = 404;
@@ -73,6 +76,11 @@ pub struct Login {
 }
 
 impl Login {
+    /// Ours: the challenge of the link that this login is for, which rides in the signed nonce.
+    pub fn challenge(&self) -> Option<&str> {
+        Some(self.nonce.split_once(CHALLENGE_MARK)?.1)
+    }
+
     pub fn signed_text(&self) -> String {
         let Self { device_id, node_id, ts, nonce, .. } = self;
         format!("login\n{device_id}\n{node_id}\n{ts}\n{nonce}")
@@ -116,6 +124,12 @@ pub struct Reply {
     pub total: usize,
     #[serde(skip_serializing_if = "is_default")]
     pub roles: Vec<RoleEntry>,
+    /// Ours, in the answer to a look-up: what a login on this link should quote.
+    #[serde(skip_serializing_if = "is_default")]
+    pub challenge: String,
+    /// Ours: the refusal may pass, so it is worth trying again.
+    #[serde(skip_serializing_if = "is_default")]
+    pub retry: bool,
     /// Ours: [`APP`].
     #[serde(skip_serializing_if = "is_default")]
     pub app: String,

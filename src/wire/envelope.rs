@@ -65,6 +65,8 @@ pub fn skim_action(json: &[u8]) -> Option<&[u8]> {
                 depth += 1;
                 expect_key = depth == 1 && byte == b'{';
             }
+            // A streaming reader would stop here, and take what follows for another message.
+            b'}' | b']' if depth == 1 && !json[at..].trim_ascii().is_empty() => return None,
             b'}' | b']' => depth = depth.checked_sub(1)?,
             b',' if depth == 1 => expect_key = true,
             b'"' => {
@@ -125,6 +127,7 @@ mod tests {
             r#"{"action":["write"]}"#,
             r#"{"action":"read_resp""#,
             r#"["action","read_resp"]"#,
+            r#"{"action":"write"}["read_resp"]"#,
             "}",
             "",
         ] {
