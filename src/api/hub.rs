@@ -5,16 +5,14 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::thread::JoinHandle;
 
-use socket2::{Domain, Socket, Type};
-
 use super::node::{Node, open_share};
 use crate::control::{Control, Inputs};
 use crate::dial::{Address, Joined};
 use crate::error::{Error, Result};
 use crate::identity::{Registry, StateDir, host_name};
-use crate::plane::Transport;
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
+use crate::plane::{Transport, tcp_socket};
 use crate::settings::Settings;
 use crate::wire::auth::name_fault;
 
@@ -191,7 +189,7 @@ impl HubBuilder {
         }
         let several = wanted.len() > 1;
         let bound = wanted.iter().map(|address| {
-            listen_on(address, several).map_err(|cause| {
+            listen_on(address, several, self.settings.link.pace_loopback).map_err(|cause| {
                 let message = format!("{cause}; choose another address with --listen");
                 Error::io(format!("cannot listen on {address}"), message)
             })
@@ -201,10 +199,14 @@ impl HubBuilder {
 }
 
 /// `[::]` alone takes IPv4 too. Beside other addresses it does not, so that they cannot collide.
-fn listen_on(address: &Address, several: bool) -> io::Result<(SocketAddr, TcpListener)> {
+fn listen_on(
+    address: &Address,
+    several: bool,
+    paced: bool,
+) -> io::Result<(SocketAddr, TcpListener)> {
     let found = address.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
     let address = found.ok_or_else(|| io::Error::other("the name has no address"))?;
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    let socket = tcp_socket(address, paced)?;
     if address.is_ipv6() {
         socket.set_only_v6(several)?;
     }

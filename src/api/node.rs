@@ -66,7 +66,8 @@ impl NodeBuilder {
         let name = self.name.unwrap_or_else(host_name);
         let store = self.share.as_deref().map(open_share).transpose()?;
         let number = if store.is_some() { Number::Own } else { Number::Temporary };
-        let dialer = Dialer::new(address, &name, &StateDir::open(self.state)?, number)?;
+        let mut dialer = Dialer::new(address, &name, &StateDir::open(self.state)?, number)?;
+        dialer.pace_loopback = self.settings.link.pace_loopback;
         let joined = dialer.join()?;
         let dialer = store.is_some().then_some(dialer);
         Node::start(Config { name, settings: self.settings, store }, self.io, joined, dialer)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Asker, Control};
 use crate::identity::{PublicKey, mark_of};
-use crate::plane::relay::Link;
+use crate::plane::relay::{Link, Peer};
 use crate::routing::{Claim, Refusal, Standing};
 use crate::wire::auth::{Login, Reply, code};
 use crate::wire::{NodeId, printable, unix_now};
@@ -87,7 +87,9 @@ impl Control {
         let Some(node) = self.tree.end_of(&asker.link).filter(|_| outcome.is_ok()) else {
             return self.refuse(asker, code::TAKEN, "the number is in use");
         };
-        asker.link.set_share(false, self.settings.hub.queue_bytes);
+        let proof = self.tree.get(node).and_then(|claim| claim.proof.as_ref());
+        let ours = proof.is_some_and(|login| login.challenge().is_some());
+        asker.link.set_kind(if ours { Peer::Windowed } else { Peer::Plain });
         asker.link.set_standing(Standing::LoggedIn);
         self.answer(asker, &self.credential(node));
     }

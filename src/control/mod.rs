@@ -18,7 +18,7 @@ use serde::Serialize;
 
 use crate::identity::{Registry, Written, random_hex};
 use crate::plane::Transport;
-use crate::plane::relay::{Event, Link, Receipt, Relay};
+use crate::plane::relay::{Event, Link, Peer, Receipt, Relay};
 use crate::routing::{Standing, Step, Tree};
 use crate::settings::Settings;
 use crate::wire::auth::{self, Login, Reply, code};
@@ -88,7 +88,7 @@ impl Control {
     /// Routes frames for the hub's own number to `transport`, where its node listens.
     pub fn attach_own_node(&mut self, transport: Transport) {
         let link = self.relay.new_link(None);
-        link.set_share(false, self.settings.hub.queue_bytes);
+        link.set_kind(Peer::Windowed);
         self.tree.attach_own_node(link.clone());
         self.take_steps();
         link.start(transport, Standing::LoggedIn);

@@ -1,14 +1,13 @@
 //! Blocking requests and replies on a link that has not logged in.
 
 use std::io::{self, Read, Write};
-use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
 use super::Address;
 use crate::error::{Error, ErrorKind, Result};
-use crate::plane::Transport;
+use crate::plane::{Transport, tcp_socket};
 use crate::wire::auth::Reply;
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::{Frame, HEADER_BYTES, Header, Major, NodeId, SubProto};
@@ -24,8 +23,8 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn connect(address: &Address) -> Result<Self> {
-        let transport = open(address).map_err(|cause| {
+    pub fn connect(address: &Address, pace_loopback: bool) -> Result<Self> {
+        let transport = open(address, pace_loopback).map_err(|cause| {
             let next = "is it running, and is the address right?";
             let message = format!("cannot reach the hub at {address}: {cause}; {next}");
             Error::new(ErrorKind::Unreachable, message)
@@ -87,10 +86,12 @@ fn invalid(cause: impl std::error::Error + Send + Sync + 'static) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
 }
 
-fn open(address: &Address) -> io::Result<Transport> {
+fn open(address: &Address, pace_loopback: bool) -> io::Result<Transport> {
     let mut outcome = Err(io::Error::other("the name has no address"));
     for candidate in address.resolve()? {
-        outcome = TcpStream::connect_timeout(&candidate, CONNECT_TIMEOUT);
+        outcome = tcp_socket(candidate, pace_loopback).and_then(|socket| {
+            socket.connect_timeout(&candidate.into(), CONNECT_TIMEOUT).map(|()| socket)
+        });
         if outcome.is_ok() {
             break;
         }

@@ -41,6 +41,7 @@ pub struct Dialer {
     name: String,
     key: DeviceKey,
     number: Number,
+    pub pace_loopback: bool,
 }
 
 impl Dialer {
@@ -48,7 +49,7 @@ impl Dialer {
         if let Some(fault) = auth::name_fault(name) {
             return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
         }
-        Ok(Self { address, name: name.into(), key: state.key(name)?, number })
+        Ok(Self { address, name: name.into(), key: state.key(name)?, number, pace_loopback: false })
     }
 
     pub fn address(&self) -> &Address {
@@ -57,7 +58,7 @@ impl Dialer {
 
     /// An error of kind `Unreachable` may pass, so it is worth trying again.
     pub fn join(&self) -> Result<Joined> {
-        let mut link = Exchange::connect(&self.address)?;
+        let mut link = Exchange::connect(&self.address, self.pace_loopback)?;
         let (lookup, pubkey) = (self.name.clone(), self.key.public().encode());
         // The hub remembers the number, so the state folder holds only the key.
         let known = link.call(auth::LOGIN, &Login { lookup, pubkey, ..Login::default() })?;

@@ -1,8 +1,7 @@
 //! A node's end of its link: whole frames in, pieces of frames out.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
-use std::time::Instant;
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -22,7 +21,6 @@ pub struct Connection {
     socket: Socket,
     max_frame_bytes: u32,
     incoming: RefCell<Incoming>,
-    heard: Cell<Instant>,
 }
 
 #[derive(Default)]
@@ -42,7 +40,6 @@ impl Connection {
             socket: Socket::attach(transport)?,
             max_frame_bytes,
             incoming: RefCell::default(),
-            heard: Cell::new(Instant::now()),
         })
     }
 
@@ -80,13 +77,7 @@ impl Connection {
                 return Ok(None);
             }
             incoming.turn_bytes += count;
-            self.heard.set(Instant::now());
         }
-    }
-
-    /// When a byte last arrived. Part of a frame counts: a slow link is not a dead one.
-    pub fn last_heard(&self) -> Instant {
-        self.heard.get()
     }
 
     /// Writes `pieces`, which together are whole frames. If this is dropped early, close the link.

@@ -8,4 +8,4 @@ pub mod runtime;
 mod socket;
 
 pub use connection::Connection;
-pub use socket::Transport;
+pub use socket::{Transport, tcp_socket};

@@ -4,6 +4,7 @@
 //! So an idle link needs no buffer, and a wait can be dropped without losing a byte.
 
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
@@ -16,6 +17,20 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(30))
     .with_interval(Duration::from_secs(10))
     .with_retries(3);
+
+/// A TCP socket to bind or connect to `address`.
+///
+/// BBR paces with a timer for every packet, which can cost as much CPU as all the rest, and on
+/// loopback there is no network for it to spare. A connection that has started under BBR stays
+/// paced, so the choice must be made this early. Accepted connections inherit it.
+pub fn tcp_socket(address: SocketAddr, pace_loopback: bool) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.ip().is_loopback() && !pace_loopback {
+        // Every user may choose reno. Should a sandbox refuse, the link is only slower.
+        let _ = socket.set_tcp_congestion(b"reno");
+    }
+    Ok(socket)
+}
 
 /// A connected socket that belongs to no executor yet.
 #[derive(Debug)]

@@ -47,11 +47,14 @@ pub(crate) struct FileSettings {
 pub(crate) struct LinkSettings {
     /// The largest payload taken from a link that has logged in.
     pub max_frame_bytes: u32,
+    /// Keep the system's congestion control, and so its pacing, on links that stay on this machine.
+    pub pace_loopback: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct HubSettings {
     pub queue_bytes: usize,
+    pub reserve_bytes: usize,
     pub splice_min_bytes: usize,
     pub stall_timeout: Duration,
     pub login_timeout: Duration,
@@ -78,9 +81,10 @@ impl Default for Settings {
                 chunk_bytes: 256 << 10,
                 window_bytes: 8 << 20,
             },
-            link: LinkSettings { max_frame_bytes: 16 << 20 },
+            link: LinkSettings { max_frame_bytes: 16 << 20, pace_loopback: false },
             hub: HubSettings {
                 queue_bytes: 1 << 20,
+                reserve_bytes: 96 << 20,
                 splice_min_bytes: 32 << 10,
                 stall_timeout: Duration::from_secs(30),
                 login_timeout: Duration::from_secs(10),
@@ -122,9 +126,11 @@ const KEYS: &[(&str, Setter)] = keys! { v;
     "file.window_bytes" => file.window_bytes = bytes(v, 64 * KIB..=1024 * MIB)?,
     "hub.login_timeout_sec" => hub.login_timeout = duration(v)?,
     "hub.queue_bytes" => hub.queue_bytes = bytes(v, 64 * KIB..=64 * MIB)?,
+    "hub.reserve_bytes" => hub.reserve_bytes = bytes(v, 0..=1 << 40)?,
     "hub.splice_min_bytes" => hub.splice_min_bytes = bytes(v, 4 * KIB..=1024 * MIB)?,
     "hub.stall_timeout_sec" => hub.stall_timeout = duration(v)?,
     "link.max_frame_bytes" => link.max_frame_bytes = bytes(v, MIB..=64 * MIB)?,
+    "link.pace_loopback" => link.pace_loopback = flag(v)?,
 };
 
 impl Settings {

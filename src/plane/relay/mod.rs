@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-pub use port::{Link, Receipt};
+pub use port::{Link, Peer, Receipt};
 
 use self::core::{Core, Mail};
 use super::Transport;
@@ -32,6 +32,7 @@ use crate::settings::Settings;
 use crate::wire::{Frame, NodeId};
 use parcel::Parcel;
 use pipe::Pipes;
+use port::Limits;
 
 /// What the cores tell the control thread.
 pub enum Event {
@@ -55,6 +56,7 @@ pub struct Relay(Arc<Shared>);
 struct Shared {
     cores: Vec<Sender<Mail>>,
     links_opened: AtomicU64,
+    limits: Arc<Limits>,
 }
 
 /// The cores' threads. Dropping this stops them and closes every link.
@@ -76,7 +78,9 @@ impl Cores {
         let mailboxes = (0..count).map(|_| mailbox::new()).collect::<Result<Vec<_>, _>>();
         let mailboxes = mailboxes.map_err(|cause| Error::io("cannot start the cores", cause))?;
         let (senders, receivers): (Vec<_>, Vec<_>) = mailboxes.into_iter().unzip();
-        let relay = Relay(Arc::new(Shared { cores: senders, links_opened: AtomicU64::new(0) }));
+        let (queue_bytes, reserve) = (settings.hub.queue_bytes, settings.hub.reserve_bytes.into());
+        let limits = Arc::new(Limits { queue_bytes, reserve });
+        let relay = Relay(Arc::new(Shared { cores: senders, links_opened: 0.into(), limits }));
         let mut cores = Self { relay, executors: Vec::new() };
         let pipes = Pipes::new();
         for (index, inbox) in receivers.into_iter().enumerate() {
@@ -117,7 +121,7 @@ impl Relay {
     pub fn new_link(&self, peer: Option<SocketAddr>) -> Link {
         let id = self.0.links_opened.fetch_add(1, Relaxed);
         let core = (id % self.0.cores.len() as u64) as usize;
-        Link::new(id, core, self.0.cores[core].clone(), peer)
+        Link::new(id, core, self.0.cores[core].clone(), peer, self.0.limits.clone())
     }
 
     /// Each core applies a change before it routes any byte that arrives after this call. So a

@@ -158,9 +158,9 @@ mod tests {
     use std::io::Read;
 
     use super::*;
+    use crate::plane::Transport;
     use crate::plane::relay::Link;
     use crate::plane::runtime::{Executor, Io};
-    use crate::plane::{Transport, mailbox};
     use crate::wire::NodeId;
 
     #[test]
@@ -170,8 +170,7 @@ mod tests {
         let (near, mut far) = Transport::pair().unwrap();
         let (tell, queued) = crossbeam_channel::bounded(1);
         let main = || async move {
-            let mailbox = mailbox::new().unwrap().0;
-            let [bulk, quiet, to] = [0, 1, 2].map(|id| Link::new(id, 0, mailbox.clone(), None));
+            let [bulk, quiet, to] = Link::for_tests(0);
             let parcel =
                 |from, bytes: Vec<u8>| Parcel::of_bytes(bytes.into(), from, &to, NodeId(9));
             let (socket, mut outbox) = (Socket::attach(near).unwrap(), Outbox::default());

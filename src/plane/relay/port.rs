@@ -4,21 +4,46 @@
 //! caused them. A link with more than a small allowance of excess is not read until that has been
 //! written. So a slow peer slows its own senders only, and a request or an ACK toward it slows
 //! nobody.
+//!
+//! Pausing a link holds up all that it carries. So a link whose senders keep to granted windows
+//! may go on beyond full, on bytes *borrowed* from a reserve that the whole hub shares: their
+//! window then stops them, and their other transfers keep moving.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 use super::core::Mail;
 use crate::plane::mailbox::Sender;
 use crate::wire::NodeId;
 
 const EXCESS_ALLOWANCE_BYTES: usize = 64 << 10;
+/// The most that waits for one destination on borrowed bytes: more than a consumer ever grants.
+const BORROWING_LIMIT_BYTES: usize = 40 << 20;
 /// What a queue entry costs beside its bytes, so that tiny frames cannot outgrow a limit.
 const ENTRY_BYTES: usize = 192;
+
+/// What is at the other end of a link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Peer {
+    /// A node that may send without a window.
+    Plain,
+    /// A ringhaul node.
+    Windowed,
+    /// A hub, so the link carries many nodes' frames.
+    Hub,
+}
+
+/// The limits that all of a hub's links share.
+pub(super) struct Limits {
+    /// The queue length at which a destination counts as full.
+    pub queue_bytes: usize,
+    /// What is left to borrow.
+    pub reserve: AtomicUsize,
+}
 
 /// A handle on one connection, equal only to its own clones.
 #[derive(Clone)]
@@ -30,10 +55,8 @@ struct Port {
     mailbox: Sender<Mail>,
     peer: Option<SocketAddr>,
     closed: AtomicBool,
-    /// The other end is a hub, so this link carries many nodes' frames.
-    trunk: AtomicBool,
-    /// The queue length at which a destination counts as full for this link's frames.
-    queue_limit: AtomicUsize,
+    kind: AtomicU8,
+    limits: Arc<Limits>,
     /// Bytes on their way to this link, in mailboxes or in its outbox.
     queued: AtomicUsize,
     excess: AtomicUsize,
@@ -49,6 +72,7 @@ impl Link {
         core: usize,
         mailbox: Sender<Mail>,
         peer: Option<SocketAddr>,
+        limits: Arc<Limits>,
     ) -> Self {
         Self(Arc::new(Port {
             id,
@@ -56,8 +80,8 @@ impl Link {
             mailbox,
             peer,
             closed: AtomicBool::new(false),
-            trunk: AtomicBool::new(false),
-            queue_limit: AtomicUsize::new(EXCESS_ALLOWANCE_BYTES),
+            kind: AtomicU8::new(Peer::Plain as u8),
+            limits,
             queued: AtomicUsize::new(0),
             excess: AtomicUsize::new(0),
             undecided: AtomicUsize::new(0),
@@ -69,20 +93,17 @@ impl Link {
         self.0.id
     }
 
-    /// `None` within this process.
-    pub fn peer(&self) -> Option<SocketAddr> {
-        self.0.peer
-    }
-
     /// While this is false, a `Closed` event is still to come.
     pub fn is_closed(&self) -> bool {
         self.0.closed.load(SeqCst)
     }
 
-    /// Says whether the other end is a hub, and how much it may queue for any one destination.
-    pub fn set_share(&self, trunk: bool, queue_limit: usize) {
-        self.0.trunk.store(trunk, Relaxed);
-        self.0.queue_limit.store(queue_limit, Relaxed);
+    pub fn set_kind(&self, kind: Peer) {
+        self.0.kind.store(kind as u8, Relaxed);
+    }
+
+    fn is(&self, kind: Peer) -> bool {
+        self.0.kind.load(Relaxed) == kind as u8
     }
 
     pub(super) fn core(&self) -> usize {
@@ -155,19 +176,34 @@ pub(super) struct Charge {
     to: Link,
     target: NodeId,
     bytes: usize,
-    excess: bool,
+    account: Account,
+}
+
+#[derive(Clone, Copy)]
+enum Account {
+    Free,
+    Borrowed,
+    Excess,
 }
 
 impl Charge {
     pub fn new(bytes: usize, from: &Link, to: &Link, target: NodeId) -> Self {
         let bytes = bytes + ENTRY_BYTES;
-        let excess = to.0.queued.fetch_add(bytes, Relaxed) >= from.0.queue_limit.load(Relaxed);
-        if excess {
+        let (queued, limits) = (to.0.queued.fetch_add(bytes, Relaxed), &from.0.limits);
+        let account = if queued < limits.queue_bytes {
+            Account::Free
+        } else if queued < BORROWING_LIMIT_BYTES
+            && !from.is(Peer::Plain)
+            && limits.reserve.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).is_ok()
+        {
+            Account::Borrowed
+        } else {
             from.0.excess.fetch_add(bytes, SeqCst);
-        }
-        // A trunk's frames get a lane for each target, so that its flows take turns too.
-        let target = if from.0.trunk.load(Relaxed) { target } else { NodeId::NONE };
-        Self { from: from.clone(), to: to.clone(), target, bytes, excess }
+            Account::Excess
+        };
+        // A hub's frames get a lane for each target, so that its flows take turns too.
+        let target = if from.is(Peer::Hub) { target } else { NodeId::NONE };
+        Self { from: from.clone(), to: to.clone(), target, bytes, account }
     }
 
     pub fn destination(&self) -> &Link {
@@ -182,10 +218,14 @@ impl Charge {
 impl Drop for Charge {
     fn drop(&mut self) {
         self.to.0.queued.fetch_sub(self.bytes, Relaxed);
-        if self.excess {
-            let left = self.from.0.excess.fetch_sub(self.bytes, SeqCst) - self.bytes;
-            if left <= EXCESS_ALLOWANCE_BYTES {
-                self.from.resume();
+        match self.account {
+            Account::Free => {}
+            Account::Borrowed => drop(self.from.0.limits.reserve.fetch_add(self.bytes, Relaxed)),
+            Account::Excess => {
+                let left = self.from.0.excess.fetch_sub(self.bytes, SeqCst) - self.bytes;
+                if left <= EXCESS_ALLOWANCE_BYTES {
+                    self.from.resume();
+                }
             }
         }
     }
@@ -211,5 +251,32 @@ impl Drop for Receipt {
         if self.0.0.undecided.fetch_sub(1, SeqCst) == 1 {
             self.0.resume();
         }
+    }
+}
+
+#[cfg(test)]
+impl Link {
+    pub(super) fn for_tests<const N: usize>(reserve: usize) -> [Self; N] {
+        let mailbox = crate::plane::mailbox::new().unwrap().0;
+        let limits = Arc::new(Limits { queue_bytes: 1 << 20, reserve: reserve.into() });
+        std::array::from_fn(|id| Self::new(id as u64, 0, mailbox.clone(), None, limits.clone()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_windowed_sender_is_paused_only_once_the_reserve_is_spent() {
+        let [plain, windowed, to] = Link::for_tests(3 << 20);
+        windowed.set_kind(Peer::Windowed);
+        let queue = |from| Charge::new(1 << 20, from, &to, NodeId(9));
+        let mut queued = vec![queue(&plain), queue(&plain), queue(&windowed), queue(&windowed)];
+        assert!(plain.must_wait(false) && !windowed.must_wait(false));
+        queued.push(queue(&windowed));
+        assert!(windowed.must_wait(false));
+        drop(queued);
+        assert_eq!((to.queued(), to.0.limits.reserve.load(Relaxed)), (0, 3 << 20));
     }
 }
