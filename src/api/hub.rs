@@ -1,22 +1,21 @@
 //! Starting and stopping a hub.
 
-use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::thread::JoinHandle;
 
+use super::listen::bind;
 use super::node::{Node, open_share};
 use crate::control::{Control, Inputs};
-use crate::dial::{Address, Joined};
+use crate::dial::Joined;
 use crate::error::{Error, Result};
 use crate::identity::{Registry, StateDir, host_name};
+use crate::plane::Transport;
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
-use crate::plane::{Transport, tcp_socket};
 use crate::settings::Settings;
 use crate::wire::auth::name_fault;
 
-const BACKLOG: i32 = 4096;
 const MOST_CORES: usize = 1024;
 
 /// A running relay hub. It works on threads of its own; dropping it closes every link.
@@ -151,7 +150,7 @@ impl HubBuilder {
         if self.cores.is_some_and(|count| !(1..=MOST_CORES).contains(&count)) {
             return Err(Error::invalid(format!("a hub runs on 1 to {MOST_CORES} cores")));
         }
-        let (addresses, listeners) = self.bind()?;
+        let (addresses, listeners) = bind(&self.listen, &self.settings)?;
         let share = self.share.as_deref().or(self.settings.file.base_dir.as_deref());
         let store = share.map(open_share).transpose()?;
         let state = StateDir::open(self.state)?;
@@ -180,39 +179,4 @@ impl HubBuilder {
         listeners.into_iter().for_each(|listener| cores.relay().listen(listener));
         Ok(Hub { name, addresses, own_node, stop: Some(stop), control: Some(control), cores })
     }
-
-    fn bind(&self) -> Result<(Vec<SocketAddr>, Vec<TcpListener>)> {
-        let mut wanted =
-            self.listen.iter().map(|text| text.parse()).collect::<Result<Vec<Address>>>()?;
-        if wanted.is_empty() {
-            wanted.push(Address::default());
-        }
-        let several = wanted.len() > 1;
-        let bound = wanted.iter().map(|address| {
-            listen_on(address, several, self.settings.link.pace_loopback).map_err(|cause| {
-                let message = format!("{cause}; choose another address with --listen");
-                Error::io(format!("cannot listen on {address}"), message)
-            })
-        });
-        bound.collect()
-    }
-}
-
-/// `[::]` alone takes IPv4 too. Beside other addresses it does not, so that they cannot collide.
-fn listen_on(
-    address: &Address,
-    several: bool,
-    paced: bool,
-) -> io::Result<(SocketAddr, TcpListener)> {
-    let found = address.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
-    let address = found.ok_or_else(|| io::Error::other("the name has no address"))?;
-    let socket = tcp_socket(address, paced)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(several)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    let listener = TcpListener::from(socket);
-    Ok((listener.local_addr()?, listener))
 }

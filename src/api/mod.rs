@@ -2,6 +2,7 @@
 
 mod files;
 mod hub;
+mod listen;
 mod node;
 
 pub use files::{Listing, NodeInfo, Preview, TransferOptions};

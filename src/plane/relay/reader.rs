@@ -28,6 +28,8 @@ const TURN_BYTES: usize = 1 << 20;
 /// After a large frame: little more than the next header, so that the next payload is spliced too.
 const READ_MIN_BYTES: usize = 64;
 const READ_FIRST_BYTES: usize = 2 << 10;
+/// A read of this size is written at once: while it is in the cache, and its receivers have work.
+const FLUSH_AFTER_BYTES: usize = 16 << 10;
 /// What a link may hand to the control thread before it waits for the answers.
 const CONTROL_BUDGET_BYTES: usize = 256 << 10;
 /// The least that one frame takes of that budget.
@@ -185,6 +187,9 @@ impl Reader {
             }
             let bytes = room.split();
             self.send_on(core, bytes)?;
+            if count >= FLUSH_AFTER_BYTES {
+                core.flush();
+            }
         }
         Ok((count, count == most))
     }
