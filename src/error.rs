@@ -23,6 +23,8 @@ pub enum ErrorKind {
     Unreachable,
     /// The hub or the node refused this device, or this request from it.
     Denied,
+    /// The device is new, and waits for an administrator to approve it.
+    Unapproved,
     /// There is no such node or file.
     NotFound,
     /// The peer did not answer in time.

@@ -6,15 +6,16 @@ use std::thread::JoinHandle;
 
 use super::listen::bind;
 use super::node::{Node, open_share};
-use crate::control::{Control, Inputs};
-use crate::dial::Joined;
+use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
+use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
-use crate::identity::{Registry, StateDir, host_name};
-use crate::plane::Transport;
+use crate::identity::{LocalHub, Registry, StateDir, host_name, random_hex};
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
 use crate::settings::Settings;
+use crate::store::Store;
 use crate::wire::auth::name_fault;
+use crate::wire::tree::Ancestor;
 
 const MOST_CORES: usize = 1024;
 
@@ -32,7 +33,6 @@ const MOST_CORES: usize = 1024;
 pub struct Hub {
     name: String,
     addresses: Vec<SocketAddr>,
-    own_node: Option<Node>,
     stop: Option<crossbeam_channel::Sender<()>>,
     control: Option<JoinHandle<()>>,
     cores: Cores,
@@ -43,6 +43,8 @@ pub struct Hub {
 #[must_use]
 pub struct HubBuilder {
     listen: Vec<String>,
+    parents: Vec<String>,
+    permit: Option<String>,
     name: Option<String>,
     state: Option<PathBuf>,
     share: Option<PathBuf>,
@@ -92,7 +94,6 @@ impl std::fmt::Debug for Hub {
 
 impl Drop for Hub {
     fn drop(&mut self) {
-        self.own_node = None;
         self.stop = None;
         self.control.take().map(JoinHandle::join);
     }
@@ -102,6 +103,18 @@ impl HubBuilder {
     /// Adds an address to listen on, as `host:port`. Port 0 takes a free one.
     pub fn listen(mut self, address: impl ToString) -> Self {
         self.listen.push(address.to_string());
+        self
+    }
+
+    /// Adds a hub to join as its child. They are tried in order, for as long as this hub runs.
+    pub fn parent(mut self, address: impl ToString) -> Self {
+        self.parents.push(address.to_string());
+        self
+    }
+
+    /// A one-time permit, for a parent that does not admit new hubs freely.
+    pub fn permit(mut self, token: impl Into<String>) -> Self {
+        self.permit = Some(token.into());
         self
     }
 
@@ -141,7 +154,7 @@ impl HubBuilder {
         self
     }
 
-    /// Starts the hub. It accepts links when this returns.
+    /// Starts the hub. It accepts links when this returns, and joins its parent in the background.
     pub fn start(self) -> Result<Hub> {
         let name = self.name.clone().unwrap_or_else(|| format!("{}-hub", host_name()));
         if let Some(fault) = name_fault(&name) {
@@ -150,11 +163,16 @@ impl HubBuilder {
         if self.cores.is_some_and(|count| !(1..=MOST_CORES).contains(&count)) {
             return Err(Error::invalid(format!("a hub runs on 1 to {MOST_CORES} cores")));
         }
+        let parents = self.parents.iter().map(|text| text.parse()).collect::<Result<Vec<_>>>()?;
         let (addresses, listeners) = bind(&self.listen, &self.settings)?;
         let share = self.share.as_deref().or(self.settings.file.base_dir.as_deref());
         let store = share.map(open_share).transpose()?;
         let state = StateDir::open(self.state)?;
-        let (registry, written) = Registry::open(&state.hub_folder(&name)?.join("registry.db"))?;
+        // A root's numbers mean nothing in another tree, and are kept for when it is a root again.
+        let file = if parents.is_empty() { "registry.db" } else { "branch.db" };
+        let (registry, written) = Registry::open(&state.hub_folder(&name)?.join(file))?;
+        let (local, public) = (addresses[0].to_string(), addresses[0].to_string());
+        state.note_hub(&LocalHub { name: name.clone(), local, public })?;
 
         let (to_auth, auth) = crossbeam_channel::unbounded();
         let (to_other, other) = crossbeam_channel::unbounded();
@@ -162,21 +180,25 @@ impl HubBuilder {
         let events = Events { auth: to_auth, other: to_other };
         let cores = Cores::start(self.cores, self.io, &self.settings, events)?;
         let private = addresses.iter().all(|address| address.ip().is_loopback());
-        let (settings, relay) = (self.settings.clone(), cores.relay().clone());
-        let mut control = Control::new(name.clone(), settings, private, relay, registry);
-        let own_node = store.map(|store| {
-            let pair = Transport::pair();
-            let (near, transport) =
-                pair.map_err(|e| Error::io("cannot start the hub's node", e))?;
-            control.attach_own_node(near);
-            let (node, hub) = (control.hub(), control.hub());
-            let joined = Joined { transport, node, hub, hub_is_ours: true };
-            Node::attach(joined, &name, store, self.settings, self.io)
+        let own = Ancestor { name: name.clone(), run: random_hex::<12>() };
+        let uplink = (!parents.is_empty()).then(|| {
+            let dialer = Dialer::new(parents, &name, &state, Number::Own, &self.settings)?;
+            Uplink::start(dialer.permit(self.permit), own.clone())
         });
-        let own_node = own_node.transpose()?;
+        let start_node =
+            store.map(|store| own_node(name.clone(), store, self.settings.clone(), self.io));
+        let (key, settings, uplink) = (state.key(&name)?, self.settings, uplink.transpose()?);
+        let setup = Setup { own, key, settings, private, uplink, start_node };
+        let control = Control::new(setup, cores.relay().clone(), registry)?;
         let inputs = Inputs { auth, other, written, stop: stopped };
         let control = spawn_thread("control", move || control.run(inputs))?;
         listeners.into_iter().for_each(|listener| cores.relay().listen(listener));
-        Ok(Hub { name, addresses, own_node, stop: Some(stop), control: Some(control), cores })
+        Ok(Hub { name, addresses, stop: Some(stop), control: Some(control), cores })
     }
+}
+
+fn own_node(name: String, store: Store, settings: Settings, io: Io) -> StartNode {
+    Box::new(move |joined| {
+        Ok(Box::new(Node::attach(joined, &name, store.clone(), settings.clone(), io)?))
+    })
 }

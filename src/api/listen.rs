@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::time::{Duration, Instant};
 
 use crate::dial::Address;
 use crate::error::{Error, Result};
@@ -9,6 +10,8 @@ use crate::plane::tcp_socket;
 use crate::settings::Settings;
 
 const BACKLOG: i32 = 4096;
+/// The kernel frees a ring, and the sockets that it waits on, a moment after its process has died.
+const PORT_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) fn bind(
     listen: &[String],
@@ -41,7 +44,13 @@ fn listen_on(
         socket.set_only_v6(several)?;
     }
     socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
+    let deadline = Instant::now() + PORT_WAIT;
+    while let Err(cause) = socket.bind(&address.into()) {
+        if cause.kind() != io::ErrorKind::AddrInUse || Instant::now() >= deadline {
+            return Err(cause);
+        }
+        std::thread::sleep(PORT_WAIT / 50);
+    }
     socket.listen(BACKLOG)?;
     let listener = TcpListener::from(socket);
     Ok((listener.local_addr()?, listener))

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::files::{Listing, NodeInfo, Preview, TransferOptions};
-use crate::dial::{Address, Dialer, Joined, Number};
+use crate::dial::{Dialer, Joined, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{StateDir, host_name};
 use crate::node::{Config, Driver, Errand, Transferred};
@@ -19,7 +19,8 @@ use crate::wire::{NodeId, printable};
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct NodeBuilder {
-    hub: Option<String>,
+    hubs: Vec<String>,
+    permit: Option<String>,
     name: Option<String>,
     state: Option<PathBuf>,
     settings: Settings,
@@ -28,9 +29,15 @@ pub struct NodeBuilder {
 }
 
 impl NodeBuilder {
-    /// The hub to dial, as `HOST:PORT`. By default `127.0.0.1:9000`.
-    pub fn hub(self, address: impl ToString) -> Self {
-        Self { hub: Some(address.to_string()), ..self }
+    /// Adds a hub to dial, as `HOST:PORT`. They are tried in order. By default `127.0.0.1:9000`.
+    pub fn hub(mut self, address: impl ToString) -> Self {
+        self.hubs.push(address.to_string());
+        self
+    }
+
+    /// A one-time permit, for a hub that does not admit new devices freely.
+    pub fn permit(self, token: impl Into<String>) -> Self {
+        Self { permit: Some(token.into()), ..self }
     }
 
     /// The device's name, by which others find it. By default the host's name.
@@ -62,12 +69,12 @@ impl NodeBuilder {
 
     /// Dials the hub, enrols the device if it is new, and logs in.
     pub fn connect(self) -> Result<Node> {
-        let address = self.hub.map_or(Ok(Address::default()), |hub| hub.parse())?;
+        let hubs = self.hubs.iter().map(|hub| hub.parse()).collect::<Result<_>>()?;
         let name = self.name.unwrap_or_else(host_name);
         let store = self.share.as_deref().map(open_share).transpose()?;
         let number = if store.is_some() { Number::Own } else { Number::Temporary };
-        let mut dialer = Dialer::new(address, &name, &StateDir::open(self.state)?, number)?;
-        dialer.pace_loopback = self.settings.link.pace_loopback;
+        let state = StateDir::open(self.state)?;
+        let dialer = Dialer::new(hubs, &name, &state, number, &self.settings)?.permit(self.permit);
         let joined = dialer.join()?;
         let dialer = store.is_some().then_some(dialer);
         Node::start(Config { name, settings: self.settings, store }, self.io, joined, dialer)

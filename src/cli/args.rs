@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::output::Output;
-use super::{Failure, bench, browse, hub, nodes, serve, transfer};
+use super::{Failure, admin, bench, browse, hub, nodes, serve, transfer};
 use crate::{Io, Settings};
 
 /// Move files between machines that cannot reach each other, through relay hubs.
@@ -34,6 +34,8 @@ pub enum Verb {
     Mkdir(browse::MkdirArgs),
     /// Show the nodes that are online
     Nodes(nodes::NodesArgs),
+    /// Admit, list and revoke devices
+    Admin(admin::AdminArgs),
     /// Measure throughput, CPU and latency through a hub
     Bench(bench::BenchArgs),
 }
@@ -43,19 +45,28 @@ pub enum Verb {
 #[command(next_help_heading = "Common options")]
 pub struct Common {
     /// This device's name [default: the host name; a hub adds "-hub"]
-    #[arg(long, env = "RINGHAUL_NAME")]
+    #[arg(long, global = true, env = "RINGHAUL_NAME")]
     pub name: Option<String>,
     /// Where keys and the registry are kept [default: ~/.local/state/ringhaul]
-    #[arg(long, value_name = "DIR", env = "RINGHAUL_STATE")]
+    #[arg(long, global = true, value_name = "DIR", env = "RINGHAUL_STATE")]
     pub state: Option<PathBuf>,
+    /// A one-time permit, for a device that is new to the tree
+    #[arg(
+        long,
+        global = true,
+        value_name = "TOKEN",
+        env = "RINGHAUL_PERMIT",
+        hide_env_values = true
+    )]
+    pub permit: Option<String>,
     /// Read settings from this TOML file
-    #[arg(long, value_name = "FILE", env = "RINGHAUL_CONFIG")]
+    #[arg(long, global = true, value_name = "FILE", env = "RINGHAUL_CONFIG")]
     pub config: Option<PathBuf>,
     /// Change one setting, such as file.chunk_bytes=512K
-    #[arg(long, value_name = "KEY=VALUE")]
+    #[arg(long, global = true, value_name = "KEY=VALUE")]
     pub set: Vec<String>,
     /// auto, uring or epoll
-    #[arg(long, default_value = "auto", env = "RINGHAUL_IO")]
+    #[arg(long, global = true, default_value = "auto", env = "RINGHAUL_IO")]
     pub io: Io,
     #[command(flatten)]
     pub output: Output,

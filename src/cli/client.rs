@@ -13,18 +13,26 @@ use crate::{Node, NodeBuilder, Settings};
 
 #[derive(Args)]
 pub struct Client {
-    /// The hub to join [default: 127.0.0.1:9000]
-    #[arg(long, value_name = "ADDR", env = "RINGHAUL_HUB", help_heading = "Common options")]
-    pub hub: Option<Address>,
+    /// The hub to join; several are tried in order [default: 127.0.0.1:9000]
+    #[arg(
+        long,
+        global = true,
+        value_delimiter = ',',
+        value_name = "ADDR",
+        env = "RINGHAUL_HUB",
+        help_heading = "Common options"
+    )]
+    pub hub: Vec<Address>,
     #[command(flatten)]
     pub common: Common,
 }
 
 impl Client {
     pub fn builder(&self, settings: Settings) -> NodeBuilder {
-        let Common { name, state, io, .. } = &self.common;
+        let Common { name, state, io, permit, .. } = &self.common;
         let mut builder = Node::builder().settings(settings).io(*io);
         builder = self.hub.iter().fold(builder, |builder, hub| builder.hub(hub));
+        builder = permit.iter().fold(builder, |builder, permit| builder.permit(permit));
         builder = name.iter().fold(builder, |builder, name| builder.name(name));
         state.iter().fold(builder, |builder, state| builder.state(state))
     }

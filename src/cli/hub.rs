@@ -18,6 +18,9 @@ pub struct HubArgs {
     /// Listen here; may be repeated [default: 127.0.0.1:9000]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<Address>,
+    /// Join this hub as its child; several are tried in order
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
+    parent: Vec<Address>,
     /// Also share this folder, as a node does
     #[arg(long)]
     dir: Option<PathBuf>,
@@ -29,12 +32,14 @@ pub struct HubArgs {
 }
 
 pub fn run(args: HubArgs) -> Outcome {
-    let HubArgs { listen, dir, cores, common } = args;
+    let HubArgs { listen, parent, dir, cores, common } = args;
     let settings = common.settings()?;
     common.output.start_log(Level::INFO);
     let interrupted = process::interruption()?;
     let mut builder = Hub::builder().settings(settings).io(common.io);
     builder = listen.iter().fold(builder, |builder, address| builder.listen(address));
+    builder = parent.iter().fold(builder, |builder, address| builder.parent(address));
+    builder = common.permit.iter().fold(builder, |builder, permit| builder.permit(permit));
     builder = common.name.iter().fold(builder, |builder, name| builder.name(name));
     builder = common.state.iter().fold(builder, |builder, state| builder.state(state));
     builder = dir.iter().fold(builder, |builder, dir| builder.share(dir));

@@ -1,5 +1,6 @@
 //! The command line. Results go to stdout; progress, logs and errors to stderr.
 
+mod admin;
 mod args;
 mod bench;
 mod browse;
@@ -74,6 +75,7 @@ pub fn main() -> ExitCode {
         Verb::Head(args) => browse::head(args),
         Verb::Mkdir(args) => browse::mkdir(args),
         Verb::Nodes(args) => nodes::run(args),
+        Verb::Admin(args) => admin::run(args),
         Verb::Bench(args) => bench::run(args),
     };
     ExitCode::from(match outcome {

@@ -11,10 +11,10 @@ use crate::wire::printable;
 #[derive(Args, Clone, Copy)]
 pub struct Output {
     /// Print results as JSON, one object per line
-    #[arg(long)]
+    #[arg(long, global = true)]
     pub json: bool,
     /// Print no progress and no notes, only errors and what was asked for
-    #[arg(long, short)]
+    #[arg(long, global = true, short)]
     pub quiet: bool,
 }
 
@@ -49,6 +49,24 @@ impl Output {
 
 pub fn print_line(line: impl Display) {
     print(format!("{line}\n").as_bytes());
+}
+
+/// Aligned columns of peers' text.
+pub fn print_table<const N: usize>(titles: [&str; N], rows: impl Iterator<Item = [String; N]>) {
+    let rows = rows.map(|row| row.map(|cell| printable(&cell).into_owned()));
+    let rows: Vec<_> = [titles.map(String::from)].into_iter().chain(rows).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: Vec<_> = (0..N).filter_map(width).collect();
+    for row in &rows {
+        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
+        print_line(cells.collect::<String>().trim_end());
+    }
+}
+
+/// A word as it must be written in a command for the user to paste.
+pub fn quoted(word: &str) -> String {
+    let plain = |c: char| c.is_alphanumeric() || "-_.:/@%+=,".contains(c);
+    if word.chars().all(plain) { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
 /// A reader that has gone, such as `head`, is no reason to stop a transfer half-way.

@@ -8,6 +8,9 @@ use tracing::Level;
 
 use super::Outcome;
 use super::client::{Client, stop_when_interrupted};
+use super::output::quoted;
+use crate::dial::Backoff;
+use crate::{ErrorKind, Node, NodeBuilder};
 
 #[derive(Args)]
 pub struct ServeArgs {
@@ -23,9 +26,13 @@ pub fn run(args: ServeArgs) -> Outcome {
     let (settings, output) = (client.common.settings()?, client.common.output);
     output.start_log(Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
-    let node = stop_when_interrupted(client.builder(settings).share(&dir).connect()?)?;
+    let node = stop_when_interrupted(join_once_approved(client.builder(settings).share(&dir))?)?;
     let (name, id, dir) = (node.name(), node.id(), dir.to_string_lossy());
-    let flag = client.hub.map(|hub| format!(" --hub {hub}")).unwrap_or_default();
+    let flag = client
+        .hub
+        .first()
+        .map(|hub| format!(" --hub {}", quoted(&hub.to_string())))
+        .unwrap_or_default();
     output.report(
         json!({ "name": name, "node": id, "dir": dir }),
         format!(
@@ -35,4 +42,19 @@ pub fn run(args: ServeArgs) -> Outcome {
         ),
     );
     Ok(node.wait()?)
+}
+
+fn join_once_approved(builder: NodeBuilder) -> crate::Result<Node> {
+    let (mut backoff, mut waiting) = (Backoff::default(), false);
+    loop {
+        match builder.clone().connect() {
+            Err(error) if error.kind() == ErrorKind::Unapproved && !waiting => {
+                tracing::warn!("{error}");
+                waiting = true;
+            }
+            Err(error) if waiting && error.kind() != ErrorKind::Denied => {}
+            outcome => return outcome,
+        }
+        std::thread::sleep(backoff.pause());
+    }
 }

@@ -1,61 +1,181 @@
-//! `register`: a new device gets its number.
+//! `register`: a new device gets its number. The request goes up to the authority, and each hub
+//! learns of the device as the answer comes down.
 
+use super::asker::unstored;
+use super::login::Claimant;
 use super::{Asker, Control};
-use crate::identity::{Device, PublicKey};
+use crate::identity::{Applicant, Device, HUB_ROLE, PublicKey, digest_of};
 use crate::routing::Claim;
-use crate::wire::auth::{self, Register, Reply, code};
-use crate::wire::printable;
+use crate::wire::auth::{self, Query, Register, Reply, code};
+use crate::wire::envelope::OK;
+use crate::wire::{NodeId, printable, tree, unix_now};
+
+/// The answer to a registration that does not go ahead.
+type Refused = Box<Reply>;
+
+fn refused(code: u32, cause: impl Into<String>) -> Refused {
+    Reply::failure(code, cause).into()
+}
 
 impl Control {
-    pub(super) fn register(&mut self, asker: Asker, request: Register) {
+    /// Also serves a child hub's `assist_register`.
+    pub(super) fn register(&mut self, asker: Asker, mut request: Register) {
         if let Some(fault) = auth::name_fault(&request.device_id) {
-            return self.refuse(asker, code::MALFORMED, fault);
+            return self.turn_away(asker, code::MALFORMED, fault);
         }
-        if request.device_id == self.name {
-            return self.refuse(asker, code::REFUSED, "the hub has this name; use another --name");
+        if asker.action == auth::REGISTER {
+            (request.open, request.hub_id) = (true, self.hub());
+            request.from = asker.link.peer().map(|peer| peer.ip().to_string()).unwrap_or_default();
+        } else {
+            request.hub_id = self.home_beneath(&asker.link, request.hub_id);
         }
-        let key = PublicKey::parse(&request.pubkey).map(|key| key.encode());
-        if let Some(known) = self.registry.by_name(&request.device_id) {
-            return self.refuse_known(asker, known.clone(), key);
+        request.open &= !self.settings.auth.require_approval.unwrap_or(!self.private);
+        request.pubkey =
+            PublicKey::parse(&request.pubkey).map(|key| key.encode()).unwrap_or_default();
+        if !self.is_authority() {
+            return self.register_above(asker, request, String::new());
         }
-        let Some(pubkey) = key else {
-            return self.refuse(asker, code::MALFORMED, "pubkey is not a P-256 key");
-        };
-        if self.settings.auth.require_approval.unwrap_or(!self.private) {
-            let cause = "this hub admits no new devices: see auth.register.require_approval";
-            return self.refuse(asker, code::REFUSED, cause);
-        }
-        if self.registry.fault().is_some() {
-            return self.refuse_unstored(asker);
-        }
-        let Some(node) = self.registry.next_number() else {
-            return self.refuse(asker, code::INTERNAL, "every node number has been given out");
-        };
-        tracing::info!(
-            "{} registered from {} as node {node}",
-            printable(&request.device_id),
-            asker.link
-        );
-        self.registry.put(Device { node, name: request.device_id, pubkey, role: String::new() });
-        self.when_stored(self.registry.revision(), asker, move |control, asker| {
-            if request.enrol_only {
-                return control.answer(asker, &control.credential(node));
-            }
-            let claim = Claim { node, home: control.hub(), login: 0, signed_at: 0, proof: None };
-            control.claim(asker, claim);
+        self.find_device(Query::by_name(&request.device_id), |control, found| match found {
+            Ok(Some(known)) if !known.revoked => control.register_known(asker, request, &known),
+            Ok(known) => match control.admit(&request, known.is_some()) {
+                Ok(role) if control.is_root() => control.register_here(asker, request, role),
+                Ok(role) => control.register_above(asker, request, role),
+                Err(refusal) => control.refuse_register(asker, request, *refusal),
+            },
+            Err(refusal) => control.refuse_register(asker, request, *refusal),
         });
     }
 
     /// A public key proves nothing, so a known device must log in. If the key is its own, the
     /// answer carries the number to log in with.
-    fn refuse_known(&mut self, asker: Asker, known: Device, key: Option<String>) {
-        if key != Some(known.pubkey) {
+    fn register_known(&mut self, asker: Asker, request: Register, known: &Device) {
+        let node_id = known.node;
+        if self.settings.auth.stock_hubs.contains(&known.name) && node_id != self.hub() {
+            self.finish_register(asker, &request, node_id);
+        } else if request.pubkey.is_empty() || request.pubkey != known.pubkey {
             let cause = "another key has this name; use its --state, or another --name";
-            return self.refuse(asker, code::REFUSED, cause);
+            self.refuse_register(asker, request, Reply::failure(code::REFUSED, cause));
+        } else {
+            self.when_stored(self.registry.revision_of(node_id), asker, move |control, asker| {
+                let refusal = Reply::failure(code::REFUSED, "this device is registered: log in");
+                control.answer(asker, &Reply { device_id: request.device_id, node_id, ..refusal });
+            });
         }
-        self.when_stored(self.registry.revision_of(known.node), asker, move |control, asker| {
-            let refusal = Reply::failure(code::REFUSED, "this device is registered: log in");
-            control.answer(asker, &Reply { device_id: known.name, node_id: known.node, ..refusal });
+    }
+
+    /// Decides on a new device, spending its permit. Gives its role, or none for the default.
+    fn admit(&mut self, request: &Register, revoked: bool) -> Result<String, Refused> {
+        let Register { device_id: name, pubkey, join_permit, hub, .. } = request.clone();
+        if self.registry.fault().is_some() {
+            return Err(unstored().into());
+        } else if self.settings.auth.stock_hubs.contains(&name) && !revoked {
+            return Ok(HUB_ROLE.into());
+        } else if pubkey.is_empty() {
+            let cause =
+                "pubkey is not a P-256 key; a MyFlowHub hub must be named in auth.stock_hubs";
+            return Err(refused(code::MALFORMED, cause));
+        }
+        let (from, asked_at) = (request.from.parse().ok(), unix_now());
+        let applicant = Applicant { name, pubkey, hub, from, asked_at, rejected: false };
+        let token = Some(join_permit.trim()).filter(|token| !token.is_empty());
+        let by_token = token.filter(|token| !token.contains('\0')).map(digest_of);
+        let permit = by_token.into_iter().chain([applicant.digest()]).find_map(|digest| {
+            let permit = self.registry.permit(&digest).filter(|it| it.expires_at > asked_at)?;
+            (permit.name.is_empty() || permit.name == applicant.name).then(|| permit.clone())
         });
+        if let Some(permit) = permit {
+            self.waiting.remove(&applicant.id());
+            self.registry.spend_permit(permit.digest);
+            Ok(permit.role)
+        } else if token.is_some() {
+            let cause =
+                "the permit is spent, expired, unknown or for another name; ask for a new one";
+            Err(refused(code::REFUSED, cause))
+        } else if revoked {
+            Err(refused(code::REFUSED, "this device has been revoked; it needs a new permit"))
+        } else if request.open || self.settings.auth.require_approval == Some(false) {
+            Ok(if hub { HUB_ROLE.into() } else { String::new() })
+        } else {
+            Err(self.make_wait(applicant))
+        }
+    }
+
+    fn make_wait(&mut self, applicant: Applicant) -> Refused {
+        let Some((applicant, new)) = self.waiting.enter(applicant) else {
+            return refused(code::TOO_MANY, "too many devices wait for approval; use a permit");
+        };
+        if applicant.rejected {
+            return refused(code::REFUSED, "an administrator has rejected this device");
+        }
+        let request_id = applicant.id();
+        let role = if applicant.hub { " --role hub" } else { "" };
+        let command = format!("`ringhaul admin approve {request_id}{role}`");
+        if new {
+            tracing::info!(
+                "{} waits for approval: {command} admits it",
+                printable(&applicant.name)
+            );
+        }
+        let cause =
+            format!("it waits for approval; give a --permit, or run {command} on {}", self.name);
+        Reply { request_id, status: "pending".into(), ..Reply::failure(code::WAITING, cause) }
+            .into()
+    }
+
+    fn register_here(&mut self, asker: Asker, request: Register, role: String) {
+        let Some(node) = self.registry.next_number() else {
+            return self.refuse(asker, code::INTERNAL, "every node number has been given out");
+        };
+        let (name, pubkey) = (request.device_id.clone(), request.pubkey.clone());
+        tracing::info!(
+            "{} registered from {:.45} as node {node}",
+            printable(&name),
+            printable(&request.from)
+        );
+        self.registry.put(Device { node, name, pubkey, role, ..Device::default() });
+        self.finish_register(asker, &request, node);
+    }
+
+    /// `role` is the one that we have given, if we are the authority.
+    fn register_above(&mut self, asker: Asker, request: Register, role: String) {
+        self.ask_parent(tree::ASSIST_REGISTER, &request.clone(), move |control, reply| {
+            if reply.code != OK {
+                return control.refuse_register(asker, request, reply);
+            }
+            let (node, device_id) = (reply.node_id, request.device_id.clone());
+            let pubkey =
+                if reply.pubkey.is_empty() { &request.pubkey } else { &reply.pubkey }.clone();
+            control.learn(Reply { device_id, pubkey, ..reply });
+            if let Some(device) = control.registry.by_node(node).filter(|_| control.is_authority())
+            {
+                control.registry.put(Device { role, revoked: false, ..device.clone() });
+            }
+            control.finish_register(asker, &request, node);
+        });
+    }
+
+    fn finish_register(&mut self, asker: Asker, request: &Register, node: NodeId) {
+        let Register { enrol_only, hub_id: home, .. } = *request;
+        self.when_stored(self.registry.revision(), asker, move |control, asker| {
+            if enrol_only {
+                return control.answer(asker, &control.credential(node));
+            }
+            let claim = Claim { node, home, login: 0, signed_at: 0, proof: None };
+            control.claim(Claimant { asker, node, wants_hub: false }, claim, false);
+        });
+    }
+
+    fn refuse_register(&mut self, asker: Asker, request: Register, refusal: Reply) {
+        if [code::REFUSED, code::MALFORMED].contains(&refusal.code)
+            && refusal.node_id == NodeId::NONE
+        {
+            let (name, cause) = (printable(&request.device_id), printable(&refusal.msg));
+            tracing::warn!(
+                "refused to register {name} from {:.45}: {cause}",
+                printable(&request.from)
+            );
+        }
+        self.note_failure(&asker.link);
+        self.answer(asker, &Reply { device_id: request.device_id, ..refusal });
     }
 }

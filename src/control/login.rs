@@ -2,53 +2,131 @@
 
 use std::sync::Arc;
 
+use super::children::ChildHub;
+use super::devices::Found;
 use super::{Asker, Control};
-use crate::identity::{PublicKey, mark_of};
+use crate::identity::{ACT_AS_HUB, PublicKey, mark_of};
 use crate::plane::relay::{Link, Peer};
 use crate::routing::{Claim, Refusal, Standing};
-use crate::wire::auth::{Login, Reply, code};
+use crate::wire::auth::{self, Login, Query, Reply, code};
 use crate::wire::{NodeId, printable, unix_now};
 
+/// Whoever waits to hear whether a route has been made.
+pub(super) struct Claimant {
+    pub asker: Asker,
+    pub node: NodeId,
+    /// It has said that it is a ringhaul hub.
+    pub wants_hub: bool,
+}
+
+/// The number that `login` is good for, if its device signed it.
+fn signed_for(found: &Found, login: &Login) -> Option<NodeId> {
+    let device = found.as_ref().ok()?.as_ref().filter(|device| !device.revoked)?;
+    let node = if login.node_id == NodeId::NONE { device.node } else { login.node_id };
+    (node.device() == device.node && PublicKey::parse(&device.pubkey)?.signed(login))
+        .then_some(node)
+}
+
 impl Control {
+    /// Also serves a MyFlowHub child's `assist_login`.
     pub(super) fn login(&mut self, asker: Asker, login: Login) {
         if !login.lookup.is_empty() {
-            return self.look_up(asker, &login);
+            return self.look_up(asker, login);
         }
-        if login.device_id.is_empty() {
-            return self.refuse(asker, code::MALFORMED, "device_id is missing");
+        if login.challenge().is_some_and(|quoted| quoted != self.challenge(&asker.link)) {
+            return self.refuse_login(asker, &login, "this login was signed for another link");
         }
-        let (signed_at, mark) = mark_of(&login);
-        match self.check_login(&login, &asker.link) {
-            Ok(node) => {
-                let (home, proof) = (self.hub(), Some(Arc::new(login)));
-                let claim = Claim { node, home, login: mark, signed_at, proof };
-                // A login that is not bound to its link could be replayed after a crash, unless it
-                // is on record first. A full disk must not lock known devices out, though.
-                let bound = claim.proof.as_ref().is_some_and(|login| login.challenge().is_some());
-                let revision = match bound || self.registry.fault().is_some() {
-                    true => self.registry.revision_of(node.device()),
-                    false => self.registry.revision(),
-                };
-                self.when_stored(revision, asker, |control, asker| control.claim(asker, claim));
-            }
-            Err(cause) => {
-                let name = printable(&login.device_id);
-                tracing::warn!("refused the login of {name:.128} from {}: {cause}", asker.link);
-                // Clocks get set right, so a node that serves should keep trying.
-                let retry =
-                    unix_now().abs_diff(signed_at) > self.settings.auth.login_window.as_secs();
-                self.answer(asker, &Reply { retry, ..Reply::failure(code::REFUSED, cause) });
-            }
-        }
+        self.authenticate(asker, login, Self::admit_login);
     }
 
-    fn look_up(&mut self, asker: Asker, login: &Login) {
-        let device = self.registry.by_name(&login.lookup).filter(|it| it.pubkey == login.pubkey);
-        let node_id = device.map_or(NodeId::NONE, |device| device.node);
-        self.when_stored(self.registry.revision_of(node_id), asker, move |control, asker| {
-            let challenge = control.challenge(&asker.link);
-            let refusal = Reply::failure(code::REFUSED, "not logged in");
-            control.answer(asker, &Reply { node_id, challenge, ..refusal });
+    /// Calls `then` with the number that `login` is for, if its signature is true.
+    pub(super) fn authenticate(
+        &mut self,
+        asker: Asker,
+        login: Login,
+        then: impl FnOnce(&mut Self, Asker, Login, NodeId) + Send + 'static,
+    ) {
+        if auth::name_fault(&login.device_id).is_some() {
+            return self.turn_away(asker, code::MALFORMED, "device_id is missing or malformed");
+        }
+        let copy = Ok(self.registry.by_name(&login.device_id).cloned());
+        if let Some(node) = signed_for(&copy, &login) {
+            return then(self, asker, login, node);
+        }
+        // A MyFlowHub parent changes keys and numbers without a word, so a copy may be out of date.
+        self.fetch_device(Query::by_name(&login.device_id), move |control, found| {
+            match (signed_for(&found, &login), found) {
+                (Some(node), _) => then(control, asker, login, node),
+                (None, Err(reply)) if copy == Ok(None) => {
+                    control.answer(asker, &Reply { device_id: login.device_id, ..*reply });
+                }
+                _ => {
+                    let cause = "the device is unknown or revoked, or the signature is false";
+                    control.refuse_login(asker, &login, cause);
+                }
+            }
+        });
+    }
+
+    fn admit_login(&mut self, asker: Asker, login: Login, node: NodeId) {
+        let (signed_at, mark) = mark_of(&login);
+        let window = self.settings.auth.login_window.as_secs();
+        if let Err(stale) = self.registry.admit_login((signed_at, mark), unix_now(), window) {
+            return self.refuse_login(asker, &login, &stale.to_string());
+        }
+        let grant = self.grant(node);
+        if login.hub && !grant.allows(ACT_AS_HUB) {
+            let (role, name) = (grant.role, &login.device_id);
+            let cause = format!(
+                "the role {role:?} may not act as a hub; run `ringhaul admin role {name} hub`"
+            );
+            return self.turn_away(asker, code::FORBIDDEN, &cause);
+        }
+        // A login that is not bound to its link could be replayed after a crash, unless it is on
+        // record first. A full disk must not lock known devices out, though.
+        let revision = match login.challenge().is_some() || self.registry.fault().is_some() {
+            true => self.registry.revision_of(node.device()),
+            false => self.registry.revision(),
+        };
+        let direct = asker.action == auth::LOGIN;
+        let home = if direct { self.hub() } else { self.home_beneath(&asker.link, self.hub()) };
+        let wants_hub = login.hub;
+        let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
+        self.when_stored(revision, asker, move |control, asker| {
+            control.claim(Claimant { asker, node, wants_hub }, claim, false);
+        });
+    }
+
+    fn refuse_login(&mut self, asker: Asker, login: &Login, cause: &str) {
+        let name = printable(&login.device_id);
+        tracing::warn!("refused the login of {name:.128} from {}: {cause}", asker.link);
+        self.note_failure(&asker.link);
+        // Clocks get set right, so a node that serves should keep trying.
+        let retry = unix_now().abs_diff(login.ts) > self.settings.auth.login_window.as_secs();
+        let device_id = login.device_id.clone();
+        self.answer(asker, &Reply { retry, device_id, ..Reply::failure(code::REFUSED, cause) });
+    }
+
+    fn look_up(&mut self, asker: Asker, login: Login) {
+        if let Some(fault) = auth::name_fault(&login.lookup) {
+            return self.turn_away(asker, code::MALFORMED, fault);
+        }
+        self.find_device(Query::by_name(&login.lookup), move |control, found| {
+            let device = found.ok().flatten().filter(|it| it.pubkey == login.pubkey && !it.revoked);
+            let node_id = device.map_or(NodeId::NONE, |device| device.node);
+            if node_id == NodeId::NONE {
+                control.note_failure(&asker.link);
+            }
+            control.when_stored(
+                control.registry.revision_of(node_id),
+                asker,
+                move |control, asker| {
+                    let challenge = control.challenge(&asker.link);
+                    let place = if login.hub { control.place() } else { Default::default() };
+                    let refusal = Reply::failure(code::REFUSED, "not logged in");
+                    control.answer(asker, &Reply { node_id, challenge, place, ..refusal });
+                },
+            );
         });
     }
 
@@ -57,40 +135,51 @@ impl Control {
         format!("{}-{}", self.run_id, link.id())
     }
 
-    /// The number that `login` is good for.
-    fn check_login(&mut self, login: &Login, link: &Link) -> Result<NodeId, String> {
-        if login.challenge().is_some_and(|quoted| quoted != self.challenge(link)) {
-            return Err("this login was signed for another link".into());
-        }
-        let device = self.registry.by_name(&login.device_id);
-        let key = device.and_then(|device| PublicKey::parse(&device.pubkey));
-        let Some(device) = device.filter(|_| key.is_some_and(|key| key.signed(login))) else {
-            return Err("the device is unknown, or the signature is false".into());
-        };
-        let node = if login.node_id == NodeId::NONE { device.node } else { login.node_id };
-        if node.device() != device.node {
-            return Err(format!("{node} is not a number of this device"));
-        }
-        let window = self.settings.auth.login_window.as_secs();
-        let fresh = self.registry.admit_login(mark_of(login), unix_now(), window);
-        fresh.map(|()| node).map_err(|stale| stale.to_string())
-    }
-
-    pub(super) fn claim(&mut self, asker: Asker, claim: Claim<Arc<Login>>) {
-        // The `Closed` event may have come and gone, and nothing else would end this route.
-        if !asker.link.is_closed() {
-            self.tree.claim(asker.link.clone(), claim, false, asker);
+    pub(super) fn claim(&mut self, claimant: Claimant, claim: Claim<Arc<Login>>, again: bool) {
+        let link = claimant.asker.link.clone();
+        if self.registry.by_node(claim.node.device()).is_none_or(|device| device.revoked) {
+            self.finish_login(claimant, Err(Refusal::Above));
+        } else if !link.is_closed() {
+            self.tree.claim(link, claim, again, claimant);
+        } else if claim.proof.is_none() {
+            // The `Closed` event may have come and gone, and the hubs above have made the route.
+            self.withdraw(claim.node, claim.login, None);
         }
     }
 
-    pub(super) fn finish_login(&mut self, asker: Asker, outcome: Result<(), Refusal>) {
-        let Some(node) = self.tree.end_of(&asker.link).filter(|_| outcome.is_ok()) else {
-            return self.refuse(asker, code::TAKEN, "the number is in use");
+    pub(super) fn finish_login(&mut self, claimant: Claimant, outcome: Result<(), Refusal>) {
+        let Claimant { asker, node, wants_hub } = claimant;
+        let credential = self.credential(node);
+        let (code, cause) = match outcome {
+            Ok(()) => {
+                if self.tree.end_of(&asker.link) == Some(node) {
+                    self.open_link(&asker.link, node, wants_hub);
+                }
+                let place = if wants_hub { self.place() } else { Default::default() };
+                return self.answer(asker, &Reply { place, ..credential });
+            }
+            Err(Refusal::Taken) => (code::TAKEN, "the number is in use"),
+            Err(Refusal::Above) => (code::REFUSED, "the device is unknown or revoked"),
+            Err(Refusal::NoWay) => (code::CUT_OFF, "no route to the device can be made from here"),
         };
+        self.answer(
+            asker,
+            &Reply { device_id: credential.device_id, ..Reply::failure(code, cause) },
+        );
+    }
+
+    fn open_link(&mut self, link: &Link, node: NodeId, wants_hub: bool) {
         let proof = self.tree.get(node).and_then(|claim| claim.proof.as_ref());
-        let ours = proof.is_some_and(|login| login.challenge().is_some());
-        asker.link.set_kind(if ours { Peer::Windowed } else { Peer::Plain });
-        asker.link.set_standing(Standing::LoggedIn);
-        self.answer(asker, &self.credential(node));
+        let is_ours = proof.is_some_and(|login| login.challenge().is_some());
+        // Other programs do not say whether they are hubs, so their role must.
+        let is_hub =
+            (wants_hub || !is_ours) && !node.is_temporary() && self.grant(node).allows(ACT_AS_HUB);
+        self.child_hubs.remove(link);
+        if is_hub {
+            self.child_hubs.insert(link.clone(), ChildHub { node, is_ours: wants_hub });
+        }
+        let as_node = if is_ours { Peer::Windowed } else { Peer::Plain };
+        link.set_kind(if is_hub { Peer::Hub } else { as_node });
+        link.set_standing(Standing::LoggedIn);
     }
 }

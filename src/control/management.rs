@@ -97,6 +97,8 @@ impl Control {
         match known.filter(|node| self.tree.get(*node).is_some()) {
             _ if name == self.name => Ok(self.page([self.hub()].into_iter())),
             Some(node) => Ok(self.page([node].into_iter())),
+            None if self.upward.parent.is_some() => Ok(self.page([].into_iter())),
+            None if !self.is_root() => Err((503, self.cut_off().unwrap_or_default())),
             None if known.is_some() => Err((404, "it is not online".into())),
             None => Err((404, "no device has that name".into())),
         }
@@ -105,15 +107,24 @@ impl Control {
     /// `nodes` come in order. Temporary numbers come last and serve nothing, so they are left out.
     fn page(&self, nodes: impl Iterator<Item = NodeId>) -> Response {
         let mut nodes = nodes.take_while(|node| !node.is_temporary());
+        let parent = self.upward.parent.as_ref();
+        let (above, above_is_ours) = parent.map(|it| (it.node, it.is_ours)).unwrap_or_default();
         let entries = nodes.by_ref().take(NODES_PER_PAGE).map(|node| {
             let name = self.registry.by_node(node).filter(|_| node != self.hub());
             NodeEntry {
                 node_id: node,
                 display_name: name.map_or(&self.name, |device| &device.name).clone(),
                 has_children: self.tree.linked_to(node).any(|child| !child.is_temporary()),
-                hub_id: self.tree.get(node).map_or(NodeId::NONE, |claim| claim.home),
+                hub_id: self.tree.get(node).map_or(above, |claim| claim.home),
             }
         });
-        Response { nodes: entries.collect(), more: nodes.next().is_some(), ..Response::ok() }
+        let entries = entries.collect();
+        Response {
+            nodes: entries,
+            more: nodes.next().is_some(),
+            above,
+            above_is_ours,
+            ..Response::ok()
+        }
     }
 }

@@ -3,27 +3,48 @@
 //! It never waits for a disk or a socket. Work that must wait leaves a closure to be called later.
 //! What it queues for a link is charged to the link that caused it, so its queues are bounded by
 //! the same rule as the cores'.
+//!
+//! One hub of a tree is its *authority*, which admits devices and knows their roles: the root, or
+//! the highest ringhaul hub beneath a MyFlowHub one. The others keep copies of what it says.
 
+mod admin;
 mod admission;
+mod asker;
+mod children;
+mod devices;
 mod login;
 mod management;
+mod own_node;
+mod parent;
 mod requests;
 mod roles;
+mod uplink;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, select};
-use serde::Serialize;
 
-use crate::identity::{Registry, Written, random_hex};
-use crate::plane::Transport;
-use crate::plane::relay::{Event, Link, Peer, Receipt, Relay};
-use crate::routing::{Standing, Step, Tree};
+pub use own_node::StartNode;
+pub use uplink::Uplink;
+
+use crate::error::Result;
+use crate::identity::{Attempts, Device, DeviceKey, Registry, WaitingRoom, Written};
+use crate::plane::relay::{Event, Link, Receipt, Relay};
+use crate::routing::{Step, Tree};
 use crate::settings::Settings;
-use crate::wire::auth::{self, Login, Reply, code};
-use crate::wire::envelope::{self, Envelope};
+use crate::wire::auth::{self, Login, code};
+use crate::wire::envelope::Envelope;
+use crate::wire::tree::{self, Ancestor};
 use crate::wire::{Frame, Header, NodeId, SubProto};
+use asker::{Asker, Then};
+use children::ChildHub;
+use login::Claimant;
+use own_node::OwnNode;
+use parent::Upward;
+
+const TICK: Duration = Duration::from_millis(100);
 
 /// The control thread's queues.
 pub struct Inputs {
@@ -34,178 +55,164 @@ pub struct Inputs {
     pub stop: Receiver<()>,
 }
 
+/// What a hub is.
+pub struct Setup {
+    pub own: Ancestor,
+    pub key: DeviceKey,
+    pub settings: Settings,
+    /// Every listener is on loopback.
+    pub private: bool,
+    /// `None` at the root.
+    pub uplink: Option<Uplink>,
+    pub start_node: Option<StartNode>,
+}
+
 pub struct Control {
     name: String,
     /// Random, and new at each start.
     run_id: String,
+    key: DeviceKey,
     settings: Settings,
-    /// Every listener is on loopback.
     private: bool,
     relay: Relay,
-    tree: Tree<Link, Arc<Login>, Asker>,
+    tree: Tree<Link, Arc<Login>, Claimant>,
     registry: Registry,
     /// Work that waits for a revision of the registry to be stored.
     after_store: VecDeque<(u64, Asker, Then)>,
-}
-
-type Then = Box<dyn FnOnce(&mut Control, Asker) + Send>;
-
-/// A request that has not been answered.
-struct Asker {
-    link: Link,
-    header: Header,
-    action: String,
-    /// While this is held, the link forwards nothing.
-    _receipt: Receipt,
+    upward: Upward,
+    child_hubs: HashMap<Link, ChildHub>,
+    own_node: OwnNode,
+    waiting: WaitingRoom,
+    attempts: Attempts,
 }
 
 impl Control {
-    pub fn new(
-        name: String,
-        settings: Settings,
-        private: bool,
-        relay: Relay,
-        registry: Registry,
-    ) -> Self {
-        relay.set_place(NodeId::ROOT, None);
-        let (tree, after_store) = (Tree::new(NodeId::ROOT), VecDeque::new());
-        Self {
+    pub fn new(setup: Setup, relay: Relay, registry: Registry) -> Result<Self> {
+        let Setup { own: Ancestor { name, run }, key, settings, private, uplink, start_node } =
+            setup;
+        let mut control = Self {
             name,
-            run_id: random_hex::<12>(),
+            run_id: run,
+            key,
             settings,
             private,
             relay,
-            tree,
+            tree: Tree::new(NodeId::NONE),
             registry,
-            after_store,
+            after_store: VecDeque::new(),
+            upward: Upward::new(uplink),
+            child_hubs: HashMap::new(),
+            own_node: OwnNode::new(start_node),
+            waiting: WaitingRoom::default(),
+            attempts: Attempts::default(),
+        };
+        if control.is_root() {
+            let (name, pubkey) = (control.name.clone(), control.key.public().encode());
+            control.registry.put(Device { node: NodeId::ROOT, name, pubkey, ..Device::default() });
         }
+        if let Some(own) = control.registry.by_name(&control.name) {
+            control.take_number(own.node)?;
+        }
+        Ok(control)
     }
 
-    pub fn hub(&self) -> NodeId {
+    /// `NONE` until the parent has first given it a number.
+    fn hub(&self) -> NodeId {
         self.tree.routes().hub
     }
 
-    /// Routes frames for the hub's own number to `transport`, where its node listens.
-    pub fn attach_own_node(&mut self, transport: Transport) {
-        let link = self.relay.new_link(None);
-        link.set_kind(Peer::Windowed);
-        self.tree.attach_own_node(link.clone());
-        self.take_steps();
-        link.start(transport, Standing::LoggedIn);
-    }
-
     pub fn run(mut self, inputs: Inputs) {
+        let (ticks, dialled) = (crossbeam_channel::tick(TICK), self.upward.news());
         loop {
             let alive = select! {
                 recv(inputs.auth) -> event => event.map(|event| self.handle(event)),
                 recv(inputs.other) -> event => event.map(|event| self.handle(event)),
                 recv(inputs.written) -> written => written.map(|written| self.on_written(written)),
+                recv(dialled) -> news => news.map(|news| self.on_dialled(news)),
+                recv(ticks) -> now => now.map(|now| self.on_tick(now)),
                 recv(inputs.stop) -> stop => stop,
             };
             if alive.is_err() {
                 return;
             }
-            self.take_steps();
+            self.take_steps(None);
         }
+    }
+
+    fn on_tick(&mut self, now: Instant) {
+        self.attempts.forgive(now);
+        self.give_up_on_overdue(now);
+        self.refresh_more();
     }
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Closed(link) => self.tree.link_closed(&link),
-            Event::Frame(frame, receipt) if frame.header.sub == SubProto::AUTH => {
-                self.on_auth(frame, receipt);
+            Event::Closed(link) if self.is_parent(&link) => self.on_parent_lost(),
+            Event::Closed(link) => {
+                let ended = self.tree.end_of(&link);
+                self.child_hubs.remove(&link);
+                self.tree.link_closed(&link);
+                self.take_steps(ended.map(|node| (node, &link)));
             }
-            Event::Frame(frame, receipt) => self.on_request(&frame, receipt.link()),
+            Event::Frame(frame, receipt) if frame.header.sub != SubProto::AUTH => {
+                self.on_request(&frame, receipt.link());
+            }
+            Event::Frame(frame, receipt) if self.is_parent(receipt.link()) => {
+                self.on_parent_message(&frame);
+            }
+            Event::Frame(frame, receipt) => self.on_auth(frame, receipt),
         }
     }
 
     fn on_auth(&mut self, frame: Frame, receipt: Receipt) {
-        let link = receipt.link().clone();
         let parsed = Envelope::parse(&frame.payload);
-        let action = parsed.as_ref().map_or("error", |message| &message.action).to_owned();
-        let asker = Asker { link, header: frame.header, action, _receipt: receipt };
-        let Ok(message) = parsed else {
-            return self.refuse(asker, code::MALFORMED, "the message is not valid JSON");
+        let action = parsed.as_ref().map_or("error", |message| &message.action);
+        if action.ends_with("_resp") {
+            return;
+        }
+        let Some(asker) = self.receive(frame.header, action, receipt) else { return };
+        let Ok(message) = &parsed else {
+            return self.turn_away(asker, code::MALFORMED, "the message is not valid JSON");
         };
-        match message.action.as_str() {
-            auth::REGISTER => self.serve(asker, &message, Self::register),
-            auth::LOGIN => self.serve(asker, &message, Self::login),
-            auth::GET_PERMS => self.serve(asker, &message, Self::get_perms),
-            auth::LIST_ROLES => self.serve(asker, &message, Self::list_roles),
+        match action {
             auth::OFFLINE => asker.link.close("it went offline"),
-            action if action.ends_with("_resp") => {}
+            auth::REGISTER => self.serve(asker, message, Self::register),
+            auth::LOGIN => self.serve(asker, message, Self::login),
+            _ if self.tree.end_of(&asker.link).is_none() => {
+                self.turn_away(asker, code::FORBIDDEN, "log in first");
+            }
+            auth::GET_PERMS => self.serve(asker, message, Self::get_perms),
+            _ if admin::serves(action) => self.serve(asker, message, Self::administer),
+            tree::ASSIST_REGISTER => self.serve_hub(asker, message, Self::register),
+            tree::ASSIST_LOGIN => self.serve_hub(asker, message, Self::login),
+            tree::ASSIST_QUERY_CREDENTIAL => self.serve_hub(asker, message, Self::get_perms),
+            tree::ASSIST_OFFLINE => self.serve_hub(asker, message, Self::assist_offline),
+            tree::UP_LOGIN => self.serve_hub(asker, message, Self::up_login),
             _ => self.refuse(asker, code::MALFORMED, "this hub does not know the action"),
         }
     }
 
-    fn serve<T: serde::de::DeserializeOwned>(
-        &mut self,
-        asker: Asker,
-        message: &Envelope,
-        handler: fn(&mut Self, Asker, T),
-    ) {
-        match message.data() {
-            Ok(data) => handler(self, asker, data),
-            Err(_) => self.refuse(asker, code::MALFORMED, "a field has the wrong type"),
-        }
-    }
-
-    /// Carries out what the tree has decided.
-    fn take_steps(&mut self) {
+    /// Carries out what the tree has decided. `ended` is a node whose link has just closed.
+    fn take_steps(&mut self, ended: Option<(NodeId, &Link)>) {
         while let Some(step) = self.tree.poll() {
             match step {
                 Step::Route(node, route) => self.relay.set_route(node, route),
-                Step::Answer(asker, outcome) => self.finish_login(asker, outcome),
-                Step::Cut(link) => link.close("its device logged in again"),
-                Step::Announce { .. } | Step::Withdraw { .. } | Step::Evict { .. } => {}
+                Step::Answer(claimant, outcome) => self.finish_login(claimant, outcome),
+                Step::Cut(link) => link.close("its login was replaced or revoked"),
+                Step::Announce { id, claim, again } => self.announce(id, &claim, again),
+                Step::Withdraw { node, login } => {
+                    let behind = ended.filter(|(ended, _)| *ended == node).map(|(_, link)| link);
+                    self.withdraw(node, login, behind);
+                }
+                Step::Evict { link, node, login } => self.evict(&link, node, login),
             }
         }
-    }
-
-    /// Calls `then` once `revision` of the registry is on disk, or answers that it cannot be.
-    fn when_stored(
-        &mut self,
-        revision: u64,
-        asker: Asker,
-        then: impl FnOnce(&mut Self, Asker) + Send + 'static,
-    ) {
-        if self.registry.is_stored(revision) {
-            then(self, asker);
-        } else {
-            self.after_store.push_back((revision, asker, Box::new(then)));
-        }
-    }
-
-    fn on_written(&mut self, written: Written) {
-        let was_sound = self.registry.fault().is_none();
-        self.registry.note_written(written);
-        if let Some(fault) = self.registry.fault().filter(|_| was_sound) {
-            tracing::error!("cannot write the registry, so no new device can join: {fault}");
-        }
-        for (revision, asker, then) in std::mem::take(&mut self.after_store) {
-            if self.registry.fault().is_some() {
-                self.refuse_unstored(asker);
-            } else {
-                self.when_stored(revision, asker, then);
-            }
-        }
-    }
-
-    fn refuse_unstored(&self, asker: Asker) {
-        self.refuse(asker, code::INTERNAL, "the hub cannot write its registry; see its log");
-    }
-
-    fn refuse(&self, asker: Asker, code: u32, cause: &str) {
-        self.answer(asker, &Reply::failure(code, cause));
-    }
-
-    fn answer(&self, asker: Asker, reply: &impl Serialize) {
-        let payload = envelope::encode(&envelope::response_to(&asker.action), reply);
-        send_back(&asker.link, asker.header.reply(self.hub()), payload);
     }
 }
 
 /// Queues an answer on the link that asked, at that link's charge.
 fn send_back(link: &Link, header: Header, payload: Vec<u8>) {
-    link.send(link, header.target, Frame::new(header, payload).encode());
+    // A hub's auth messages must keep their order, so they share one lane.
+    let lane = if header.sub == SubProto::AUTH { NodeId::NONE } else { header.target };
+    link.send(link, lane, Frame::new(header, payload).encode());
 }

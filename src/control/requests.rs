@@ -113,7 +113,10 @@ impl Control {
     }
 
     pub(super) fn no_way_to(&self, target: NodeId) -> Failure {
-        (404, format!("node {target} is not online"))
+        match self.cut_off() {
+            Some(cause) => (503, format!("node {target} is not in this branch, and {cause}")),
+            None => (404, format!("node {target} is not online")),
+        }
     }
 
     pub(super) fn pass_on(

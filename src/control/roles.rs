@@ -1,18 +1,26 @@
-//! What each device may do, and the actions that report it.
+//! What each device may do.
 
 use super::{Asker, Control};
-use crate::identity::Grant;
+use crate::identity::{Device, Grant};
 use crate::wire::NodeId;
-use crate::wire::auth::{Query, Reply, RoleEntry, code};
-
-const ROLES_PER_PAGE: usize = 100;
-const MOST_ROLES_PER_PAGE: usize = 1000;
+use crate::wire::auth::{Query, Reply, code};
 
 impl Control {
     /// A number that no known device has may do nothing.
     pub(super) fn grant(&self, node: NodeId) -> Grant {
-        let device = self.registry.by_node(node.device());
-        device.map_or_else(Grant::default, |it| Grant::of(&self.settings.auth, it.node, &it.role))
+        let auth = &self.settings.auth;
+        let given_here =
+            |it: &Device| !it.role.is_empty() || auth.node_roles.contains_key(&it.node);
+        match self.registry.by_node(node.device()) {
+            None | Some(Device { revoked: true, .. }) => Grant::default(),
+            Some(own) if own.node == self.hub() && self.is_authority() => Grant::of_owner(),
+            Some(device @ Device { above: Some(above), .. })
+                if !above.stock || !given_here(device) =>
+            {
+                above.grant.clone()
+            }
+            Some(device) => Grant::of(auth, device.node, &device.role),
+        }
     }
 
     /// The successful reply that describes a device.
@@ -31,27 +39,25 @@ impl Control {
         }
     }
 
+    /// Also answers a child hub's `assist_query_credential`.
     pub(super) fn get_perms(&mut self, asker: Asker, query: Query) {
-        if self.tree.end_of(&asker.link).is_none() {
-            return self.refuse(asker, code::FORBIDDEN, "log in first");
-        }
-        match self.registry.by_node(query.node_id.device()) {
-            Some(_) => self.answer(asker, &self.credential(query.node_id)),
-            None => self.refuse(asker, code::NOT_FOUND, "there is no such node"),
-        }
-    }
-
-    pub(super) fn list_roles(&mut self, asker: Asker, query: Query) {
-        if self.tree.end_of(&asker.link).is_none() {
-            return self.refuse(asker, code::FORBIDDEN, "log in first");
-        }
-        let limit = if query.limit == 0 { ROLES_PER_PAGE } else { query.limit };
-        let page = self.registry.devices().skip(query.offset).take(limit.min(MOST_ROLES_PER_PAGE));
-        let roles = page.map(|device| {
-            let Grant { role, perms } = self.grant(device.node);
-            RoleEntry { node_id: device.node, role, perms }
+        let (name, asked) = (query.device_id.clone(), query.node_id);
+        self.find_device(query, move |control, found| match found {
+            Ok(Some(Device { node, revoked: false, .. })) => {
+                let shown = if asked.device() == node { asked } else { node };
+                control.when_stored(
+                    control.registry.revision_of(node),
+                    asker,
+                    move |control, asker| {
+                        control.answer(asker, &control.credential(shown));
+                    },
+                );
+            }
+            Ok(_) => {
+                let unknown = Reply::failure(code::REFUSED, "there is no such device");
+                control.answer(asker, &Reply { device_id: name, ..unknown });
+            }
+            Err(reply) => control.answer(asker, &Reply { device_id: name, ..*reply }),
         });
-        let total = self.registry.devices().len();
-        self.answer(asker, &Reply { total, roles: roles.collect(), ..Reply::ok() });
     }
 }

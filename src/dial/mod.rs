@@ -1,17 +1,21 @@
 //! Joining a hub: connect, enrol if the device is new, and log in. All of it blocks.
 
 mod address;
+mod backoff;
 mod exchange;
 
 pub use address::Address;
+pub use backoff::Backoff;
+pub use exchange::Exchange;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{DeviceKey, StateDir, random};
 use crate::plane::Transport;
+use crate::settings::Settings;
 use crate::wire::NodeId;
 use crate::wire::auth::{self, Login, Register, Reply, code};
 use crate::wire::envelope::OK;
-use exchange::Exchange;
+use crate::wire::tree::Place;
 
 /// Draws of a temporary number. With half of a device's numbers in use, all fail once in 2^32.
 const TEMPORARY_DRAWS: usize = 32;
@@ -37,56 +41,114 @@ pub struct Joined {
 
 #[derive(Debug, Clone)]
 pub struct Dialer {
-    address: Address,
+    /// Tried in order.
+    addresses: Vec<Address>,
     name: String,
     key: DeviceKey,
     number: Number,
-    pub pace_loopback: bool,
+    permit: String,
+    pace_loopback: bool,
 }
 
+/// A hub's check of the place that it is about to join. A node has none.
+type Vet<'a> = Option<&'a dyn Fn(&Place) -> Result<()>>;
+
 impl Dialer {
-    pub fn new(address: Address, name: &str, state: &StateDir, number: Number) -> Result<Self> {
+    /// No addresses stand for the default one.
+    pub fn new(
+        mut addresses: Vec<Address>,
+        name: &str,
+        state: &StateDir,
+        number: Number,
+        settings: &Settings,
+    ) -> Result<Self> {
         if let Some(fault) = auth::name_fault(name) {
             return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
         }
-        Ok(Self { address, name: name.into(), key: state.key(name)?, number, pace_loopback: false })
+        if addresses.is_empty() {
+            addresses.push(Address::default());
+        }
+        let (key, pace_loopback) = (state.key(name)?, settings.link.pace_loopback);
+        Ok(Self { addresses, name: name.into(), key, number, permit: String::new(), pace_loopback })
     }
 
-    pub fn address(&self) -> &Address {
-        &self.address
+    /// Shown only if the device turns out to be new.
+    pub fn permit(self, permit: Option<String>) -> Self {
+        Self { permit: permit.unwrap_or_default(), ..self }
     }
 
-    /// An error of kind `Unreachable` may pass, so it is worth trying again.
+    /// An error of any kind but `Denied` may pass, so it is worth trying again.
     pub fn join(&self) -> Result<Joined> {
-        let mut link = Exchange::connect(&self.address, self.pace_loopback)?;
-        let (lookup, pubkey) = (self.name.clone(), self.key.public().encode());
+        self.first_that_admits(None).map(|(link, reply, _)| Joined::new(link, &reply))
+    }
+
+    pub fn join_as_hub(
+        &self,
+        vet: &dyn Fn(&Place) -> Result<()>,
+    ) -> Result<(Joined, Reply, Address)> {
+        let (link, reply, address) = self.first_that_admits(Some(vet))?;
+        Ok((Joined::new(link, &reply), reply, address.clone()))
+    }
+
+    /// Logs in, for more auth requests.
+    pub fn converse(&self) -> Result<Exchange> {
+        self.first_that_admits(None).map(|(link, ..)| link)
+    }
+
+    fn first_that_admits(&self, vet: Vet) -> Result<(Exchange, Reply, &Address)> {
+        let mut errors = Vec::new();
+        for address in &self.addresses {
+            match self.join_at(address, vet) {
+                Ok((link, reply)) => return Ok((link, reply, address)),
+                Err(error) => errors.push(error),
+            }
+        }
+        // One hub's refusal is not final while another may yet come back.
+        let kinds = || errors.iter().map(Error::kind);
+        let kind = kinds().find(|kind| *kind == ErrorKind::Unapproved);
+        let kind = kind.or(kinds().find(|kind| *kind != ErrorKind::Denied));
+        let causes = errors.iter().map(Error::to_string).collect::<Vec<_>>().join("; ");
+        Err(Error::new(kind.unwrap_or(ErrorKind::Denied), causes))
+    }
+
+    fn join_at(&self, address: &Address, vet: Vet) -> Result<(Exchange, Reply)> {
+        let mut link = Exchange::connect(address, self.pace_loopback)?;
+        let (lookup, pubkey, hub) = (self.name.clone(), self.key.public().encode(), vet.is_some());
         // The hub remembers the number, so the state folder holds only the key.
-        let known = link.call(auth::LOGIN, &Login { lookup, pubkey, ..Login::default() })?;
+        let known = link.call(auth::LOGIN, &Login { lookup, pubkey, hub, ..Login::default() })?;
+        vet.map_or(Ok(()), |vet| vet(&known.place))?;
         let device = match known.node_id {
-            NodeId::NONE => self.enrol(&mut link)?,
+            NodeId::NONE => self.enrol(&mut link, hub, address)?,
             device => device,
         };
-        let reply = self.expect_ok(self.log_in(&mut link, device, &known.challenge)?)?;
-        Ok(Joined {
-            transport: link.into_transport(),
-            node: reply.node_id,
-            hub: reply.hub_id,
-            hub_is_ours: reply.app == auth::APP,
-        })
+        let reply = self.log_in(&mut link, device, &known.challenge, hub)?;
+        Ok((link, self.expect_ok(reply, address)?))
     }
 
-    fn enrol(&self, link: &mut Exchange) -> Result<NodeId> {
+    fn enrol(&self, link: &mut Exchange, hub: bool, address: &Address) -> Result<NodeId> {
         let request = Register {
             device_id: self.name.clone(),
             display_name: self.name.clone(),
             pubkey: self.key.public().encode(),
+            join_permit: self.permit.clone(),
             enrol_only: true,
+            hub,
             ..Register::default()
         };
-        Ok(self.expect_ok(link.call(auth::REGISTER, &request)?)?.node_id)
+        match link.call(auth::REGISTER, &request)? {
+            // Another command under this name has just registered it.
+            Reply { code: code::REFUSED, node_id, .. } if node_id != NodeId::NONE => Ok(node_id),
+            reply => Ok(self.expect_ok(reply, address)?.node_id),
+        }
     }
 
-    fn log_in(&self, link: &mut Exchange, device: NodeId, challenge: &str) -> Result<Reply> {
+    fn log_in(
+        &self,
+        link: &mut Exchange,
+        device: NodeId,
+        challenge: &str,
+        hub: bool,
+    ) -> Result<Reply> {
         let mut draws = 0;
         loop {
             let node = match self.number {
@@ -94,7 +156,7 @@ impl Dialer {
                 Number::Temporary => device.temporary(u32::from_ne_bytes(random())),
             };
             let login = self.key.login(&self.name, node.unwrap_or(device), challenge);
-            let reply = link.call(auth::LOGIN, &login)?;
+            let reply = link.call(auth::LOGIN, &Login { hub, ..login })?;
             draws += 1;
             if reply.code != code::TAKEN || draws == TEMPORARY_DRAWS {
                 return Ok(reply);
@@ -102,14 +164,27 @@ impl Dialer {
         }
     }
 
-    fn expect_ok(&self, reply: Reply) -> Result<Reply> {
-        if reply.code == OK {
-            return Ok(reply);
-        }
-        let Self { address, name, .. } = self;
-        let (cause, code) = (crate::wire::printable(&reply.msg), reply.code);
-        let message = format!("the hub at {address} refused {name}: {cause} (code {code})");
-        let passes = reply.retry || [code::TAKEN, code::INTERNAL].contains(&code);
-        Err(Error::new(if passes { ErrorKind::Unreachable } else { ErrorKind::Denied }, message))
+    fn expect_ok(&self, reply: Reply, address: &Address) -> Result<Reply> {
+        let (kind, verdict) = match reply.code {
+            OK => return Ok(reply),
+            code::WAITING => (ErrorKind::Unapproved, "has not admitted"),
+            code::TAKEN | code::TOO_MANY | code::INTERNAL | code::CUT_OFF => {
+                (ErrorKind::Unreachable, "cannot admit")
+            }
+            _ if reply.retry => (ErrorKind::Unreachable, "refused"),
+            _ => (ErrorKind::Denied, "refused"),
+        };
+        let (name, cause, code) = (&self.name, crate::wire::printable(&reply.msg), reply.code);
+        Err(Error::new(
+            kind,
+            format!("the hub at {address} {verdict} {name}: {cause} (code {code})"),
+        ))
+    }
+}
+
+impl Joined {
+    fn new(link: Exchange, reply: &Reply) -> Self {
+        let (node, hub, hub_is_ours) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
+        Self { transport: link.into_transport(), node, hub, hub_is_ours }
     }
 }

@@ -1,20 +1,29 @@
 //! Who a device is and what it may do: keys, roles and the registry of devices.
 
+mod attempts;
 mod key;
 mod registry;
 mod replay;
 mod roles;
 mod state;
+mod waiting;
 
+pub use attempts::Attempts;
 pub use key::{DeviceKey, PublicKey};
-pub use registry::{Device, Registry, Written};
+pub use registry::{Above, Device, Permit, Registry, Written};
 pub use replay::mark_of;
-pub use roles::{FILE_READ, FILE_WRITE, Grant};
-pub use state::{StateDir, host_name};
+pub use roles::{ACT_AS_HUB, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, perms_of};
+pub use state::{LocalHub, StateDir, host_name};
+pub use waiting::{Applicant, WaitingRoom};
 
 /// `N` random bytes, as hex.
 pub fn random_hex<const N: usize>() -> String {
     hex::encode(random::<N>())
+}
+
+/// The SHA-256 of `text`, as hex.
+pub fn digest_of(text: &str) -> String {
+    hex::encode(<sha2::Sha256 as sha2::Digest>::digest(text))
 }
 
 pub fn random<const N: usize>() -> [u8; N] {

@@ -1,5 +1,7 @@
 //! Roles, and what each may do.
 
+use serde::{Deserialize, Serialize};
+
 use crate::settings::AuthSettings;
 use crate::wire::NodeId;
 
@@ -19,7 +21,7 @@ const BUILT_IN: [(&str, &[&str]); 3] = [
 ];
 
 /// A device's role and its permissions.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub role: String,
     pub perms: Vec<String>,
@@ -33,6 +35,15 @@ impl Grant {
         let role = settings.node_roles.get(&node).map(String::as_str).or(stored);
         let role = role.unwrap_or(&settings.default_role);
         Self { role: role.into(), perms: perms_of(settings, role).unwrap_or_default() }
+    }
+
+    /// What a hub's own key may do at that hub, whatever the settings say.
+    pub fn of_owner() -> Self {
+        Self { role: "admin".into(), perms: vec![EVERYTHING.into()] }
+    }
+
+    pub fn covers(&self, perms: &[String]) -> bool {
+        perms.iter().all(|perm| self.allows(perm))
     }
 
     pub fn allows(&self, perm: &str) -> bool {

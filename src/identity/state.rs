@@ -5,8 +5,22 @@ use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
 use super::DeviceKey;
 use crate::error::{Error, Result};
+
+/// Written at each start of a hub, for `ringhaul admin` to find it by.
+const LOCAL_HUB_FILE: &str = "address.v1.json";
+
+/// A hub that has run with this state folder.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocalHub {
+    pub name: String,
+    /// Where to dial it from this machine, and from others.
+    pub local: String,
+    pub public: String,
+}
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -37,6 +51,18 @@ impl StateDir {
     /// Where the hub called `name` keeps its registry.
     pub fn hub_folder(&self, name: &str) -> Result<PathBuf> {
         self.folder(Path::new("hubs").join(file_name(name)))
+    }
+
+    pub fn note_hub(&self, hub: &LocalHub) -> Result<()> {
+        let path = self.hub_folder(&hub.name)?.join(LOCAL_HUB_FILE);
+        let written = fs::write(&path, serde_json::json!(hub).to_string());
+        written.map_err(|cause| Error::io(format!("cannot write {}", path.display()), cause))
+    }
+
+    pub fn hubs(&self) -> Vec<LocalHub> {
+        let folders = fs::read_dir(self.0.join("hubs")).into_iter().flatten().flatten();
+        let notes = folders.filter_map(|folder| fs::read(folder.path().join(LOCAL_HUB_FILE)).ok());
+        notes.filter_map(|note| serde_json::from_slice(&note).ok()).collect()
     }
 
     /// The key of the device called `name`, made on first use.
@@ -116,6 +142,12 @@ mod tests {
         assert!(keys.iter().all(|key| key.public() == keys[0].public()));
         let file = fs::metadata(folder.path().join("a/b/keys/%2E.%2Fx.v1.pem")).unwrap();
         assert_eq!(file.permissions().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn a_key_of_version_1_opens() {
+        let key = DeviceKey::from_pem(include_str!("../../tests/fixtures/test-only-key.v1.pem"));
+        assert!(key.unwrap().public().encode().ends_with("un2t5jzpgimeBLedInhz0Q=="));
     }
 
     #[test]

@@ -13,9 +13,8 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 use super::link::Link;
 use super::reader::read_from;
 use super::{Progress, Report};
-use crate::dial::{Dialer, Joined};
+use crate::dial::{Backoff, Dialer, Joined};
 use crate::error::{Error, ErrorKind, Result};
-use crate::identity::random;
 use crate::plane::mailbox::{self, Inbox, Receiver, Sender};
 use crate::plane::runtime::{Executor, Io, blocking, sleep, spawn, timeout};
 use crate::plane::{Connection, Transport};
@@ -24,8 +23,6 @@ use crate::store::{Meter, Store};
 use crate::wire::NodeId;
 use crate::wire::file::{Code, Fault};
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(100);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 /// How long the end of a link waits for sessions to save their checkpoints.
 const WIND_DOWN_LIMIT: Duration = Duration::from_secs(30);
 /// How long a stopping node waits for its last ACKs and aborts to leave.
@@ -171,7 +168,7 @@ async fn keep_linked(
     dialer: Option<Dialer>,
     status: &Status,
 ) -> Error {
-    let mut backoff = FIRST_BACKOFF;
+    let mut backoff = Backoff::default();
     loop {
         let (link, since) = (current.borrow().clone(), Instant::now());
         spawn(carry(link.clone(), transport));
@@ -180,28 +177,22 @@ async fn keep_linked(
         let Some(dialer) = &dialer else {
             return Error::new(ErrorKind::Unreachable, cause.to_string());
         };
-        tracing::warn!("{cause}; reconnecting to {}", dialer.address());
-        // A link that is cut as soon as it is made must not be remade at full speed.
-        if since.elapsed() > LONGEST_BACKOFF {
-            backoff = FIRST_BACKOFF;
-        }
+        tracing::warn!("{cause}; reconnecting");
+        backoff.held_for(since.elapsed());
         let joined = match rejoin(dialer, &mut backoff).await {
             Ok(joined) => joined,
             Err(error) => return error,
         };
-        tracing::info!("connected to {} again, as node {}", dialer.address(), joined.node);
+        tracing::info!("connected again, as node {}", joined.node);
         status.node.store(joined.node.0, Relaxed);
         current.replace(Link::new(&joined, link.config.clone()));
         transport = joined.transport;
     }
 }
 
-async fn rejoin(dialer: &Dialer, backoff: &mut Duration) -> Result<Joined> {
+async fn rejoin(dialer: &Dialer, backoff: &mut Backoff) -> Result<Joined> {
     loop {
-        // Spread out, so that a hub's nodes do not all return in the same instant.
-        let [jitter] = random();
-        sleep(backoff.mul_f32(0.5 + f32::from(jitter) / 512.0)).await;
-        *backoff = (*backoff * 2).min(LONGEST_BACKOFF);
+        sleep(backoff.pause()).await;
         let dialer = dialer.clone();
         match blocking(move || dialer.join()).await {
             Err(error) if error.kind() != ErrorKind::Denied => tracing::debug!("{error}"),

@@ -18,6 +18,8 @@ const ANSWER_WAIT: Duration = Duration::from_secs(10);
 /// Not every node answers `node_info`, and the rest of the list should not wait for those.
 const NAME_WAIT: Duration = Duration::from_secs(2);
 const NAMES_ASKED_AT_ONCE: usize = 256;
+/// The hop limit lets no request go further.
+const MAX_DEPTH: usize = 16;
 const MAX_NODES: usize = 250_000;
 
 pub(super) fn handle(link: &Link, header: &Header, payload: &[u8]) {
@@ -62,12 +64,22 @@ impl Link {
         Ok(started.elapsed())
     }
 
-    /// Every node that our hub knows, by number, with its name where one can be had.
+    /// Every node of the tree, by number, with its name where one can be had.
     pub async fn nodes(&self) -> Result<Vec<NodeEntry>, Fault> {
-        let mut nodes = match self.list_nodes(LIST_SUBTREE).await {
-            Err(_) if !self.hub_is_ours => self.list_nodes(LIST_NODES).await,
-            listed => listed,
-        }?;
+        let (mut nodes, mut next) = (Vec::new(), Some((self.hub, self.hub_is_ours)));
+        for _ in 0..MAX_DEPTH {
+            let Some((hub, is_ours)) = next else { break };
+            let page = match self.list_nodes(hub, LIST_SUBTREE).await {
+                Err(_) if !is_ours => self.list_nodes(hub, LIST_NODES).await,
+                listed => listed,
+            }?;
+            next = page.next_hub();
+            // Ours list all that is beneath them. Others know less than the branch has told us.
+            if is_ours {
+                nodes.clear();
+            }
+            nodes.extend(page.nodes);
+        }
         nodes.sort_by_key(|node| node.node_id);
         nodes.dedup_by_key(|node| node.node_id);
         let mut nameless: Vec<_> = nodes.iter_mut().filter(|n| n.display_name.is_empty()).collect();
@@ -80,14 +92,14 @@ impl Link {
         Ok(nodes)
     }
 
-    async fn list_nodes(&self, action: &str) -> Result<Vec<NodeEntry>, Fault> {
+    async fn list_nodes(&self, hub: NodeId, action: &str) -> Result<Response, Fault> {
         let (mut nodes, mut request) = (Vec::new(), Request::default());
         loop {
-            let page = self.manage(self.hub, action, &request, ANSWER_WAIT).await?;
+            let mut page = self.manage(hub, action, &request, ANSWER_WAIT).await?;
             let last = page.nodes.last().map_or(NodeId::NONE, |node| node.node_id);
-            nodes.extend(page.nodes);
+            nodes.append(&mut page.nodes);
             if !page.more || last <= request.after {
-                return Ok(nodes);
+                return Ok(Response { nodes, ..page });
             } else if nodes.len() > MAX_NODES {
                 return Err(Fault::new(Code::TOO_LARGE, "there are too many nodes to list"));
             }
@@ -105,12 +117,18 @@ impl Link {
 
     /// The node that is online under `name`.
     pub async fn find(&self, name: &str) -> Result<Option<NodeId>, Fault> {
-        if self.hub_is_ours {
-            let request = Request { name: name.to_owned(), ..Request::default() };
-            return match self.manage(self.hub, FIND_NODE, &request, ANSWER_WAIT).await {
-                Err(fault) if fault.code == Code::NOT_FOUND => Ok(None),
-                found => Ok(found?.nodes.first().map(|node| node.node_id)),
+        let request = Request { name: name.to_owned(), ..Request::default() };
+        let mut next = Some((self.hub, self.hub_is_ours));
+        for _ in 0..MAX_DEPTH {
+            let Some((hub, true)) = next else { break };
+            let answer = match self.manage(hub, FIND_NODE, &request, ANSWER_WAIT).await {
+                Err(fault) if fault.code == Code::NOT_FOUND => return Ok(None),
+                answer => answer?,
             };
+            if let Some(found) = answer.nodes.first() {
+                return Ok(Some(found.node_id));
+            }
+            next = answer.next_hub();
         }
         let nodes = self.nodes().await?;
         let mut named = nodes.iter().filter(|node| node.display_name == name);

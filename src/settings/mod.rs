@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::wire::NodeId;
-pub use values::bytes;
-use values::{count, duration, flag, node_roles, role_name, role_perms};
+pub use values::{bytes, duration};
+use values::{count, flag, node_roles, role_name, role_perms};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -68,6 +68,8 @@ pub(crate) struct AuthSettings {
     /// `None`: required unless the hub listens on loopback alone.
     pub require_approval: Option<bool>,
     pub login_window: Duration,
+    /// MyFlowHub hubs that may log in by name alone.
+    pub stock_hubs: Vec<String>,
 }
 
 impl Default for Settings {
@@ -94,6 +96,7 @@ impl Default for Settings {
                 role_perms: BTreeMap::new(),
                 node_roles: BTreeMap::new(),
                 require_approval: None,
+                stock_hubs: Vec::new(),
                 login_window: Duration::from_secs(300),
             },
         }
@@ -118,6 +121,7 @@ const KEYS: &[(&str, Setter)] = keys! { v;
     "auth.node_roles" => auth.node_roles = node_roles(v)?,
     "auth.register.require_approval" => auth.require_approval = Some(flag(v)?),
     "auth.role_perms" => auth.role_perms = role_perms(v)?,
+    "auth.stock_hubs" => auth.stock_hubs = values::names(v),
     "file.base_dir" => file.base_dir = Some(values::path(v)?),
     "file.chunk_bytes" => file.chunk_bytes = bytes(v, KIB..=8 * MIB)?,
     "file.incomplete_ttl_sec" => file.incomplete_ttl = duration(v)?,

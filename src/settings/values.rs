@@ -85,6 +85,11 @@ fn items(text: &str, separator: char) -> impl Iterator<Item = &str> {
     text.split(separator).map(str::trim).filter(|item| !item.is_empty())
 }
 
+/// `a, b`
+pub fn names(text: &str) -> Vec<String> {
+    items(text, ',').map(String::from).collect()
+}
+
 /// `admin:p1,p2;node:p3`
 pub fn role_perms(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
     let entry = |entry: &str| {

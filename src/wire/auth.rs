@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::admin::Item;
 use super::envelope::OK;
+use super::tree::Place;
 use super::{NodeId, is_default};
 
 pub const REGISTER: &str = "register";
@@ -19,14 +21,19 @@ pub const APP: &str = "ringhaul";
 pub const CHALLENGE_MARK: &str = "@ringhaul:";
 
 pub mod code {
+    /// The device waits for approval.
+    pub const WAITING: u32 = 202;
     pub const MALFORMED: u32 = 400;
     pub const NOT_FOUND: u32 = 404;
     /// The temporary number is in use.
     pub const TAKEN: u32 = 409;
+    pub const TOO_MANY: u32 = 429;
     pub const INTERNAL: u32 = 500;
     /// Unknown device, false signature or bad permit.
     pub const REFUSED: u32 = 4001;
     pub const FORBIDDEN: u32 = 4403;
+    /// The root cannot be reached.
+    pub const CUT_OFF: u32 = 4500;
 }
 
 const NAME_MAX_BYTES: usize = 128;
@@ -56,6 +63,18 @@ pub struct Register {
     /// Ours: do not log this link in, since a signed login follows.
     #[serde(skip_serializing_if = "is_default")]
     pub enrol_only: bool,
+    /// Ours: the device is a hub.
+    #[serde(skip_serializing_if = "is_default")]
+    pub hub: bool,
+    /// Ours, between hubs: the hub that the device is linked to.
+    #[serde(skip_serializing_if = "is_default")]
+    pub hub_id: NodeId,
+    /// Ours, between hubs: every hub so far admits devices freely.
+    #[serde(skip_serializing_if = "is_default")]
+    pub open: bool,
+    /// Ours, between hubs: the device's address.
+    #[serde(skip_serializing_if = "is_default")]
+    pub from: String,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -73,6 +92,9 @@ pub struct Login {
     pub lookup: String,
     #[serde(skip_serializing_if = "is_default")]
     pub pubkey: String,
+    /// Ours: the device is a hub, and will relay for others.
+    #[serde(skip_serializing_if = "is_default")]
+    pub hub: bool,
 }
 
 impl Login {
@@ -87,16 +109,33 @@ impl Login {
     }
 }
 
-/// The `data` of `get_perms` and `list_roles`.
+/// The `data` of the requests about a device, a permit or a waiting registration.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Query {
+    #[serde(skip_serializing_if = "is_default")]
+    pub device_id: String,
     #[serde(skip_serializing_if = "is_default")]
     pub node_id: NodeId,
     #[serde(skip_serializing_if = "is_default")]
     pub offset: usize,
     #[serde(skip_serializing_if = "is_default")]
     pub limit: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub role: String,
+    /// Unix seconds.
+    #[serde(skip_serializing_if = "is_default")]
+    pub expires_at: i64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub permit: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub request_id: String,
+    /// Ours, between hubs: the node that asked.
+    #[serde(skip_serializing_if = "is_default")]
+    pub actor: NodeId,
+    /// Ours, between hubs: which login of the node is meant.
+    #[serde(skip_serializing_if = "is_default")]
+    pub login: Option<u64>,
 }
 
 /// The `data` of any auth response.
@@ -124,6 +163,17 @@ pub struct Reply {
     pub total: usize,
     #[serde(skip_serializing_if = "is_default")]
     pub roles: Vec<RoleEntry>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub permit: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub expires_at: i64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub request_id: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub items: Vec<Item>,
+    /// Ours, for a hub that joins.
+    #[serde(skip_serializing_if = "is_default")]
+    pub place: Place,
     /// Ours, in the answer to a look-up: what a login on this link should quote.
     #[serde(skip_serializing_if = "is_default")]
     pub challenge: String,

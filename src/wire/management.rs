@@ -45,6 +45,12 @@ pub struct Response {
     /// Ours: the list goes on `after` its last node.
     #[serde(skip_serializing_if = "is_default")]
     pub more: bool,
+    /// Ours: the hub's parent, which knows more.
+    #[serde(skip_serializing_if = "is_default")]
+    pub above: NodeId,
+    /// Ours: that parent is a ringhaul hub too.
+    #[serde(skip_serializing_if = "is_default")]
+    pub above_is_ours: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -61,6 +67,11 @@ pub struct NodeEntry {
 }
 
 impl Response {
+    /// The hub to ask next, and whether it is a ringhaul hub.
+    pub fn next_hub(&self) -> Option<(NodeId, bool)> {
+        (self.above != NodeId::NONE).then_some((self.above, self.above_is_ours))
+    }
+
     pub fn ok() -> Self {
         Self::failure(OK, "ok")
     }

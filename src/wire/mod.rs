@@ -1,5 +1,6 @@
 //! Bytes to messages and back. No I/O, and no input can cause a panic.
 
+pub mod admin;
 pub mod auth;
 pub mod envelope;
 pub mod file;
@@ -7,6 +8,7 @@ mod header;
 pub mod management;
 mod node_id;
 mod text;
+pub mod tree;
 
 pub use header::{Frame, HEADER_BYTES, Header, HeaderError, Major, SubProto, unix_now};
 pub use node_id::NodeId;

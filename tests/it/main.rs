@@ -1,6 +1,8 @@
 //! The real binary and the public library, on real sockets. One test program, so it links once.
 
+mod admission;
 mod bench;
 mod commands;
 mod library;
 mod rig;
+mod tree;

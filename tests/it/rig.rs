@@ -100,6 +100,13 @@ impl Rig {
         self.daemon(self.command(&[&["hub", "--name", name], listen, more].concat()))
     }
 
+    /// A hub beneath `parent`, once it has joined.
+    pub fn child(&self, name: &str, parent: &Daemon, more: &[&str]) -> Daemon {
+        let hub = self.hub(name, &[&["--parent", parent.address(), "--cores", "1"], more].concat());
+        hub.wait_for_log("joined the parent");
+        hub
+    }
+
     /// Shares the folder `name` under that name.
     pub fn serve(&self, hub: &Daemon, name: &str, more: &[&str]) -> Daemon {
         self.daemon(self.client(hub, &[&["serve", "--name", name, "--dir", name], more].concat()))
@@ -113,6 +120,15 @@ impl Daemon {
 
     pub fn log(&self) -> String {
         std::io::read_to_string(File::open(&self.log).unwrap()).unwrap()
+    }
+
+    pub fn wait_for_log(&self, text: &str) {
+        wait_for(text, || self.log().contains(text));
+    }
+
+    /// `kill -9`. Gives the address that it listened on.
+    pub fn kill(self) -> String {
+        self.address().into()
     }
 
     pub fn terminate(&mut self) -> ExitStatus {

@@ -50,8 +50,9 @@ impl Testbed {
         let sender = state.iter().fold(sender, NodeBuilder::state).io(common.io).connect()?;
         // Under the device's own number, the receiver would displace a running `serve`, and take
         // files that are meant for it into a folder that is about to be removed.
+        let state = StateDir::open(state)?;
         let dialer =
-            Dialer::new(address.clone(), &name, &StateDir::open(state)?, Number::Temporary)?;
+            Dialer::new(vec![address.clone()], &name, &state, Number::Temporary, settings)?;
         let inbox = scratch.at("receiver");
         let store = Store::open(&inbox)
             .map_err(|fault| Error::io(format!("cannot make {}", inbox.display()), fault))?;

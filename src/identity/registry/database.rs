@@ -7,9 +7,10 @@ use std::path::Path;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use rusqlite::types::FromSqlError;
 use rusqlite::{Connection, ErrorCode, Transaction, params};
 
-use super::{Change, Contents, Device, Written};
+use super::{Change, Contents, Device, Permit, Written};
 use crate::error::{Error, Result};
 use crate::wire::NodeId;
 
@@ -17,7 +18,11 @@ const VERSION: u32 = 1;
 const SCHEMA: &str = "
     CREATE TABLE devices (
         node INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, pubkey TEXT NOT NULL,
-        role TEXT NOT NULL
+        role TEXT NOT NULL, revoked INTEGER NOT NULL, above TEXT
+    ) STRICT;
+    CREATE TABLE permits (
+        digest TEXT PRIMARY KEY, name TEXT NOT NULL, role TEXT NOT NULL,
+        expires_at INTEGER NOT NULL
     ) STRICT;
     CREATE TABLE logins (
         signed_at INTEGER, digest INTEGER, PRIMARY KEY (signed_at, digest)
@@ -102,9 +107,16 @@ fn load(file: &Transaction, contents: &mut Contents) -> rusqlite::Result<()> {
         let mut query = file.prepare(sql)?;
         query.query_map([], read)?.try_for_each(|change| change.map(|it| contents.apply(it)))
     };
-    each("SELECT node, name, pubkey, role FROM devices", |row| {
-        let (node, name, pubkey, role) = row.try_into()?;
-        Ok(Change::Device(Device { node: NodeId(node), name, pubkey, role }))
+    each("SELECT node, name, pubkey, role, revoked, above FROM devices", |row| {
+        let (node, name, pubkey, role, revoked, above): (_, _, _, _, _, Option<String>) =
+            row.try_into()?;
+        let above = above.map(|json| serde_json::from_str(&json)).transpose();
+        let above = above.map_err(|cause| FromSqlError::Other(cause.into()))?;
+        Ok(Change::Device(Device { node: NodeId(node), name, pubkey, role, revoked, above }))
+    })?;
+    each("SELECT digest, name, role, expires_at FROM permits", |row| {
+        let (digest, name, role, expires_at) = row.try_into()?;
+        Ok(Change::Permit(Permit { digest, name, role, expires_at }))
     })?;
     each("SELECT signed_at, digest FROM logins", |row| {
         let (signed_at, digest): (i64, i64) = row.try_into()?;
@@ -116,9 +128,16 @@ fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
     let run =
         |sql, values: &[&dyn rusqlite::ToSql]| file.prepare_cached(sql)?.execute(values).map(drop);
     match change {
-        Change::Device(Device { node, name, pubkey, role }) => {
-            run("REPLACE INTO devices VALUES (?, ?, ?, ?)", params![node.0, name, pubkey, role])
+        Change::Device(Device { node, name, pubkey, role, revoked, above }) => {
+            let above = above.as_ref().map(|above| serde_json::json!(above).to_string());
+            let values = params![node.0, name, pubkey, role, revoked, above];
+            run("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?)", values)
         }
+        Change::Forget(node) => run("DELETE FROM devices WHERE node = ?", params![node.0]),
+        Change::Permit(Permit { digest, name, role, expires_at }) => {
+            run("REPLACE INTO permits VALUES (?, ?, ?, ?)", params![digest, name, role, expires_at])
+        }
+        Change::Spend(digest) => run("DELETE FROM permits WHERE digest = ?", params![digest]),
         Change::Login { mark: (signed_at, digest), forget_before } => {
             run("DELETE FROM logins WHERE signed_at < ?", params![forget_before])?;
             run("REPLACE INTO logins VALUES (?, ?)", params![signed_at, *digest as i64])

@@ -1,4 +1,4 @@
-//! The devices that a hub knows.
+//! The devices and permits that a hub knows. Below the root, it is a copy of the part in use there.
 //!
 //! All of it is in memory, so the control thread never waits for a disk. Each change also goes to
 //! a thread that writes it to SQLite. Tell nobody of a change until [`Registry::is_stored`] holds
@@ -11,7 +11,9 @@ use std::path::Path;
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender};
+use serde::{Deserialize, Serialize};
 
+use super::Grant;
 use super::replay::{Mark, SeenLogins, Stale};
 use crate::error::Result;
 use crate::wire::NodeId;
@@ -25,11 +27,38 @@ pub struct Device {
     pub pubkey: String,
     /// Empty for the default role.
     pub role: String,
+    /// The record stays, so that neither the number nor the name is free for the taking.
+    pub revoked: bool,
+    /// Set on a hub that has a parent.
+    pub above: Option<Above>,
+}
+
+/// What the parent last said that a device may do.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Above {
+    #[serde(flatten)]
+    pub grant: Grant,
+    /// The parent is a MyFlowHub hub, which knows nothing of permits, approvals or our roles.
+    pub stock: bool,
+}
+
+/// Leave for one device to register, once.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Permit {
+    /// The digest of the token, which is not kept; or of the name and key, for an approval.
+    pub digest: String,
+    /// The only name that it is good for, if not empty.
+    pub name: String,
+    pub role: String,
+    pub expires_at: i64,
 }
 
 #[derive(Debug, Clone)]
 enum Change {
     Device(Device),
+    Forget(NodeId),
+    Permit(Permit),
+    Spend(String),
     Login { mark: Mark, forget_before: i64 },
 }
 
@@ -41,6 +70,7 @@ struct Contents {
     devices: BTreeMap<NodeId, Device>,
     numbers: HashMap<String, NodeId>,
     highest: NodeId,
+    permits: BTreeMap<String, Permit>,
     logins: SeenLogins,
 }
 
@@ -49,11 +79,21 @@ impl Contents {
         match change {
             Change::Device(device) => {
                 self.highest = self.highest.max(device.node);
-                self.numbers.insert(device.name.clone(), device.node);
+                self.forget(device.node);
+                if let Some(former) = self.numbers.insert(device.name.clone(), device.node) {
+                    self.devices.remove(&former);
+                }
                 self.devices.insert(device.node, device);
             }
+            Change::Forget(node) => self.forget(node),
+            Change::Permit(permit) => drop(self.permits.insert(permit.digest.clone(), permit)),
+            Change::Spend(digest) => drop(self.permits.remove(&digest)),
             Change::Login { mark, .. } => self.logins.restore(mark),
         }
+    }
+
+    fn forget(&mut self, node: NodeId) {
+        self.devices.remove(&node).map(|device| self.numbers.remove(&device.name));
     }
 }
 
@@ -115,6 +155,27 @@ impl Registry {
         }
     }
 
+    /// Only for a hub that gives out no numbers: the highest one is known from its record.
+    pub fn forget(&mut self, node: NodeId) {
+        self.change(Change::Forget(node));
+    }
+
+    pub fn permit(&self, digest: &str) -> Option<&Permit> {
+        self.contents.permits.get(digest)
+    }
+
+    pub fn permits(&self) -> impl ExactSizeIterator<Item = &Permit> {
+        self.contents.permits.values()
+    }
+
+    pub fn put_permit(&mut self, permit: Permit) {
+        self.change(Change::Permit(permit));
+    }
+
+    pub fn spend_permit(&mut self, digest: String) {
+        self.change(Change::Spend(digest));
+    }
+
     /// Remembers a login, across restarts too, or refuses it.
     pub fn admit_login(&mut self, mark: Mark, now: i64, window_secs: u64) -> Result<(), Stale> {
         self.contents.logins.admit(mark, now, window_secs)?;
@@ -163,5 +224,34 @@ impl Drop for Registry {
     fn drop(&mut self) {
         self.changes = None;
         self.writer.take().map(JoinHandle::join);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_version_1_fixture_opens() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("registry.db");
+        let fixture = include_str!("../../../tests/fixtures/registry-v1.sql");
+        rusqlite::Connection::open(&path).unwrap().execute_batch(fixture).unwrap();
+        let (mut registry, _written) = Registry::open(&path).unwrap();
+        assert_eq!(
+            registry.by_name("laptop").map(|it| (it.node, &*it.role)),
+            Some((NodeId(2), "admin"))
+        );
+        assert!(registry.by_name("stolen").unwrap().revoked);
+        assert_eq!(
+            registry.by_name("edge").unwrap().above.as_ref().unwrap().grant.perms,
+            ["auth.hub"]
+        );
+        assert_eq!(registry.next_number(), Some(NodeId(8)));
+        assert_eq!(
+            registry.permit("00ff").map(|it| (&*it.name, it.expires_at)),
+            Some(("nas", 2000))
+        );
+        assert_eq!(registry.admit_login((1000, u64::MAX), 1000, 300), Err(Stale::Replayed));
     }
 }

@@ -93,6 +93,11 @@ impl Link {
         self.0.id
     }
 
+    /// `None` within this process, and for the link to the parent.
+    pub fn peer(&self) -> Option<SocketAddr> {
+        self.0.peer
+    }
+
     /// While this is false, a `Closed` event is still to come.
     pub fn is_closed(&self) -> bool {
         self.0.closed.load(SeqCst)

@@ -1,0 +1,216 @@
+//! `ringhaul admin`
+
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::client::Client;
+use super::output::{Output, quoted};
+use super::{Failure, Outcome};
+use crate::dial::{Dialer, Exchange, Number};
+use crate::error::{Error, ErrorKind, Result};
+use crate::identity::{ACT_AS_HUB, HUB_ROLE, StateDir, host_name};
+use crate::wire::admin::{self, Item};
+use crate::wire::auth::{Query, Reply};
+use crate::wire::envelope::OK;
+use crate::wire::{printable, unix_now};
+
+#[derive(Args)]
+#[command(after_help = "On the hub's machine this uses the hub's own key, and needs no flags. \
+                        Elsewhere, give --hub, from a device whose role allows it.")]
+pub struct AdminArgs {
+    #[command(subcommand)]
+    task: Task,
+    #[command(flatten)]
+    client: Client,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    /// Let one new device join, and print the command to run on it
+    Permit {
+        /// The only name that may use the permit [default: any]
+        device: Option<String>,
+        /// node, hub, admin, or a role of auth.role_perms [default: auth.default_role]
+        #[arg(long)]
+        role: Option<String>,
+        /// How long the permit is good for
+        #[arg(long, value_name = "TIME", default_value = "24h", value_parser = crate::settings::duration)]
+        expires: Duration,
+    },
+    /// List the permits that are unspent
+    Permits,
+    /// Take back a permit, by its token or its ID
+    RevokePermit { permit: String },
+    /// List the devices that wait for approval
+    Pending,
+    /// Admit a waiting device, by its request ID or its name
+    Approve {
+        request: String,
+        /// [default: auth.default_role]
+        #[arg(long)]
+        role: Option<String>,
+    },
+    /// Turn a waiting device away
+    Reject { request: String },
+    /// List the devices that have joined
+    Devices,
+    /// Give a device another role
+    Role { device: String, role: String },
+    /// Cut a device off, throughout the tree, until it gets a new permit
+    Revoke { device: String },
+}
+
+struct Admin {
+    link: Exchange,
+    /// Where new devices should dial.
+    address: String,
+    output: Output,
+}
+
+pub fn run(args: AdminArgs) -> Outcome {
+    let mut admin = Admin::connect(&args.client)?;
+    let role = |role: Option<String>| Query { role: role.unwrap_or_default(), ..Query::default() };
+    Ok(match args.task {
+        Task::Permit { device, role: given, expires } => {
+            let expires_at = unix_now() + expires.as_secs().max(1) as i64;
+            admin.permit(&Query {
+                device_id: device.unwrap_or_default(),
+                expires_at,
+                ..role(given)
+            })
+        }
+        Task::Permits => {
+            admin.list(admin::LIST_PERMITS, ["ID", "FOR", "ROLE", "EXPIRES IN"], |it| {
+                let name = if it.device_id.is_empty() { "(any)".into() } else { it.device_id };
+                [it.permit_id, name, it.role, time_until(it.expires_at)]
+            })
+        }
+        Task::Pending => {
+            admin.list(admin::LIST_PENDING, ["ID", "NAME", "FROM", "ASKS FOR"], |it| {
+                [it.request_id, it.device_id, it.from, it.role]
+            })
+        }
+        Task::Devices => {
+            admin.list(admin::LIST_DEVICES, ["NODE", "NAME", "ROLE", "STATUS"], |it| {
+                [it.node_id.to_string(), it.device_id, it.role, it.status]
+            })
+        }
+        Task::RevokePermit { permit } => {
+            admin.change(admin::REVOKE_PERMIT, &Query { permit, ..role(None) }, "permit revoked")
+        }
+        Task::Approve { request, role: given } => {
+            admin.change(admin::APPROVE, &Query { request_id: request, ..role(given) }, "approved")
+        }
+        Task::Reject { request } => {
+            admin.change(admin::REJECT, &Query { request_id: request, ..role(None) }, "rejected")
+        }
+        Task::Role { device, role: given } => admin.change(
+            admin::SET_ROLE,
+            &Query { device_id: device, ..role(Some(given)) },
+            "changed",
+        ),
+        Task::Revoke { device } => {
+            admin.change(admin::REVOKE, &Query { device_id: device, ..role(None) }, "revoked")
+        }
+    }?)
+}
+
+fn time_until(moment: i64) -> String {
+    let seconds = moment.saturating_sub(unix_now()).max(0).cast_unsigned();
+    indicatif::HumanDuration(Duration::from_secs(seconds.min(u32::MAX.into()))).to_string()
+}
+
+impl Admin {
+    fn connect(client: &Client) -> Result<Self, Failure> {
+        let (common, settings) = (&client.common, client.common.settings()?);
+        let state = StateDir::open(common.state.clone())?;
+        let mut local = state.hubs();
+        local.retain(|hub| {
+            common.name.as_ref().map_or(client.hub.is_empty(), |name| *name == hub.name)
+        });
+        if local.len() > 1 {
+            let names = local.iter().map(|hub| &*hub.name).collect::<Vec<_>>().join(", ");
+            return Err(Failure::Usage(format!(
+                "choose one of the hubs here with --name: {names}"
+            )));
+        }
+        let (name, hubs, address) = match local.pop() {
+            Some(hub) if client.hub.is_empty() => (hub.name, vec![hub.local.parse()?], hub.public),
+            _ => {
+                let address = client.hub.first().cloned().unwrap_or_default().to_string();
+                (common.name.clone().unwrap_or_else(host_name), client.hub.clone(), address)
+            }
+        };
+        let dialer = Dialer::new(hubs, &name, &state, Number::Temporary, &settings)?;
+        let link = dialer.permit(common.permit.clone()).converse()?;
+        Ok(Self { link, address, output: common.output })
+    }
+
+    fn call(&mut self, action: &str, query: &Query) -> Result<Reply> {
+        let reply = self.link.call(action, query)?;
+        let refusal = || format!("the hub refused: {} (code {})", reply.msg, reply.code);
+        if reply.code == OK { Ok(reply) } else { Err(Error::new(ErrorKind::Denied, refusal())) }
+    }
+
+    fn permit(&mut self, query: &Query) -> Result<()> {
+        let Reply { permit, device_id, role, perms, expires_at, .. } =
+            self.call(admin::ISSUE_PERMIT, query)?;
+        let is_hub = role == HUB_ROLE || perms.iter().any(|perm| perm == ACT_AS_HUB);
+        let verb = if is_hub { "hub --parent" } else { "serve --hub" };
+        let name = if device_id.is_empty() {
+            String::new()
+        } else {
+            format!(" --name {}", quoted(&device_id))
+        };
+        let command =
+            format!("ringhaul {verb} {}{name} --permit {}", quoted(&self.address), quoted(&permit));
+        let text = format!(
+            "This admits one device, with the role {}, within {}. Run on the new machine:\n\n  {}\n",
+            printable(&role),
+            time_until(expires_at),
+            printable(&command),
+        );
+        let json = json!({
+            "permit": permit, "device": device_id, "role": role, "expires_at": expires_at, "command": command,
+        });
+        self.output.result(json, text);
+        Ok(())
+    }
+
+    fn change(&mut self, action: &str, query: &Query, done: &str) -> Result<()> {
+        let Reply { device_id, role, .. } = self.call(action, query)?;
+        let name = if device_id.is_empty() { "any device" } else { &device_id };
+        let with = if role.is_empty() { String::new() } else { format!(", with the role {role}") };
+        let text = format!("{name}: {done}{with}");
+        self.output.report(json!({ "device": device_id, "role": role }), printable(&text));
+        Ok(())
+    }
+
+    fn list(
+        &mut self,
+        action: &str,
+        titles: [&str; 4],
+        row: fn(Item) -> [String; 4],
+    ) -> Result<()> {
+        let mut items = Vec::new();
+        loop {
+            let page =
+                self.call(action, &Query { offset: items.len(), limit: 1000, ..Query::default() })?;
+            let last = page.items.is_empty() || items.len() + page.items.len() >= page.total;
+            items.extend(page.items);
+            if last {
+                break;
+            }
+        }
+        if self.output.json {
+            items.iter().for_each(|item| super::output::print_line(json!(item)));
+        } else if items.is_empty() {
+            self.output.note("there are none");
+        } else {
+            super::output::print_table(titles, items.into_iter().map(row));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,127 @@
+//! An auth request from its arrival to its answer.
+
+use std::time::Instant;
+
+use serde::de::DeserializeOwned;
+
+use super::{Control, send_back};
+use crate::identity::Written;
+use crate::plane::relay::{Link, Receipt};
+use crate::wire::Header;
+use crate::wire::auth::{Reply, code};
+use crate::wire::envelope::{self, Envelope};
+
+/// Requests that wait for the disk. Only hubs can send this many.
+const MOST_UNSTORED: usize = 16_384;
+
+pub(super) type Then = Box<dyn FnOnce(&mut Control, Asker) + Send>;
+type Handler<T> = fn(&mut Control, Asker, T);
+
+/// A request that has not been answered.
+pub(super) struct Asker {
+    pub link: Link,
+    pub action: String,
+    header: Header,
+    /// While this is held, the link forwards nothing.
+    _receipt: Option<Receipt>,
+}
+
+impl Control {
+    /// `None` if the request has been refused unread.
+    pub(super) fn receive(&self, header: Header, action: &str, receipt: Receipt) -> Option<Asker> {
+        let link = receipt.link().clone();
+        // One device's login must not hold up all the others behind its hub.
+        let _receipt = (!self.child_hubs.contains_key(&link)).then_some(receipt);
+        let asker = Asker { link, action: action.into(), header, _receipt };
+        let stranger = asker.link.peer().filter(|_| self.tree.end_of(&asker.link).is_none());
+        if stranger.is_some_and(|peer| !self.attempts.allows(peer.ip(), Instant::now())) {
+            let link = asker.link.clone();
+            self.refuse(asker, code::TOO_MANY, "too many failed logins from this address; wait");
+            link.close("too many failed logins");
+        } else if self.after_store.len() >= MOST_UNSTORED {
+            self.refuse(asker, code::TOO_MANY, "the hub is busy");
+        } else {
+            return Some(asker);
+        }
+        None
+    }
+
+    pub(super) fn serve<T: DeserializeOwned>(
+        &mut self,
+        asker: Asker,
+        message: &Envelope,
+        handler: Handler<T>,
+    ) {
+        match message.data() {
+            Ok(data) => handler(self, asker, data),
+            Err(_) => self.turn_away(asker, code::MALFORMED, "a field has the wrong type"),
+        }
+    }
+
+    pub(super) fn serve_hub<T: DeserializeOwned>(
+        &mut self,
+        asker: Asker,
+        message: &Envelope,
+        handler: Handler<T>,
+    ) {
+        if self.child_hubs.contains_key(&asker.link) {
+            self.serve(asker, message, handler);
+        } else {
+            self.refuse(asker, code::FORBIDDEN, "this device may not act as a hub");
+        }
+    }
+
+    /// Calls `then` once `revision` of the registry is on disk, or answers that it cannot be.
+    pub(super) fn when_stored(
+        &mut self,
+        revision: u64,
+        asker: Asker,
+        then: impl FnOnce(&mut Self, Asker) + Send + 'static,
+    ) {
+        if self.registry.is_stored(revision) {
+            then(self, asker);
+        } else {
+            self.after_store.push_back((revision, asker, Box::new(then)));
+        }
+    }
+
+    pub(super) fn on_written(&mut self, written: Written) {
+        let was_sound = self.registry.fault().is_none();
+        self.registry.note_written(written);
+        if let Some(fault) = self.registry.fault().filter(|_| was_sound) {
+            tracing::error!("cannot write the registry, so no new device can join: {fault}");
+        }
+        for (revision, asker, then) in std::mem::take(&mut self.after_store) {
+            if self.registry.fault().is_some() {
+                self.answer(asker, &unstored());
+            } else {
+                self.when_stored(revision, asker, then);
+            }
+        }
+    }
+
+    /// Counts a failure against the address of a link that has not logged in.
+    pub(super) fn note_failure(&mut self, link: &Link) {
+        if let Some(peer) = link.peer().filter(|_| !self.child_hubs.contains_key(link)) {
+            self.attempts.note_failure(peer.ip(), Instant::now());
+        }
+    }
+
+    pub(super) fn turn_away(&mut self, asker: Asker, code: u32, cause: &str) {
+        self.note_failure(&asker.link);
+        self.refuse(asker, code, cause);
+    }
+
+    pub(super) fn refuse(&self, asker: Asker, code: u32, cause: &str) {
+        self.answer(asker, &Reply::failure(code, cause));
+    }
+
+    pub(super) fn answer(&self, asker: Asker, reply: &Reply) {
+        let payload = envelope::encode(&envelope::response_to(&asker.action), reply);
+        send_back(&asker.link, asker.header.reply(self.hub()), payload);
+    }
+}
+
+pub(super) fn unstored() -> Reply {
+    Reply::failure(code::INTERNAL, "the hub cannot write its registry; see its log")
+}

@@ -1,0 +1,70 @@
+//! Hubs beneath this one: the routes that they announce, and what they must be told.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::login::Claimant;
+use super::{Asker, Control, send_back};
+use crate::identity::mark_of;
+use crate::plane::relay::Link;
+use crate::routing::Claim;
+use crate::wire::auth::Query;
+use crate::wire::tree::{self, UpLogin};
+use crate::wire::{Header, Major, NodeId, SubProto, admin, envelope, unix_now};
+
+pub(super) struct ChildHub {
+    pub node: NodeId,
+    pub is_ours: bool,
+}
+
+impl Control {
+    pub(super) fn up_login(&mut self, asker: Asker, message: UpLogin) {
+        let UpLogin { hub_id, again, .. } = message;
+        self.authenticate(asker, message.device_login(), move |control, asker, login, node| {
+            let (signed_at, mark) = mark_of(&login);
+            let window = control.settings.auth.login_window.as_secs();
+            // A login that is not fresh may fill a gap, but cannot displace a newer one.
+            let again = again
+                || control.registry.admit_login((signed_at, mark), unix_now(), window).is_err();
+            let home = control.home_beneath(&asker.link, hub_id);
+            let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
+            control.claim(Claimant { asker, node, wants_hub: false }, claim, again);
+        });
+    }
+
+    /// The hub that a device is linked to, by the word of the child hub on `link`. A MyFlowHub hub
+    /// names the root instead.
+    pub(super) fn home_beneath(&self, link: &Link, named: NodeId) -> NodeId {
+        match self.child_hubs.get(link) {
+            Some(child) if child.is_ours && named != self.hub() => named,
+            Some(child) => child.node,
+            None => NodeId::NONE,
+        }
+    }
+
+    pub(super) fn assist_offline(&mut self, asker: Asker, query: Query) {
+        let named = self.registry.by_name(&query.device_id).map(|device| device.node);
+        let node = Some(query.node_id).filter(|node| *node != NodeId::NONE).or(named);
+        if let Some(node) = node.filter(|node| self.tree.end_of(&asker.link) != Some(*node)) {
+            self.tree.withdraw(&asker.link, node, query.login);
+        }
+    }
+
+    pub(super) fn evict(&self, link: &Link, node: NodeId, login: u64) {
+        let query = Query { node_id: node, login: Some(login), ..Query::default() };
+        self.tell_child(link, tree::EVICT, &query);
+    }
+
+    pub(super) fn tell_children(&self, action: &str, data: &impl Serialize) {
+        self.child_hubs.keys().for_each(|link| self.tell_child(link, action, data));
+    }
+
+    fn tell_child(&self, link: &Link, action: &str, data: &impl Serialize) {
+        let child = self.child_hubs.get(link);
+        if let Some(child) = child.filter(|child| child.is_ours || action == admin::REVOKE) {
+            let header = Header::new(Major::Cmd, SubProto::AUTH, self.hub(), child.node);
+            send_back(link, header, envelope::encode(action, data));
+        }
+    }
+}

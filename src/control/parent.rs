@@ -1,0 +1,269 @@
+//! The link to the parent: asking it, announcing routes to it, and hearing from it.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Receiver;
+use serde::Serialize;
+
+use super::Control;
+use super::uplink::{News, Uplink, check_for_loop};
+use crate::dial::{Address, Joined};
+use crate::identity::random_hex;
+use crate::plane::relay::{Link, Peer};
+use crate::routing::{Claim, Refusal, Standing};
+use crate::wire::auth::{self, Login, Query, Reply, code};
+use crate::wire::envelope::{self, Envelope, OK};
+use crate::wire::tree::{self, Ancestor, Place, UpLogin};
+use crate::wire::{Frame, Header, Major, NodeId, SubProto, admin, unix_now};
+
+/// Shorter than a device's own wait, so that it hears the cause.
+const ANSWER_WAIT: Duration = Duration::from_secs(8);
+/// A MyFlowHub hub does not answer an announcement that it has no use for.
+const STOCK_ANNOUNCEMENT_WAIT: Duration = Duration::from_millis(300);
+const MOST_ASKED: usize = 8192;
+
+type Then = Box<dyn FnOnce(&mut Control, Reply) + Send>;
+
+/// All that a hub knows of what is above it.
+#[derive(Default)]
+pub(super) struct Upward {
+    uplink: Option<Uplink>,
+    pub parent: Option<Parent>,
+    /// The parent's place. A hub that has no number yet keeps here the place that it waits for.
+    place: Place,
+    asked: HashMap<u32, (Option<Instant>, Then)>,
+    last_msg_id: u32,
+    /// Devices whose records may have changed while we could not hear of it.
+    pub stale: VecDeque<String>,
+    pub refreshing: usize,
+}
+
+pub(super) struct Parent {
+    link: Link,
+    pub node: NodeId,
+    pub is_ours: bool,
+}
+
+impl Upward {
+    pub fn new(uplink: Option<Uplink>) -> Self {
+        Self { uplink, ..Self::default() }
+    }
+
+    pub fn news(&self) -> Receiver<News> {
+        self.uplink.as_ref().map_or_else(crossbeam_channel::never, |uplink| uplink.news.clone())
+    }
+}
+
+impl Control {
+    pub(super) fn is_root(&self) -> bool {
+        self.upward.uplink.is_none()
+    }
+
+    pub(super) fn is_authority(&self) -> bool {
+        let own = self.registry.by_name(&self.name).and_then(|own| own.above.as_ref());
+        self.is_root() || own.is_some_and(|above| above.stock)
+    }
+
+    pub(super) fn is_parent(&self, link: &Link) -> bool {
+        self.upward.parent.as_ref().is_some_and(|parent| parent.link == *link)
+    }
+
+    /// Why nothing beyond this branch can be reached, if that is so.
+    pub(super) fn cut_off(&self) -> Option<String> {
+        let lost = !self.is_root() && self.upward.parent.is_none();
+        lost.then(|| format!("the hub {} has no link to its parent", self.name))
+    }
+
+    fn as_ancestor(&self) -> Ancestor {
+        Ancestor { name: self.name.clone(), run: self.run_id.clone() }
+    }
+
+    pub(super) fn place(&self) -> Place {
+        let Place { line, rooted } = self.upward.place.clone();
+        let line = [self.as_ancestor()].into_iter().chain(line).collect();
+        Place { line, rooted: rooted || self.is_root() }
+    }
+
+    pub(super) fn on_dialled(&mut self, news: News) {
+        match news {
+            News::Saw(line) if self.hub() == NodeId::NONE => self.upward.place.line = line,
+            News::Saw(_) => {}
+            News::Joined(joined, reply, address) => self.on_parent_joined(joined, *reply, &address),
+        }
+    }
+
+    fn on_parent_joined(&mut self, joined: Joined, reply: Reply, address: &Address) {
+        let Joined { transport, node, hub, hub_is_ours } = joined;
+        if node != self.hub()
+            && let Err(error) = self.take_number(node)
+        {
+            tracing::error!("{error}");
+        }
+        tracing::info!("joined the parent at {address}, as node {node}");
+        let link = self.relay.new_link(None);
+        link.set_kind(Peer::Hub);
+        self.relay.set_place(node, Some(link.clone()));
+        link.start(transport, Standing::LoggedIn);
+        self.upward.parent = Some(Parent { link: link.clone(), node: hub, is_ours: hub_is_ours });
+        let place = Place { rooted: reply.place.rooted || !hub_is_ours, ..reply.place.clone() };
+        self.learn(Reply {
+            device_id: self.name.clone(),
+            pubkey: self.key.public().encode(),
+            ..reply
+        });
+        self.tree.parent_joined(link);
+        self.move_to(place);
+    }
+
+    pub(super) fn on_parent_lost(&mut self) {
+        tracing::warn!("lost the link to the parent; known devices can still use this branch");
+        self.upward.parent = None;
+        self.upward.stale.clear();
+        self.relay.set_place(self.hub(), None);
+        self.tree.parent_lost();
+        for (_, then) in std::mem::take(&mut self.upward.asked).into_values() {
+            then(self, self.unanswered());
+        }
+        self.move_to(Place::default());
+        self.upward.uplink.iter().for_each(Uplink::dial_again);
+    }
+
+    fn move_to(&mut self, place: Place) {
+        if let (Err(error), Some(parent)) =
+            (check_for_loop(&self.as_ancestor(), &place), &self.upward.parent)
+        {
+            tracing::warn!("leaving the parent: {error}");
+            return parent.link.close("the hubs form a loop");
+        }
+        self.upward.place = place;
+        if self.upward.place.rooted {
+            self.refresh_all();
+        }
+        self.tell_children(tree::PLACE_CHANGED, &self.place());
+    }
+
+    pub(super) fn on_parent_message(&mut self, frame: &Frame) {
+        let Ok(message) = Envelope::parse(&frame.payload) else { return };
+        let _ignored_if_malformed = match message.action.as_str() {
+            tree::PLACE_CHANGED => message.data().map(|place| self.move_to(place)),
+            tree::CREDENTIAL_CHANGED => message.data().map(|reply| self.relearn(reply)),
+            admin::REVOKE => message.data().map(|query: Query| self.unlearn(&query.device_id)),
+            tree::EVICT => message.data().map(|query: Query| {
+                self.tree.evict(query.node_id, query.login.unwrap_or_default());
+            }),
+            action if action.ends_with("_resp") => message.data().map(|reply| {
+                if let Some((_, then)) = self.upward.asked.remove(&frame.header.msg_id) {
+                    then(self, Reply { app: auth::APP.into(), ..reply });
+                }
+            }),
+            _ => Ok(()),
+        };
+    }
+
+    /// Calls `then` with the parent's answer, or with 4500.
+    pub(super) fn ask_parent(
+        &mut self,
+        action: &str,
+        data: &impl Serialize,
+        then: impl FnOnce(&mut Self, Reply) + Send + 'static,
+    ) {
+        self.ask_parent_within(Some(ANSWER_WAIT), action, data, Box::new(then));
+    }
+
+    fn ask_parent_within(
+        &mut self,
+        wait: Option<Duration>,
+        action: &str,
+        data: &impl Serialize,
+        then: Then,
+    ) {
+        if self.upward.parent.is_none() || self.upward.asked.len() >= MOST_ASKED {
+            return then(self, self.unanswered());
+        }
+        let msg_id = self.upward.last_msg_id.checked_add(1).unwrap_or(1);
+        self.upward.last_msg_id = msg_id;
+        self.upward.asked.insert(msg_id, (wait.map(|wait| Instant::now() + wait), then));
+        self.tell_parent(msg_id, action, data, None);
+    }
+
+    fn tell_parent(&self, msg_id: u32, action: &str, data: &impl Serialize, behind: Option<&Link>) {
+        let Some(Parent { link, node, .. }) = &self.upward.parent else { return };
+        let header =
+            Header { msg_id, ..Header::new(Major::Cmd, SubProto::AUTH, self.hub(), *node) };
+        let frame = Frame::new(header, envelope::encode(action, data)).encode();
+        link.send(behind.unwrap_or(link), NodeId::NONE, frame);
+    }
+
+    pub(super) fn unanswered(&self) -> Reply {
+        let cause =
+            self.cut_off().unwrap_or(format!("the parent of {} does not answer", self.name));
+        Reply::failure(code::CUT_OFF, format!("the root cannot be reached: {cause}"))
+    }
+
+    pub(super) fn give_up_on_overdue(&mut self, now: Instant) {
+        let overdue = self.upward.asked.extract_if(|_, (due, _)| due.is_some_and(|due| due <= now));
+        for (_, (_, then)) in overdue.collect::<Vec<_>>() {
+            then(self, self.unanswered());
+        }
+    }
+
+    /// Our own parent answers every announcement, however slow the link, unless the link ends.
+    pub(super) fn announce(&mut self, id: u64, claim: &Claim<Arc<Login>>, again: bool) {
+        let stock = self.upward.parent.as_ref().is_some_and(|parent| !parent.is_ours);
+        let message = self.announcement(claim, again, stock);
+        let settle = move |control: &mut Self, reply: Reply| {
+            let outcome = match reply.code {
+                OK => Ok(()),
+                code::CUT_OFF if stock => Ok(()),
+                code::TAKEN => Err(Refusal::Taken),
+                code::REFUSED => Err(Refusal::Above),
+                _ => Err(Refusal::NoWay),
+            };
+            control.tree.settle(id, outcome);
+        };
+        let wait = stock.then_some(STOCK_ANNOUNCEMENT_WAIT);
+        self.ask_parent_within(wait, tree::UP_LOGIN, &message, Box::new(settle));
+    }
+
+    /// Our own parent knows who we are by the link, so only a MyFlowHub one gets a signature.
+    fn announcement(&self, claim: &Claim<Arc<Login>>, again: bool, signed: bool) -> UpLogin {
+        let login = claim.proof.as_deref().cloned().unwrap_or_default();
+        let device = self.registry.by_node(claim.node.device());
+        let (ts, nonce) = (unix_now(), random_hex::<12>());
+        let mut message = UpLogin {
+            node_id: claim.node,
+            device_id: login.device_id,
+            hub_id: claim.home,
+            pubkey: device.map(|device| device.pubkey.clone()).unwrap_or_default(),
+            ts,
+            nonce: nonce.clone(),
+            alg: auth::ALGORITHM.into(),
+            device_ts: login.ts,
+            device_nonce: login.nonce,
+            device_sig: login.sig,
+            device_alg: login.alg,
+            sender_id: self.hub(),
+            sender_ts: ts,
+            sender_nonce: nonce,
+            again,
+            ..UpLogin::default()
+        };
+        if signed {
+            message.sender_sig = self.key.sign(&message.signed_text());
+            message.sender_alg = auth::ALGORITHM.into();
+            message.sender_pub = self.key.public().encode();
+        }
+        message
+    }
+
+    /// `behind`: the node's closed link, whose last frames must get there first.
+    pub(super) fn withdraw(&self, node: NodeId, login: u64, behind: Option<&Link>) {
+        // A MyFlowHub hub would forget the device's registration along with its route.
+        if self.upward.parent.as_ref().is_some_and(|parent| parent.is_ours) {
+            let query = Query { node_id: node, login: Some(login), ..Query::default() };
+            self.tell_parent(0, tree::ASSIST_OFFLINE, &query, behind);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The thread that dials a hub's parent, again whenever the link is lost.
+
+use std::time::Instant;
+
+use crossbeam_channel::{Receiver, Sender};
+
+use crate::dial::{Address, Backoff, Dialer, Joined};
+use crate::error::{Error, ErrorKind, Result};
+use crate::plane::runtime::spawn_thread;
+use crate::wire::auth::Reply;
+use crate::wire::printable;
+use crate::wire::tree::{Ancestor, Place};
+
+pub(super) enum News {
+    /// The hubs that the parent has, or wants, above it.
+    Saw(Vec<Ancestor>),
+    Joined(Joined, Box<Reply>, Address),
+}
+
+/// The thread ends once this is dropped.
+pub struct Uplink {
+    pub(super) news: Receiver<News>,
+    lost: Sender<()>,
+}
+
+impl Uplink {
+    pub fn start(dialer: Dialer, own: Ancestor) -> Result<Self> {
+        let ((tell, news), (lost, losses)) =
+            (crossbeam_channel::bounded(1), crossbeam_channel::bounded(1));
+        spawn_thread("uplink", move || keep_dialling(&dialer, &own, &tell, &losses))?;
+        Ok(Self { news, lost })
+    }
+
+    pub(super) fn dial_again(&self) {
+        let _ = self.lost.try_send(());
+    }
+}
+
+fn keep_dialling(dialer: &Dialer, own: &Ancestor, tell: &Sender<News>, losses: &Receiver<()>) {
+    let (mut backoff, mut said) = (Backoff::default(), String::new());
+    let vet = |place: &Place| {
+        let above = place.line.iter().take_while(|hub| *hub != own);
+        let _ = tell.send(News::Saw(above.cloned().collect()));
+        check_for_loop(own, place)
+    };
+    loop {
+        match dialer.join_as_hub(&vet) {
+            Ok((joined, reply, address)) => {
+                let since = Instant::now();
+                if tell.send(News::Joined(joined, reply.into(), address)).is_err()
+                    || losses.recv().is_err()
+                {
+                    return;
+                }
+                backoff.held_for(since.elapsed());
+                said.clear();
+            }
+            Err(error) if error.to_string() != said => {
+                tracing::warn!("cannot join a parent yet: {error}");
+                said = error.to_string();
+            }
+            Err(_) => {}
+        }
+        if losses.recv_timeout(backoff.pause()).is_err_and(|end| end.is_disconnected()) {
+            return;
+        }
+    }
+}
+
+/// Fails if `own` is among the hubs above its parent.
+pub(super) fn check_for_loop(own: &Ancestor, parent: &Place) -> Result<()> {
+    let Some(end) = parent.line.iter().position(|hub| hub == own) else { return Ok(()) };
+    let names = [own].into_iter().chain(&parent.line[..=end]).map(|hub| printable(&hub.name));
+    let names = names.collect::<Vec<_>>().join(" -> ");
+    let message = format!("the hubs would form a loop, {names}; start one without --parent");
+    Err(Error::new(ErrorKind::Denied, message))
+}
