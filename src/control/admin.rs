@@ -113,10 +113,7 @@ impl Control {
         query: &Query,
     ) -> Result<Reply, Failure> {
         let (role, now) = (self.role_to_give(query)?, unix_now());
-        let expired = self.registry.permits().filter(|permit| permit.expires_at <= now);
-        for digest in expired.map(|permit| permit.digest.clone()).collect::<Vec<_>>() {
-            self.registry.spend_permit(digest);
-        }
+        self.drop_permits(|permit| permit.expires_at <= now);
         let expires_at =
             if query.expires_at == 0 { now + PERMIT_LIFE_SECS } else { query.expires_at };
         if expires_at <= now {
@@ -128,10 +125,18 @@ impl Control {
             digest,
             name: name.clone(),
             role: query.role.clone(),
+            issuer: query.actor.device(),
             expires_at,
         });
         let perms = perms_of(&self.settings.auth, &role).unwrap_or_default();
         Ok(Reply { device_id: name, role, perms, expires_at, ..Reply::ok() })
+    }
+
+    fn drop_permits(&mut self, matches: impl Fn(&Permit) -> bool) {
+        let doomed = self.registry.permits().filter(|permit| matches(permit));
+        for digest in doomed.map(|permit| permit.digest.clone()).collect::<Vec<_>>() {
+            self.registry.spend_permit(digest);
+        }
     }
 
     fn issue_permit(&mut self, query: &Query) -> Result<Reply, Failure> {
@@ -201,6 +206,7 @@ impl Control {
     fn revoke(&mut self, query: &Query) -> Result<Reply, Failure> {
         let device = Device { revoked: true, ..self.subject(query)? };
         self.registry.put(device.clone());
+        self.drop_permits(|permit| permit.name == device.name || permit.issuer == device.node);
         self.spread_revocation(&device);
         Ok(Reply { device_id: device.name, node_id: device.node, ..Reply::ok() })
     }
@@ -214,6 +220,7 @@ impl Control {
             return Err((code::TAKEN, "auth.node_roles sets the role of this device".into()));
         }
         self.registry.put(device);
+        self.drop_permits(|permit| permit.issuer == node);
         self.spread_change(node);
         Ok(self.credential(node))
     }

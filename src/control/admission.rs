@@ -1,6 +1,8 @@
 //! `register`: a new device gets its number. The request goes up to the authority, and each hub
 //! learns of the device as the answer comes down.
 
+use std::net::IpAddr;
+
 use super::asker::unstored;
 use super::login::Claimant;
 use super::{Asker, Control};
@@ -24,11 +26,12 @@ impl Control {
             return self.turn_away(asker, code::MALFORMED, fault);
         }
         if asker.action == auth::REGISTER {
-            (request.open, request.hub_id) = (true, self.hub());
+            (request.open, request.local, request.hub_id) = (true, true, self.hub());
             request.from = asker.link.peer().map(|peer| peer.ip().to_string()).unwrap_or_default();
         } else {
             request.hub_id = self.home_beneath(&asker.link, request.hub_id);
         }
+        request.local &= self.private;
         request.open &= !self.settings.auth.require_approval.unwrap_or(!self.private);
         request.pubkey =
             PublicKey::parse(&request.pubkey).map(|key| key.encode()).unwrap_or_default();
@@ -39,7 +42,12 @@ impl Control {
             Ok(Some(known)) if !known.revoked => control.register_known(asker, request, &known),
             Ok(known) => match control.admit(&request, known.is_some()) {
                 Ok(role) if control.is_root() => control.register_here(asker, request, role),
-                Ok(role) => control.register_above(asker, request, role),
+                // The permit must be spent for good before the parent makes a device of it.
+                Ok(role) => {
+                    control.when_stored(control.registry.revision(), asker, |control, asker| {
+                        control.register_above(asker, request, role);
+                    })
+                }
                 Err(refusal) => control.refuse_register(asker, request, *refusal),
             },
             Err(refusal) => control.refuse_register(asker, request, *refusal),
@@ -50,7 +58,7 @@ impl Control {
     /// answer carries the number to log in with.
     fn register_known(&mut self, asker: Asker, request: Register, known: &Device) {
         let node_id = known.node;
-        if self.settings.auth.stock_hubs.contains(&known.name) && node_id != self.hub() {
+        if self.is_stock_hub(&request) && node_id != self.hub() {
             self.finish_register(asker, &request, node_id);
         } else if request.pubkey.is_empty() || request.pubkey != known.pubkey {
             let cause = "another key has this name; use its --state, or another --name";
@@ -63,12 +71,22 @@ impl Control {
         }
     }
 
+    /// Such a hub has no key to show, so its address is all that tells it from an impostor.
+    fn is_stock_hub(&self, request: &Register) -> bool {
+        let Ok(from) = request.from.parse().map(|from: IpAddr| from.to_canonical()) else {
+            return false;
+        };
+        self.settings.auth.stock_hubs.iter().any(|(name, address)| {
+            *name == request.device_id && address.map_or(from.is_loopback(), |it| it == from)
+        })
+    }
+
     /// Decides on a new device, spending its permit. Gives its role, or none for the default.
     fn admit(&mut self, request: &Register, revoked: bool) -> Result<String, Refused> {
         let Register { device_id: name, pubkey, join_permit, hub, .. } = request.clone();
         if self.registry.fault().is_some() {
             return Err(unstored().into());
-        } else if self.settings.auth.stock_hubs.contains(&name) && !revoked {
+        } else if self.is_stock_hub(request) && !revoked {
             return Ok(HUB_ROLE.into());
         } else if pubkey.is_empty() {
             let cause =
@@ -94,7 +112,7 @@ impl Control {
         } else if revoked {
             Err(refused(code::REFUSED, "this device has been revoked; it needs a new permit"))
         } else if request.open || self.settings.auth.require_approval == Some(false) {
-            Ok(if hub { HUB_ROLE.into() } else { String::new() })
+            Ok(if hub && request.local { HUB_ROLE.into() } else { String::new() })
         } else {
             Err(self.make_wait(applicant))
         }
@@ -175,7 +193,10 @@ impl Control {
                 printable(&request.from)
             );
         }
-        self.note_failure(&asker.link);
+        // Those who are told to wait ask again, and must not use up their neighbours' attempts.
+        if ![code::WAITING, code::CUT_OFF].contains(&refusal.code) {
+            self.note_failure(&asker.link);
+        }
         self.answer(asker, &Reply { device_id: request.device_id, ..refusal });
     }
 }

@@ -8,7 +8,7 @@ use super::{Control, send_back};
 use crate::identity::Written;
 use crate::plane::relay::{Link, Receipt};
 use crate::wire::Header;
-use crate::wire::auth::{Reply, code};
+use crate::wire::auth::{LOGIN, REGISTER, Reply, code};
 use crate::wire::envelope::{self, Envelope};
 
 /// Requests that wait for the disk. Only hubs can send this many.
@@ -33,8 +33,14 @@ impl Control {
         // One device's login must not hold up all the others behind its hub.
         let _receipt = (!self.child_hubs.contains_key(&link)).then_some(receipt);
         let asker = Asker { link, action: action.into(), header, _receipt };
-        let stranger = asker.link.peer().filter(|_| self.tree.end_of(&asker.link).is_none());
-        if stranger.is_some_and(|peer| !self.attempts.allows(peer.ip(), Instant::now())) {
+        let attempt =
+            [LOGIN, REGISTER].contains(&action) || self.tree.end_of(&asker.link).is_none();
+        if asker
+            .link
+            .peer()
+            .filter(|_| attempt)
+            .is_some_and(|peer| !self.attempts.allows(peer.ip(), Instant::now()))
+        {
             let link = asker.link.clone();
             self.refuse(asker, code::TOO_MANY, "too many failed logins from this address; wait");
             link.close("too many failed logins");

@@ -114,9 +114,6 @@ impl Control {
         self.find_device(Query::by_name(&login.lookup), move |control, found| {
             let device = found.ok().flatten().filter(|it| it.pubkey == login.pubkey && !it.revoked);
             let node_id = device.map_or(NodeId::NONE, |device| device.node);
-            if node_id == NodeId::NONE {
-                control.note_failure(&asker.link);
-            }
             control.when_stored(
                 control.registry.revision_of(node_id),
                 asker,

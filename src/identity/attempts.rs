@@ -33,7 +33,7 @@ impl Attempts {
         let room = self.0.len() < MOST_ADDRESSES;
         if let Some(origin) = origin(address).filter(|it| room || self.0.contains_key(it)) {
             let clear_at = self.0.entry(origin).or_insert(now);
-            *clear_at = now.max(*clear_at) + FORGIVEN_AFTER;
+            *clear_at = (*clear_at).clamp(now, now + FORGIVEN_AFTER * BURST) + FORGIVEN_AFTER;
         }
     }
 

@@ -68,8 +68,8 @@ pub(crate) struct AuthSettings {
     /// `None`: required unless the hub listens on loopback alone.
     pub require_approval: Option<bool>,
     pub login_window: Duration,
-    /// MyFlowHub hubs that may log in by name alone.
-    pub stock_hubs: Vec<String>,
+    /// MyFlowHub hubs that may log in by name alone, from the address given or else from loopback.
+    pub stock_hubs: Vec<(String, Option<std::net::IpAddr>)>,
 }
 
 impl Default for Settings {
@@ -121,7 +121,7 @@ const KEYS: &[(&str, Setter)] = keys! { v;
     "auth.node_roles" => auth.node_roles = node_roles(v)?,
     "auth.register.require_approval" => auth.require_approval = Some(flag(v)?),
     "auth.role_perms" => auth.role_perms = role_perms(v)?,
-    "auth.stock_hubs" => auth.stock_hubs = values::names(v),
+    "auth.stock_hubs" => auth.stock_hubs = values::stock_hubs(v)?,
     "file.base_dir" => file.base_dir = Some(values::path(v)?),
     "file.chunk_bytes" => file.chunk_bytes = bytes(v, KIB..=8 * MIB)?,
     "file.incomplete_ttl_sec" => file.incomplete_ttl = duration(v)?,

@@ -1,6 +1,7 @@
 //! Reads setting values as people write them. Each error says what would be right.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -85,9 +86,15 @@ fn items(text: &str, separator: char) -> impl Iterator<Item = &str> {
     text.split(separator).map(str::trim).filter(|item| !item.is_empty())
 }
 
-/// `a, b`
-pub fn names(text: &str) -> Vec<String> {
-    items(text, ',').map(String::from).collect()
+/// `a, b@192.0.2.7`
+pub fn stock_hubs(text: &str) -> Result<Vec<(String, Option<IpAddr>)>, String> {
+    let entry = |entry: &str| match entry.rsplit_once('@') {
+        Some((name, address)) => {
+            Ok((name.into(), Some(address.parse().map_err(|_| "expected name@IP,name@IP")?)))
+        }
+        None => Ok((entry.into(), None)),
+    };
+    items(text, ',').map(entry).collect()
 }
 
 /// `admin:p1,p2;node:p3`

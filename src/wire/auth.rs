@@ -72,6 +72,9 @@ pub struct Register {
     /// Ours, between hubs: every hub so far admits devices freely.
     #[serde(skip_serializing_if = "is_default")]
     pub open: bool,
+    /// Ours, between hubs: every hub so far listens on loopback alone.
+    #[serde(skip_serializing_if = "is_default")]
+    pub local: bool,
     /// Ours, between hubs: the device's address.
     #[serde(skip_serializing_if = "is_default")]
     pub from: String,

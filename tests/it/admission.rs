@@ -115,9 +115,11 @@ fn a_node_administers_only_within_its_own_permissions() {
     let edge = rig.child("edge", &root, &[]);
     rig.run(&edge, &["admin", "permit"]).fails(1, "auth.permit.issue");
     admin(&rig, &["role", "client", "usher"]).ok();
-    rig.run(&edge, &["admin", "permit"]).ok();
+    let issued = rig.run(&edge, &["admin", "permit", "--json"]).json().remove(0);
     rig.run(&edge, &["admin", "permit", "--role", "admin"]).fails(1, "more than yours");
     rig.run(&edge, &["admin", "revoke", "edge"]).fails(1, "auth.revoke");
+    admin(&rig, &["revoke", "client"]).ok();
+    join(&rig, &edge, "accomplice", issued["permit"].as_str().unwrap()).fails(1, "4001");
 }
 
 #[test]

@@ -22,7 +22,7 @@ const SCHEMA: &str = "
     ) STRICT;
     CREATE TABLE permits (
         digest TEXT PRIMARY KEY, name TEXT NOT NULL, role TEXT NOT NULL,
-        expires_at INTEGER NOT NULL
+        expires_at INTEGER NOT NULL, issuer INTEGER NOT NULL
     ) STRICT;
     CREATE TABLE logins (
         signed_at INTEGER, digest INTEGER, PRIMARY KEY (signed_at, digest)
@@ -114,9 +114,9 @@ fn load(file: &Transaction, contents: &mut Contents) -> rusqlite::Result<()> {
         let above = above.map_err(|cause| FromSqlError::Other(cause.into()))?;
         Ok(Change::Device(Device { node: NodeId(node), name, pubkey, role, revoked, above }))
     })?;
-    each("SELECT digest, name, role, expires_at FROM permits", |row| {
-        let (digest, name, role, expires_at) = row.try_into()?;
-        Ok(Change::Permit(Permit { digest, name, role, expires_at }))
+    each("SELECT digest, name, role, expires_at, issuer FROM permits", |row| {
+        let (digest, name, role, expires_at, issuer) = row.try_into()?;
+        Ok(Change::Permit(Permit { digest, name, role, expires_at, issuer: NodeId(issuer) }))
     })?;
     each("SELECT signed_at, digest FROM logins", |row| {
         let (signed_at, digest): (i64, i64) = row.try_into()?;
@@ -134,8 +134,9 @@ fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
             run("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?)", values)
         }
         Change::Forget(node) => run("DELETE FROM devices WHERE node = ?", params![node.0]),
-        Change::Permit(Permit { digest, name, role, expires_at }) => {
-            run("REPLACE INTO permits VALUES (?, ?, ?, ?)", params![digest, name, role, expires_at])
+        Change::Permit(Permit { digest, name, role, expires_at, issuer }) => {
+            let values = params![digest, name, role, expires_at, issuer.0];
+            run("REPLACE INTO permits VALUES (?, ?, ?, ?, ?)", values)
         }
         Change::Spend(digest) => run("DELETE FROM permits WHERE digest = ?", params![digest]),
         Change::Login { mark: (signed_at, digest), forget_before } => {

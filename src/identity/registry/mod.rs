@@ -51,6 +51,8 @@ pub struct Permit {
     pub name: String,
     pub role: String,
     pub expires_at: i64,
+    /// The device that gave it.
+    pub issuer: NodeId,
 }
 
 #[derive(Debug, Clone)]
