@@ -76,6 +76,7 @@ impl NodeBuilder {
         let state = StateDir::open(self.state)?;
         let dialer = Dialer::new(hubs, &name, &state, number, &self.settings)?.permit(self.permit);
         let joined = dialer.join()?;
+        let name = joined.slot.as_ref().map_or(name, |slot| slot.name.clone());
         let dialer = store.is_some().then_some(dialer);
         Node::start(Config { name, settings: self.settings, store }, self.io, joined, dialer)
     }

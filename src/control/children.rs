@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::login::Claimant;
 use super::{Asker, Control, send_back};
-use crate::identity::mark_of;
+use crate::identity::{PublicKey, mark_of};
 use crate::plane::relay::Link;
 use crate::routing::Claim;
 use crate::wire::auth::Query;
@@ -21,7 +21,13 @@ pub(super) struct ChildHub {
 impl Control {
     pub(super) fn up_login(&mut self, asker: Asker, message: UpLogin) {
         let UpLogin { hub_id, again, .. } = message;
-        self.authenticate(asker, message.device_login(), move |control, asker, login, node| {
+        let mut login = message.device_login();
+        // A MyFlowHub hub fills in the number even if the device, not knowing it, signed none.
+        let stock = self.child_hubs.get(&asker.link).is_some_and(|child| !child.is_ours);
+        if stock && PublicKey::parse(&message.pubkey).is_some_and(|key| !key.signed(&login)) {
+            login.node_id = NodeId::NONE;
+        }
+        self.authenticate(asker, login, move |control, asker, login, node| {
             let (signed_at, mark) = mark_of(&login);
             let window = control.settings.auth.login_window.as_secs();
             // A login that is not fresh may fill a gap, but cannot displace a newer one.

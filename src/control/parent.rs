@@ -26,6 +26,15 @@ const MOST_ASKED: usize = 8192;
 
 type Then = Box<dyn FnOnce(&mut Control, Reply) + Send>;
 
+/// A request that has not been sent yet.
+struct Question {
+    payload: Vec<u8>,
+    wait: Option<Duration>,
+    /// No other may be in flight beside it.
+    alone: bool,
+    then: Then,
+}
+
 /// All that a hub knows of what is above it.
 #[derive(Default)]
 pub(super) struct Upward {
@@ -34,6 +43,9 @@ pub(super) struct Upward {
     /// The parent's place. A hub that has no number yet keeps here the place that it waits for.
     place: Place,
     asked: HashMap<u32, (Option<Instant>, Then)>,
+    held: VecDeque<Question>,
+    /// The last question sent must be alone.
+    alone: bool,
     last_msg_id: u32,
     /// Devices whose records may have changed while we could not hear of it.
     pub stale: VecDeque<String>,
@@ -49,6 +61,12 @@ pub(super) struct Parent {
 impl Upward {
     pub fn new(uplink: Option<Uplink>) -> Self {
         Self { uplink, ..Self::default() }
+    }
+
+    fn next_question(&mut self) -> Option<Question> {
+        let next = self.held.front()?;
+        let may_go = self.asked.is_empty() || !(self.alone || next.alone);
+        may_go.then(|| self.held.pop_front())?
     }
 
     pub fn news(&self) -> Receiver<News> {
@@ -123,7 +141,9 @@ impl Control {
         self.upward.stale.clear();
         self.relay.set_place(self.hub(), None);
         self.tree.parent_lost();
-        for (_, then) in std::mem::take(&mut self.upward.asked).into_values() {
+        let asked = std::mem::take(&mut self.upward.asked).into_values().map(|(_, then)| then);
+        let held = std::mem::take(&mut self.upward.held).into_iter().map(|held| held.then);
+        for then in asked.chain(held) {
             then(self, self.unanswered());
         }
         self.move_to(Place::default());
@@ -156,6 +176,7 @@ impl Control {
             action if action.ends_with("_resp") => message.data().map(|reply| {
                 if let Some((_, then)) = self.upward.asked.remove(&frame.header.msg_id) {
                     then(self, Reply { app: auth::APP.into(), ..reply });
+                    self.send_held();
                 }
             }),
             _ => Ok(()),
@@ -179,20 +200,36 @@ impl Control {
         data: &impl Serialize,
         then: Then,
     ) {
-        if self.upward.parent.is_none() || self.upward.asked.len() >= MOST_ASKED {
+        let Upward { parent, asked, held, .. } = &mut self.upward;
+        let Some(parent) = parent.as_ref().filter(|_| asked.len() + held.len() < MOST_ASKED) else {
             return then(self, self.unanswered());
+        };
+        let alone = !parent.is_ours && action == tree::ASSIST_REGISTER;
+        held.push_back(Question { payload: envelope::encode(action, data), wait, alone, then });
+        if alone {
+            // A MyFlowHub hub now takes our link for the new device's, and ignores our queries and
+            // announcements until we have logged in again. It runs requests in any order.
+            let login = self.key.login(&self.name, self.tree.routes().hub, "");
+            let payload = envelope::encode(auth::LOGIN, &login);
+            held.push_back(Question { payload, wait, alone, then: Box::new(|_, _| ()) });
         }
-        let msg_id = self.upward.last_msg_id.checked_add(1).unwrap_or(1);
-        self.upward.last_msg_id = msg_id;
-        self.upward.asked.insert(msg_id, (wait.map(|wait| Instant::now() + wait), then));
-        self.tell_parent(msg_id, action, data, None);
+        self.send_held();
     }
 
-    fn tell_parent(&self, msg_id: u32, action: &str, data: &impl Serialize, behind: Option<&Link>) {
+    fn send_held(&mut self) {
+        while let Some(Question { payload, wait, alone, then }) = self.upward.next_question() {
+            let msg_id = self.upward.last_msg_id.checked_add(1).unwrap_or(1);
+            (self.upward.last_msg_id, self.upward.alone) = (msg_id, alone);
+            self.upward.asked.insert(msg_id, (wait.map(|wait| Instant::now() + wait), then));
+            self.tell_parent(msg_id, payload, None);
+        }
+    }
+
+    fn tell_parent(&self, msg_id: u32, payload: Vec<u8>, behind: Option<&Link>) {
         let Some(Parent { link, node, .. }) = &self.upward.parent else { return };
         let header =
             Header { msg_id, ..Header::new(Major::Cmd, SubProto::AUTH, self.hub(), *node) };
-        let frame = Frame::new(header, envelope::encode(action, data)).encode();
+        let frame = Frame::new(header, payload).encode();
         link.send(behind.unwrap_or(link), NodeId::NONE, frame);
     }
 
@@ -207,12 +244,12 @@ impl Control {
         for (_, (_, then)) in overdue.collect::<Vec<_>>() {
             then(self, self.unanswered());
         }
+        self.send_held();
     }
 
     /// Our own parent answers every announcement, however slow the link, unless the link ends.
     pub(super) fn announce(&mut self, id: u64, claim: &Claim<Arc<Login>>, again: bool) {
         let stock = self.upward.parent.as_ref().is_some_and(|parent| !parent.is_ours);
-        let message = self.announcement(claim, again, stock);
         let settle = move |control: &mut Self, reply: Reply| {
             let outcome = match reply.code {
                 OK => Ok(()),
@@ -223,6 +260,11 @@ impl Control {
             };
             control.tree.settle(id, outcome);
         };
+        // Its `assist_login` always answers, but only `up_login` can route a temporary number.
+        if let Some(login) = claim.proof.as_deref().filter(|_| stock && !claim.node.is_temporary()) {
+            return self.ask_parent(tree::ASSIST_LOGIN, login, settle);
+        }
+        let message = self.announcement(claim, again, stock);
         let wait = stock.then_some(STOCK_ANNOUNCEMENT_WAIT);
         self.ask_parent_within(wait, tree::UP_LOGIN, &message, Box::new(settle));
     }
@@ -263,7 +305,7 @@ impl Control {
         // A MyFlowHub hub would forget the device's registration along with its route.
         if self.upward.parent.as_ref().is_some_and(|parent| parent.is_ours) {
             let query = Query { node_id: node, login: Some(login), ..Query::default() };
-            self.tell_parent(0, tree::ASSIST_OFFLINE, &query, behind);
+            self.tell_parent(0, envelope::encode(tree::ASSIST_OFFLINE, &query), behind);
         }
     }
 }

@@ -20,6 +20,7 @@ pub struct Exchange {
     transport: Transport,
     address: Address,
     msg_id: u32,
+    pub(super) slot: Option<super::stock::Slot>,
 }
 
 impl Exchange {
@@ -29,7 +30,7 @@ impl Exchange {
             let message = format!("cannot reach the hub at {address}: {cause}; {next}");
             Error::new(ErrorKind::Unreachable, message)
         })?;
-        Ok(Self { transport, address: address.clone(), msg_id: 0 })
+        Ok(Self { transport, address: address.clone(), msg_id: 0, slot: None })
     }
 
     pub fn into_transport(self) -> Transport {
@@ -37,22 +38,39 @@ impl Exchange {
     }
 
     pub fn call(&mut self, action: &str, data: &impl Serialize) -> Result<Reply> {
+        self.ask(action, data).map_err(|cause| self.failure(&cause))
+    }
+
+    /// For a request that some hubs refuse by saying nothing. A late reply is skipped.
+    pub fn call_unless_silent(
+        &mut self,
+        action: &str,
+        data: &impl Serialize,
+        wait: Duration,
+    ) -> Result<Option<Reply>> {
+        let reply = self.transport.set_timeout(wait).and_then(|()| self.ask(action, data));
+        match self.transport.set_timeout(REPLY_TIMEOUT).and(reply) {
+            Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            reply => reply.map(Some).map_err(|cause| self.failure(&cause)),
+        }
+    }
+
+    fn ask(&mut self, action: &str, data: &impl Serialize) -> io::Result<Reply> {
         self.msg_id += 1;
         let header = Header::new(Major::Cmd, SubProto::AUTH, NodeId::NONE, NodeId::NONE);
         let header = Header { msg_id: self.msg_id, ..header };
         let request = Frame::new(header, envelope::encode(action, data)).encode();
-        let reply = self.transport.write_all(&request).and_then(|()| self.read_reply());
-        reply.map_err(|cause| {
-            let (kind, cause) = match cause.kind() {
-                io::ErrorKind::InvalidData => (ErrorKind::Protocol, cause.to_string()),
-                io::ErrorKind::WouldBlock => (ErrorKind::Unreachable, "it does not answer".into()),
-                io::ErrorKind::UnexpectedEof => {
-                    (ErrorKind::Unreachable, "it closed the link".into())
-                }
-                _ => (ErrorKind::Unreachable, cause.to_string()),
-            };
-            Error::new(kind, format!("cannot log in to the hub at {}: {cause}", self.address))
-        })
+        self.transport.write_all(&request).and_then(|()| self.read_reply())
+    }
+
+    fn failure(&self, cause: &io::Error) -> Error {
+        let (kind, cause) = match cause.kind() {
+            io::ErrorKind::InvalidData => (ErrorKind::Protocol, cause.to_string()),
+            io::ErrorKind::WouldBlock => (ErrorKind::Unreachable, "it does not answer".into()),
+            io::ErrorKind::UnexpectedEof => (ErrorKind::Unreachable, "it closed the link".into()),
+            _ => (ErrorKind::Unreachable, cause.to_string()),
+        };
+        Error::new(kind, format!("cannot log in to the hub at {}: {cause}", self.address))
     }
 
     /// Reads no byte past the reply: what follows is for the link's next owner.

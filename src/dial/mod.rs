@@ -3,6 +3,7 @@
 mod address;
 mod backoff;
 mod exchange;
+mod stock;
 
 pub use address::Address;
 pub use backoff::Backoff;
@@ -37,6 +38,8 @@ pub struct Joined {
     pub hub: NodeId,
     /// The hub is a ringhaul hub, so it knows `find_node` and pages its lists.
     pub hub_is_ours: bool,
+    /// Stands in for a temporary number where there are none. Keep it as long as the link.
+    pub slot: Option<stock::Slot>,
 }
 
 #[derive(Debug, Clone)]
@@ -45,6 +48,7 @@ pub struct Dialer {
     addresses: Vec<Address>,
     name: String,
     key: DeviceKey,
+    state: StateDir,
     number: Number,
     permit: String,
     pace_loopback: bool,
@@ -69,7 +73,8 @@ impl Dialer {
             addresses.push(Address::default());
         }
         let (key, pace_loopback) = (state.key(name)?, settings.link.pace_loopback);
-        Ok(Self { addresses, name: name.into(), key, number, permit: String::new(), pace_loopback })
+        let (name, state) = (name.into(), state.clone());
+        Ok(Self { addresses, name, key, state, number, permit: String::new(), pace_loopback })
     }
 
     /// Shown only if the device turns out to be new.
@@ -116,6 +121,9 @@ impl Dialer {
         let (lookup, pubkey, hub) = (self.name.clone(), self.key.public().encode(), vet.is_some());
         // The hub remembers the number, so the state folder holds only the key.
         let known = link.call(auth::LOGIN, &Login { lookup, pubkey, hub, ..Login::default() })?;
+        if known.code == code::MALFORMED && known.app != auth::APP {
+            return self.join_stock(link, address);
+        }
         vet.map_or(Ok(()), |vet| vet(&known.place))?;
         let device = match known.node_id {
             NodeId::NONE => self.enrol(&mut link, hub, address)?,
@@ -183,8 +191,8 @@ impl Dialer {
 }
 
 impl Joined {
-    fn new(link: Exchange, reply: &Reply) -> Self {
+    fn new(mut link: Exchange, reply: &Reply) -> Self {
         let (node, hub, hub_is_ours) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
-        Self { transport: link.into_transport(), node, hub, hub_is_ours }
+        Self { slot: link.slot.take(), transport: link.into_transport(), node, hub, hub_is_ours }
     }
 }

@@ -1,6 +1,6 @@
 //! The state folder: `keys/NAME.v1.pem` for each device name, and a hub's own files.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -21,6 +21,8 @@ pub struct LocalHub {
     pub local: String,
     pub public: String,
 }
+/// As many as a device has temporary numbers.
+const SLOTS: u32 = 1024;
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -63,6 +65,20 @@ impl StateDir {
         let folders = fs::read_dir(self.0.join("hubs")).into_iter().flatten().flatten();
         let notes = folders.filter_map(|folder| fs::read(folder.path().join(LOCAL_HUB_FILE)).ok());
         notes.filter_map(|note| serde_json::from_slice(&note).ok()).collect()
+    /// The lowest number that no running command of `name` holds, and the lock that holds it.
+    pub fn lock_slot(&self, name: &str) -> Result<(u32, File)> {
+        let folder = self.folder(Path::new("slots").join(file_name(name)))?;
+        let failed =
+            |cause| Error::io(format!("cannot lock a file in {}", folder.display()), cause);
+        for number in 1..=SLOTS {
+            let file = File::create(folder.join(number.to_string())).map_err(failed)?;
+            match file.try_lock() {
+                Ok(()) => return Ok((number, file)),
+                Err(TryLockError::WouldBlock) => {}
+                Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+            }
+        }
+        Err(Error::invalid(format!("{SLOTS} commands are running as {name}: wait for one to end")))
     }
 
     /// The key of the device called `name`, made on first use.

@@ -82,23 +82,28 @@ impl<'a> Running<'a> {
         let hash = move |meter: &Meter| Source::open(&path)?.hashed(meter);
         let tick = |done, total| self.report.progress(Phase::Hashing, done, total);
         let source = self.link.work(hash, tick).await?;
-        let offer =
-            async || self.link.patiently(self.report, async || self.offer(&source).await).await;
+        let lingers = source.content().size == 0
+            && !self.link.hub_is_ours
+            && self.link.info(self.errand.node).await.is_ok_and(|info| info.is_stock_hub());
+        let id = || if lingers { SessionId::EMPTY_FILE } else { SessionId::random() };
+        let once = async || self.offer(&source, id()).await;
+        let offer = async || self.link.patiently(self.report, &once).await;
         match offer().await? {
             Attempt::Done(done) => Ok(done),
             Attempt::Stale(_) => offer().await?.finished(),
         }
     }
 
-    async fn offer(&self, source: &Source) -> Result<Attempt, Fault> {
+    async fn offer(&self, source: &Source, id: SessionId) -> Result<Attempt, Fault> {
         // The receiver would let a second offer of ours replace the first.
         let ours = |key: &Key| (key.peer, key.role) == (self.errand.node, Role::Provider);
-        if self.link.sessions.writing(&self.errand.remote, ours).is_some() {
+        let key = Key { peer: self.errand.node, id, role: Role::Provider };
+        let sessions = &self.link.sessions;
+        if sessions.writing(&self.errand.remote, ours).is_some() || sessions.is_open(key) {
             return Err(Fault::busy());
         }
         let Content { size, digest } = source.content();
         let digest = digest.expect("the source has been hashed");
-        let key = Key { peer: self.errand.node, id: SessionId::random(), role: Role::Provider };
         let session = Session::open(self.link, key, Some(self.errand.remote.clone()))?;
         let request = Request {
             session_id: key.id.to_string(),

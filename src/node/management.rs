@@ -2,25 +2,20 @@
 
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
-
 use super::link::Link;
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::file::{Code, Fault};
 use crate::wire::management::{
-    FIND_NODE, LIST_NODES, LIST_SUBTREE, NODE_ECHO, NODE_INFO, NodeEntry, Request, Response,
+    FIND_NODE, LIST_SUBTREE, NODE_ECHO, NODE_INFO, NodeEntry, Request, Response,
 };
 use crate::wire::{Header, Major, NodeId, auth};
 
 const MAX_REQUEST_BYTES: usize = 64 << 10;
 const MAX_RESPONSE_BYTES: usize = 2 << 20;
 const ANSWER_WAIT: Duration = Duration::from_secs(10);
-/// Not every node answers `node_info`, and the rest of the list should not wait for those.
-const NAME_WAIT: Duration = Duration::from_secs(2);
-const NAMES_ASKED_AT_ONCE: usize = 256;
 /// The hop limit lets no request go further.
 const MAX_DEPTH: usize = 16;
-const MAX_NODES: usize = 250_000;
+pub(super) const MAX_NODES: usize = 250_000;
 
 pub(super) fn handle(link: &Link, header: &Header, payload: &[u8]) {
     let Some(Ok(message)) = (payload.len() <= MAX_RESPONSE_BYTES).then(|| Envelope::parse(payload))
@@ -66,36 +61,24 @@ impl Link {
 
     /// Every node of the tree, by number, with its name where one can be had.
     pub async fn nodes(&self) -> Result<Vec<NodeEntry>, Fault> {
-        let (mut nodes, mut next) = (Vec::new(), Some((self.hub, self.hub_is_ours)));
+        let mut next = (self.hub, self.hub_is_ours);
         for _ in 0..MAX_DEPTH {
-            let Some((hub, is_ours)) = next else { break };
-            let page = match self.list_nodes(hub, LIST_SUBTREE).await {
-                Err(_) if !is_ours => self.list_nodes(hub, LIST_NODES).await,
-                listed => listed,
-            }?;
-            next = page.next_hub();
-            // Ours list all that is beneath them. Others know less than the branch has told us.
-            if is_ours {
-                nodes.clear();
-            }
-            nodes.extend(page.nodes);
+            let (hub, true) = next else { break };
+            let mut page = self.list_subtree(hub).await?;
+            let Some(above) = page.next_hub() else {
+                page.nodes.sort_by_key(|node| node.node_id);
+                page.nodes.dedup_by_key(|node| node.node_id);
+                return Ok(page.nodes);
+            };
+            next = above;
         }
-        nodes.sort_by_key(|node| node.node_id);
-        nodes.dedup_by_key(|node| node.node_id);
-        let mut nameless: Vec<_> = nodes.iter_mut().filter(|n| n.display_name.is_empty()).collect();
-        for batch in nameless.chunks_mut(NAMES_ASKED_AT_ONCE) {
-            join_all(batch.iter_mut().map(async |node| {
-                node.display_name = self.name_of(node.node_id).await.unwrap_or_default();
-            }))
-            .await;
-        }
-        Ok(nodes)
+        self.survey(None).await
     }
 
-    async fn list_nodes(&self, hub: NodeId, action: &str) -> Result<Response, Fault> {
+    pub(super) async fn list_subtree(&self, hub: NodeId) -> Result<Response, Fault> {
         let (mut nodes, mut request) = (Vec::new(), Request::default());
         loop {
-            let mut page = self.manage(hub, action, &request, ANSWER_WAIT).await?;
+            let mut page = self.manage(hub, LIST_SUBTREE, &request, ANSWER_WAIT).await?;
             let last = page.nodes.last().map_or(NodeId::NONE, |node| node.node_id);
             nodes.append(&mut page.nodes);
             if !page.more || last <= request.after {
@@ -105,14 +88,6 @@ impl Link {
             }
             request.after = last;
         }
-    }
-
-    async fn name_of(&self, node: NodeId) -> Option<String> {
-        if node == self.node {
-            return Some(self.config.name.clone());
-        }
-        let mut info = self.manage(node, NODE_INFO, &Request::default(), NAME_WAIT).await.ok()?;
-        ["name", "display_name"].into_iter().find_map(|key| info.items.remove(key))
     }
 
     /// The node that is online under `name`.
@@ -130,7 +105,7 @@ impl Link {
             }
             next = answer.next_hub();
         }
-        let nodes = self.nodes().await?;
+        let nodes = self.survey(Some(name)).await?;
         let mut named = nodes.iter().filter(|node| node.display_name == name);
         // A command's temporary number has its device's name, but shares no folder.
         Ok(named.find(|node| !node.node_id.is_temporary()).map(|node| node.node_id))

@@ -19,6 +19,7 @@ mod reader;
 mod requests;
 mod serve;
 mod sessions;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod transfers;

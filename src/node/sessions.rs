@@ -98,6 +98,10 @@ impl Sessions {
         self.open.borrow().values().for_each(|inbox| inbox.stop(cause));
     }
 
+    pub fn is_open(&self, key: Key) -> bool {
+        self.open.borrow().contains_key(&key)
+    }
+
     pub fn handle_abort(&self, peer: NodeId, abort: Abort) {
         let Some(id) = SessionId::parse(&abort.session_id) else { return };
         let cause = Fault::new(abort.code, abort.msg);

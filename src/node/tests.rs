@@ -9,6 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde_json::{Value, json};
 
+mod habits;
+
 use super::{Assurance, Config, Driver, Errand, Transferred};
 use crate::dial::Joined;
 use crate::plane::Transport;
@@ -40,7 +42,8 @@ fn rig() -> (Rig, Peer) {
     transport.set_timeout(Duration::from_secs(20)).unwrap();
     let store = Some(Store::open(folder.path()).unwrap());
     let config = Config { name: "node".into(), settings: Settings::default(), store };
-    let joined = Joined { transport: ours, node: NODE, hub: NodeId(1), hub_is_ours: false };
+    let joined =
+        Joined { transport: ours, node: NODE, hub: NodeId(1), hub_is_ours: false, slot: None };
     let driver = Driver::start(config, Io::Auto, joined, None).unwrap();
     (Rig { driver, folder }, Peer { transport, id: PEER, session: SessionId::random() })
 }

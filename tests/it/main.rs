@@ -4,5 +4,6 @@ mod admission;
 mod bench;
 mod commands;
 mod library;
+mod myflowhub;
 mod rig;
 mod tree;

@@ -36,7 +36,7 @@ pub struct Daemon {
     pub child: Child,
     /// The first line that it printed, with `--json`.
     pub hello: Value,
-    log: PathBuf,
+    pub log: PathBuf,
 }
 
 /// How a command ended.

@@ -21,6 +21,10 @@ const PREFIX_BYTES: usize = 29;
 pub struct SessionId(Uuid);
 
 impl SessionId {
+    /// A MyFlowHub hub keeps an empty file's session open for an hour, and has room for four. An
+    /// offer under a known identifier replaces that session, so these take one place between them.
+    pub const EMPTY_FILE: Self = Self(Uuid::from_u128(0x72696e67_6861_4000_8000_000000000000));
+
     /// An identifier that no third node can guess.
     pub fn random() -> Self {
         Self(Uuid::new_v4())
