@@ -18,6 +18,8 @@ mod own_node;
 mod parent;
 mod requests;
 mod roles;
+#[cfg(test)]
+mod stock_tests;
 mod uplink;
 
 use std::collections::{HashMap, VecDeque};

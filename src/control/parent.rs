@@ -113,7 +113,7 @@ impl Control {
     }
 
     fn on_parent_joined(&mut self, joined: Joined, reply: Reply, address: &Address) {
-        let Joined { transport, node, hub, hub_is_ours } = joined;
+        let Joined { transport, node, hub, hub_is_ours, .. } = joined;
         if node != self.hub()
             && let Err(error) = self.take_number(node)
         {
@@ -261,7 +261,8 @@ impl Control {
             control.tree.settle(id, outcome);
         };
         // Its `assist_login` always answers, but only `up_login` can route a temporary number.
-        if let Some(login) = claim.proof.as_deref().filter(|_| stock && !claim.node.is_temporary()) {
+        if let Some(login) = claim.proof.as_deref().filter(|_| stock && !claim.node.is_temporary())
+        {
             return self.ask_parent(tree::ASSIST_LOGIN, login, settle);
         }
         let message = self.announcement(claim, again, stock);

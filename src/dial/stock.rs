@@ -21,7 +21,11 @@ pub struct Slot {
 }
 
 impl Dialer {
-    pub(super) fn join_stock(&self, mut link: Exchange, address: &Address) -> Result<(Exchange, Reply)> {
+    pub(super) fn join_stock(
+        &self,
+        mut link: Exchange,
+        address: &Address,
+    ) -> Result<(Exchange, Reply)> {
         let slot = match self.number {
             Number::Own => None,
             Number::Temporary => {
@@ -51,24 +55,20 @@ impl Dialer {
 
 #[cfg(test)]
 mod tests {
-    use std::io::{Read, Write};
+    use std::io::Write;
     use std::net::{TcpListener, TcpStream};
 
     use serde_json::{Value, json};
 
     use super::*;
     use crate::identity::StateDir;
+    use crate::wire::Frame;
     use crate::wire::envelope::{self, Envelope};
-    use crate::wire::{Frame, HEADER_BYTES, Header};
 
     /// Serves one link as the Go hub does, up to a login that signs its number.
     fn admit(mut link: TcpStream, registered: &mut Vec<Value>) {
         loop {
-            let mut head = [0; HEADER_BYTES];
-            link.read_exact(&mut head).unwrap();
-            let header = Header::parse(&head, u32::MAX).unwrap().unwrap();
-            let mut payload = vec![0; header.payload_len as usize];
-            link.read_exact(&mut payload).unwrap();
+            let Frame { header, payload } = Frame::read_from(&mut link);
             let message = Envelope::parse(&payload).unwrap();
             let data: Value = message.data().unwrap();
             if message.action == auth::REGISTER {
@@ -97,7 +97,9 @@ mod tests {
             hub.incoming().take(4).for_each(|link| admit(link.unwrap(), &mut registered));
             registered
         });
-        let join = |number| { Dialer::new(vec![address.parse()?], "pc", &state, number, &Default::default())?.join() };
+        let join = |number| {
+            Dialer::new(vec![address.parse()?], "pc", &state, number, &Default::default())?.join()
+        };
         let [own, first, second] =
             [Number::Own, Number::Temporary, Number::Temporary].map(|it| join(it).unwrap());
         assert_eq!([own.node, first.node, second.node], [2, 3, 4].map(NodeId));

@@ -13,6 +13,9 @@ use crate::error::{Error, Result};
 /// Written at each start of a hub, for `ringhaul admin` to find it by.
 const LOCAL_HUB_FILE: &str = "address.v1.json";
 
+/// As many as a device has temporary numbers.
+const SLOTS: u32 = 1024;
+
 /// A hub that has run with this state folder.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct LocalHub {
@@ -21,8 +24,6 @@ pub struct LocalHub {
     pub local: String,
     pub public: String,
 }
-/// As many as a device has temporary numbers.
-const SLOTS: u32 = 1024;
 
 #[derive(Debug, Clone)]
 pub struct StateDir(PathBuf);
@@ -65,6 +66,8 @@ impl StateDir {
         let folders = fs::read_dir(self.0.join("hubs")).into_iter().flatten().flatten();
         let notes = folders.filter_map(|folder| fs::read(folder.path().join(LOCAL_HUB_FILE)).ok());
         notes.filter_map(|note| serde_json::from_slice(&note).ok()).collect()
+    }
+
     /// The lowest number that no running command of `name` holds, and the lock that holds it.
     pub fn lock_slot(&self, name: &str) -> Result<(u32, File)> {
         let folder = self.folder(Path::new("slots").join(file_name(name)))?;

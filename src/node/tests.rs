@@ -2,7 +2,7 @@
 //! MyFlowHub's own programs.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::thread::scope;
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ use crate::settings::Settings;
 use crate::store::Store;
 use crate::transfer::Hasher;
 use crate::wire::file::{Ack, Action, Chunk, Code, Fault, FilePath, Payload, SessionId};
-use crate::wire::{Frame, HEADER_BYTES, Header, Major, NodeId, SubProto};
+use crate::wire::{Frame, Header, Major, NodeId, SubProto};
 
 const NODE: NodeId = NodeId(2);
 const PEER: NodeId = NodeId(3);
@@ -79,12 +79,8 @@ impl Peer {
     }
 
     fn read(&mut self) -> (Header, Payload) {
-        let mut head = [0; HEADER_BYTES];
-        self.transport.read_exact(&mut head).unwrap();
-        let header = Header::parse(&head, u32::MAX).unwrap().unwrap();
-        let mut payload = vec![0; header.payload_len as usize];
-        self.transport.read_exact(&mut payload).unwrap();
-        (header, Payload::decode(payload.into()).unwrap())
+        let Frame { header, payload } = Frame::read_from(&mut self.transport);
+        (header, Payload::decode(payload).unwrap())
     }
 
     /// The MsgID and `data` of the next CTRL message.

@@ -197,6 +197,19 @@ pub fn unix_now() -> i64 {
 }
 
 #[cfg(test)]
+impl Frame {
+    /// For scripted peers, which get no header extensions.
+    pub fn read_from(link: &mut impl std::io::Read) -> Self {
+        let mut head = [0; HEADER_BYTES];
+        link.read_exact(&mut head).unwrap();
+        let header = Header::parse(&head, u32::MAX).unwrap().unwrap();
+        let mut payload = vec![0; header.payload_len as usize];
+        link.read_exact(&mut payload).unwrap();
+        Self::new(header, payload)
+    }
+}
+
+#[cfg(test)]
 mod tests {
     use super::*;
 

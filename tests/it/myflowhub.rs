@@ -7,7 +7,7 @@ use std::thread;
 
 use serde_json::{Value, json};
 
-use crate::rig::{Daemon, Rig, content, wait_for};
+use crate::rig::{Daemon, Ran, Rig, content, wait_for};
 
 /// More than the 2 MiB that the Go hub holds out of order, and no whole number of chunks.
 const SIZE: usize = (5 << 20) + 17;
@@ -161,7 +161,8 @@ fn a_ringhaul_hub_works_as_the_go_hubs_child() {
 #[ignore = "needs MyFlowHub's hub_server in RINGHAUL_TEST_MYFLOWHUB"]
 fn a_ringhaul_hub_works_as_the_go_hubs_parent() {
     let rig = Rig::new();
-    let root = rig.hub("root", &["--set", "auth.stock_hubs=go", "--dir", "root"]);
+    let open = "auth.register.require_approval=false";
+    let root = rig.hub("root", &["--set", "auth.stock_hubs=go", "--set", open, "--dir", "root"]);
     let edge = go_hub(&rig, "go", Some(&root));
     cross(&rig, &root, &edge);
     there_and_back(&rig, &edge, "root", 1);
@@ -172,5 +173,18 @@ fn a_ringhaul_hub_works_as_the_go_hubs_parent() {
     drop(rig.serve(&root, "mover", &[]));
     let _moved = rig.serve(&edge, "mover", &[]);
     there_and_back(&rig, &root, "mover", 1);
-    assert!(root.log().matches("refused").count() <= 2, "only two are new: {}", root.log());
+    assert!(root.log().matches("refused").count() <= 2, "only two were new: {}", root.log());
+}
+
+#[test]
+#[ignore = "needs MyFlowHub's hub_server in RINGHAUL_TEST_MYFLOWHUB"]
+fn a_new_device_behind_a_go_hub_waits_for_the_ringhaul_roots_approval() {
+    let rig = Rig::new();
+    let root = rig.hub("root", &["--set", "auth.stock_hubs=go"]);
+    let edge = go_hub(&rig, "go", Some(&root));
+    let refused = rig.run(&edge, &["nodes"]);
+    let (_, rest) = refused.stderr.split_once("admin approve ").expect(&refused.stderr);
+    let (request, _) = rest.split_once('`').unwrap();
+    Ran::of(&mut rig.command(&["admin", "approve", request])).ok();
+    assert_eq!(rig.run(&edge, &["nodes"]).ok(), "root (1)\n└─ go (2)\n   └─ client~1 (3)\n");
 }

@@ -11,11 +11,7 @@ impl Peer {
     /// Answers the next `count` management requests, as whichever node was asked.
     fn manage(&mut self, count: usize, answer: impl Fn(u32, &str) -> Value) {
         for _ in 0..count {
-            let mut head = [0; HEADER_BYTES];
-            self.transport.read_exact(&mut head).unwrap();
-            let header = Header::parse(&head, u32::MAX).unwrap().unwrap();
-            let mut payload = vec![0; header.payload_len as usize];
-            self.transport.read_exact(&mut payload).unwrap();
+            let Frame { header, payload } = Frame::read_from(&mut self.transport);
             let action = Envelope::parse(&payload).unwrap().action;
             let data = answer(header.target.0, &action);
             let payload = envelope::encode(&envelope::response_to(&action), &data);
