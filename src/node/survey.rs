@@ -103,10 +103,13 @@ impl Survey {
             if self.listed.insert(node) {
                 self.unasked.push(node);
                 self.nodes.entry(node).or_insert(entry);
-            } else if let Some(known) = self.nodes.get_mut(&node)
-                && known.hub_id == NodeId::ROOT
-            {
-                known.hub_id = entry.hub_id;
+            } else if let Some(known) = self.nodes.get_mut(&node) {
+                if known.hub_id == NodeId::ROOT {
+                    known.hub_id = entry.hub_id;
+                }
+                if known.display_name.is_empty() {
+                    known.display_name = entry.display_name;
+                }
             }
         }
     }
