@@ -60,7 +60,8 @@ fn runs_through_a_given_hub_use_one_device_and_leave_its_server_alone() {
         assert!(report["cpu_seconds_per_gib"]["hub"].is_null());
     }
     assert_eq!(nas.log(), log);
-    assert_eq!(["state/keys", "nas", "tmp"].map(|folder| entries(&rig, folder)), [1, 0, 0]);
+    // The keys are the hub's and the one device's.
+    assert_eq!(["state/keys", "nas", "tmp"].map(|folder| entries(&rig, folder)), [2, 0, 0]);
 }
 
 #[test]
