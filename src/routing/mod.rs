@@ -2,6 +2,8 @@
 //! No I/O and no clock. `L` stands for a link.
 
 mod forward;
+#[cfg(test)]
+mod sim;
 mod tree;
 
 pub use forward::{Passage, Route, Routes, Standing, Verdict};

@@ -7,6 +7,8 @@
 //! - A fresh claim replaces any older one, which is evicted. A temporary number is never replaced.
 //! - A claim made again after a reconnect replaces only an older login.
 //! - A withdrawal or eviction names the login it is about, so a late one cannot undo a newer login.
+//! - A claim that the hubs above took, but that cannot stand here, is withdrawn once they have
+//!   answered. The login that it displaced there is evicted.
 //! - A hub's route carries the routes beneath it: they go when it goes.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -76,6 +78,7 @@ pub enum Step<L, P, T> {
 enum Pending<L, P, T> {
     New { link: L, claim: Claim<P>, again: bool, waiter: T },
     Repeat { node: NodeId, login: u64 },
+    Abandoned { node: NodeId, login: u64 },
 }
 
 pub struct Tree<L, P, T> {
@@ -170,14 +173,17 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
             }
             (Some(Pending::Repeat { node, login }), outcome) => {
                 self.repeating -= 1;
-                if outcome.is_err() {
-                    self.evict(node, login);
-                } else if self.is_current(node, login) {
-                    self.queue_repeats(node);
+                match (outcome, self.is_current(node, login)) {
+                    (Ok(()), true) => self.queue_repeats(node),
+                    (Ok(()), false) => self.retract(node, login),
+                    // Some hubs above may have it from an earlier announcement.
+                    (Err(_), true) => self.dismiss(node),
+                    (Err(_), false) => {}
                 }
                 self.repeat_more();
             }
-            (None, _) => {}
+            (Some(Pending::Abandoned { node, login }), Ok(())) => self.retract(node, login),
+            (Some(Pending::Abandoned { .. }), Err(_)) | (None, _) => {}
         }
     }
 
@@ -201,7 +207,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
         let (node, login, direct) = (claim.node, claim.login, claim.home == self.routes.hub);
         // Much may have changed while the claim was with the parent.
         if let Err(refusal) = self.admits(&link, &claim, again) {
-            self.tell_parent(node, login);
+            self.retract(node, login);
             return self.steps.push_back(Step::Answer(waiter, Err(refusal)));
         }
         if let Some(former) = self.end_of(&link).filter(|former| direct && *former != node) {
@@ -244,8 +250,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
             temporary.into_iter().flat_map(|(first, last)| self.online.range(first..=last));
         let logins = temporary.map(|(_, claim)| claim).chain(self.get(device));
         for node in logins.map(|claim| claim.node).collect::<Vec<_>>() {
-            self.notify_replaced(node);
-            self.end(node);
+            self.dismiss(node);
         }
         self.abandon(|_, claim| claim.node.device() == device);
     }
@@ -257,16 +262,27 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
         self.abandon(|from, _| from == link);
     }
 
-    /// Refuses the matching claims that wait for the parent, and takes them back from it.
+    /// Refuses the matching claims that wait for the parent. A withdrawal sent now could pass its
+    /// announcement, for which the parent may be fetching a key, so that waits for the answer.
     fn abandon(&mut self, matches: impl Fn(&L, &Claim<P>) -> bool) {
         let picked = self.pending.extract_if(.., |_, pending| {
             matches!(pending, Pending::New { link, claim, .. } if matches(link, claim))
         });
-        for (_, pending) in picked.collect::<Vec<_>>() {
-            if let Pending::New { claim, waiter, .. } = pending {
-                self.tell_parent(claim.node, claim.login);
+        for (id, pending) in picked.collect::<Vec<_>>() {
+            if let Pending::New { claim: Claim { node, login, .. }, waiter, .. } = pending {
+                self.pending.insert(id, Pending::Abandoned { node, login });
                 self.steps.push_back(Step::Answer(waiter, Err(Refusal::NoWay)));
             }
+        }
+    }
+
+    /// Takes back a login that the hubs above have installed and this one has not. It has replaced
+    /// whichever is online here, so that one is left with no route and must log in again.
+    fn retract(&mut self, node: NodeId, login: u64) {
+        if self.routes.parent.is_some() {
+            self.notify_replaced(node);
+            self.remove(node);
+            self.tell_parent(node, login);
         }
     }
 
@@ -325,6 +341,12 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
         }
     }
 
+    /// Ends a login both below and above.
+    fn dismiss(&mut self, node: NodeId) {
+        self.notify_replaced(node);
+        self.end(node);
+    }
+
     fn end(&mut self, node: NodeId) {
         if let Some(login) = self.get(node).map(|claim| claim.login) {
             self.remove(node);
@@ -335,6 +357,8 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
     fn tell_parent(&mut self, node: NodeId, login: u64) {
         if self.routes.parent.is_some() {
             self.steps.push_back(Step::Withdraw { node, login });
+            // A child that reconnects announces the same login anew, and this ends that one too.
+            self.abandon(|_, claim| (claim.node, claim.login) == (node, login));
         }
     }
 
@@ -356,5 +380,100 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
     fn set_route(&mut self, node: NodeId, route: Option<Route<L>>) {
         self.routes.set(node, route.clone());
         self.steps.push_back(Step::Route(node, route));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Hub = Tree<&'static str, (), ()>;
+
+    const HUB: NodeId = NodeId(2);
+    const NODE: NodeId = NodeId(7);
+
+    fn steps(hub: &mut Hub) -> Vec<Step<&'static str, (), ()>> {
+        std::iter::from_fn(|| hub.poll()).collect()
+    }
+
+    /// The number of the announcement that the hub has just made.
+    fn announced(hub: &mut Hub) -> u64 {
+        let [Step::Announce { id, .. }] = steps(hub)[..] else { panic!("no lone announcement") };
+        id
+    }
+
+    fn log_in(hub: &mut Hub, link: &'static str, login: u64) -> u64 {
+        let claim = Claim { node: NODE, home: HUB, login, signed_at: 0, proof: Some(()) };
+        hub.claim(link, claim, false, ());
+        announced(hub)
+    }
+
+    /// A hub with a parent, and with login 1 online on "a".
+    fn hub() -> Hub {
+        let mut hub = Hub::new(HUB);
+        hub.parent_joined("up");
+        let id = log_in(&mut hub, "a", 1);
+        hub.settle(id, Ok(()));
+        steps(&mut hub);
+        hub
+    }
+
+    /// The steps that follow the parent's answer to a second login, whose link closed first.
+    fn after_a_lost_login(answer: Result<(), Refusal>) -> Vec<Step<&'static str, (), ()>> {
+        let mut hub = hub();
+        let id = log_in(&mut hub, "b", 2);
+        hub.link_closed(&"b");
+        assert_eq!(steps(&mut hub), [Step::Answer((), Err(Refusal::NoWay))]);
+        hub.settle(id, answer);
+        steps(&mut hub)
+    }
+
+    #[test]
+    fn a_login_that_was_replaced_only_above_is_evicted() {
+        let withdrawal = Step::Withdraw { node: NODE, login: 2 };
+        assert_eq!(
+            after_a_lost_login(Ok(())),
+            [Step::Cut("a"), Step::Route(NODE, None), withdrawal]
+        );
+    }
+
+    #[test]
+    fn a_login_that_the_parent_refused_evicts_nobody() {
+        assert_eq!(after_a_lost_login(Err(Refusal::Taken)), []);
+    }
+
+    #[test]
+    fn a_withdrawal_that_may_have_passed_its_announcement_is_sent_again() {
+        let mut hub = hub();
+        hub.parent_joined("other");
+        let id = announced(&mut hub);
+        hub.link_closed(&"a");
+        let withdrawal = || Step::Withdraw { node: NODE, login: 1 };
+        assert_eq!(steps(&mut hub), [Step::Route(NODE, None), withdrawal()]);
+        hub.settle(id, Ok(()));
+        assert_eq!(steps(&mut hub), [withdrawal()]);
+    }
+
+    #[test]
+    fn a_login_that_is_refused_after_a_reconnect_is_also_withdrawn() {
+        let mut hub = hub();
+        hub.parent_joined("other");
+        let id = announced(&mut hub);
+        hub.settle(id, Err(Refusal::NoWay));
+        let withdrawal = Step::Withdraw { node: NODE, login: 1 };
+        assert_eq!(steps(&mut hub), [Step::Cut("a"), Step::Route(NODE, None), withdrawal]);
+    }
+
+    #[test]
+    fn a_withdrawal_also_ends_a_waiting_claim_of_the_same_login() {
+        let mut hub = hub();
+        let lost = log_in(&mut hub, "b", 2);
+        hub.link_closed(&"b");
+        steps(&mut hub);
+        let waiting = log_in(&mut hub, "c", 2);
+        hub.settle(lost, Ok(()));
+        hub.settle(waiting, Ok(()));
+        assert!(steps(&mut hub).contains(&Step::Answer((), Err(Refusal::NoWay))));
+        assert_eq!(hub.get(NODE), None);
     }
 }
