@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::thread::JoinHandle;
 
-use super::listen::bind;
+use super::listen::Listeners;
 use super::node::{Node, open_share};
 use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
-use crate::identity::{LocalHub, Registry, StateDir, host_name, random_hex};
+use crate::identity::{Registry, StateDir, host_name, random_hex};
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
 use crate::settings::Settings;
@@ -32,7 +32,8 @@ const MOST_CORES: usize = 1024;
 /// suppress it.
 pub struct Hub {
     name: String,
-    addresses: Vec<SocketAddr>,
+    listeners: Listeners,
+    state: StateDir,
     stop: Option<crossbeam_channel::Sender<()>>,
     control: Option<JoinHandle<()>>,
     cores: Cores,
@@ -66,12 +67,30 @@ impl Hub {
 
     /// The first address that the hub listens on, with the port that it got.
     pub fn address(&self) -> SocketAddr {
-        self.addresses[0]
+        self.listeners.bound[0]
     }
 
     /// Every address that the hub listens on.
     pub fn addresses(&self) -> &[SocketAddr] {
-        &self.addresses
+        &self.listeners.bound
+    }
+
+    /// [`Hub::addresses`] as `--hub` takes them: a TLS listener has `tls://`, and the fingerprint
+    /// of the certificate if the hub generated it.
+    pub fn urls(&self) -> Vec<String> {
+        self.listeners.addresses().map(|address| address.to_string()).collect()
+    }
+
+    /// The address for other machines to dial, which is the one that a permit's command has.
+    pub fn public_url(&self) -> String {
+        self.listeners.public().to_string()
+    }
+
+    /// Reads `tls.cert_file` and `tls.key_file` again, for the links that come from now on. After
+    /// an error in them, the old certificate stays in use.
+    pub fn reload_certificate(&self) -> Result<()> {
+        self.listeners.reload_certificate()?;
+        self.listeners.note(&self.name, &self.state)
     }
 
     /// How many cores forward frames.
@@ -88,7 +107,7 @@ impl Hub {
 impl std::fmt::Debug for Hub {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut hub = f.debug_struct("Hub");
-        hub.field("name", &self.name).field("addresses", &self.addresses).finish_non_exhaustive()
+        hub.field("name", &self.name).field("addresses", &self.addresses()).finish_non_exhaustive()
     }
 }
 
@@ -100,7 +119,7 @@ impl Drop for Hub {
 }
 
 impl HubBuilder {
-    /// Adds an address to listen on, as `host:port`. Port 0 takes a free one.
+    /// Adds an address to listen on, as `host:port` or `tls://host:port`. Port 0 takes a free one.
     pub fn listen(mut self, address: impl ToString) -> Self {
         self.listen.push(address.to_string());
         self
@@ -164,22 +183,22 @@ impl HubBuilder {
             return Err(Error::invalid(format!("a hub runs on 1 to {MOST_CORES} cores")));
         }
         let parents = self.parents.iter().map(|text| text.parse()).collect::<Result<Vec<_>>>()?;
-        let (addresses, listeners) = bind(&self.listen, &self.settings)?;
+        let mut listeners = Listeners::bind(&self.listen, &self.settings)?;
         let share = self.share.as_deref().or(self.settings.file.base_dir.as_deref());
         let store = share.map(open_share).transpose()?;
         let state = StateDir::open(self.state)?;
         // A root's numbers mean nothing in another tree, and are kept for when it is a root again.
         let file = if parents.is_empty() { "registry.db" } else { "branch.db" };
         let (registry, written) = Registry::open(&state.hub_folder(&name)?.join(file))?;
-        let (local, public) = (addresses[0].to_string(), addresses[0].to_string());
-        state.note_hub(&LocalHub { name: name.clone(), local, public })?;
+        listeners.certify(&name, &state, &self.settings)?;
+        listeners.note(&name, &state)?;
 
         let (to_auth, auth) = crossbeam_channel::unbounded();
         let (to_other, other) = crossbeam_channel::unbounded();
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let events = Events { auth: to_auth, other: to_other };
         let cores = Cores::start(self.cores, self.io, &self.settings, events)?;
-        let private = addresses.iter().all(|address| address.ip().is_loopback());
+        let private = listeners.bound.iter().all(|address| address.ip().is_loopback());
         let own = Ancestor { name: name.clone(), run: random_hex::<12>() };
         let uplink = (!parents.is_empty()).then(|| {
             let dialer = Dialer::new(parents, &name, &state, Number::Own, &self.settings)?;
@@ -192,8 +211,10 @@ impl HubBuilder {
         let control = Control::new(setup, cores.relay().clone(), registry)?;
         let inputs = Inputs { auth, other, written, stop: stopped };
         let control = spawn_thread("control", move || control.run(inputs))?;
-        listeners.into_iter().for_each(|listener| cores.relay().listen(listener));
-        Ok(Hub { name, addresses, stop: Some(stop), control: Some(control), cores })
+        let mut hub =
+            Hub { name, listeners, state, stop: Some(stop), control: Some(control), cores };
+        hub.listeners.start(&mut hub.cores)?;
+        Ok(hub)
     }
 }
 

@@ -1,34 +1,133 @@
-//! Binding a hub's addresses.
+//! Binding a hub's addresses, and telling others how to dial them.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::dial::Address;
+use crate::dial::{Address, Scheme};
 use crate::error::{Error, Result};
+use crate::identity::{LocalHub, StateDir, host_name};
+use crate::plane::relay::Cores;
 use crate::plane::tcp_socket;
+use crate::plane::tls::{Certificate, server_config};
 use crate::settings::Settings;
 
 const BACKLOG: i32 = 4096;
 /// The kernel frees a ring, and the sockets that it waits on, a moment after its process has died.
 const PORT_WAIT: Duration = Duration::from_secs(1);
 
-pub(super) fn bind(
-    listen: &[String],
-    settings: &Settings,
-) -> Result<(Vec<SocketAddr>, Vec<TcpListener>)> {
-    let mut wanted = listen.iter().map(|text| text.parse()).collect::<Result<Vec<Address>>>()?;
-    if wanted.is_empty() {
-        wanted.push(Address::default());
+/// What a hub listens on.
+pub(super) struct Listeners {
+    /// As the operator wrote them.
+    wanted: Vec<Address>,
+    /// The same, as they were bound.
+    pub bound: Vec<SocketAddr>,
+    /// Until the cores take them.
+    sockets: Vec<TcpListener>,
+    /// Only if a listener has TLS.
+    certificate: Option<Arc<Certificate>>,
+}
+
+impl Listeners {
+    pub fn bind(listen: &[String], settings: &Settings) -> Result<Self> {
+        let mut wanted =
+            listen.iter().map(|text| text.parse()).collect::<Result<Vec<Address>>>()?;
+        if wanted.is_empty() {
+            wanted.push(Address::default());
+        }
+        let several = wanted.len() > 1;
+        let bound = wanted.iter().map(|address| {
+            listen_on(address, several, settings.link.pace_loopback).map_err(|cause| {
+                let message = format!("{cause}; choose another address with --listen");
+                Error::io(format!("cannot listen on {address}"), message)
+            })
+        });
+        let (bound, sockets) = bound.collect::<Result<_>>()?;
+        Ok(Self { wanted, bound, sockets, certificate: None })
     }
-    let several = wanted.len() > 1;
-    let bound = wanted.iter().map(|address| {
-        listen_on(address, several, settings.link.pace_loopback).map_err(|cause| {
-            let message = format!("{cause}; choose another address with --listen");
-            Error::io(format!("cannot listen on {address}"), message)
-        })
-    });
-    bound.collect()
+
+    /// Finds or makes the certificate of the hub called `name`, if it needs one.
+    pub fn certify(&mut self, name: &str, state: &StateDir, settings: &Settings) -> Result<()> {
+        if !self.wanted.iter().any(Address::is_tls) {
+            return Ok(());
+        }
+        let certificate = Certificate::open(&settings.tls, &state.hub_folder(name)?)?;
+        let own = certificate.fingerprint();
+        for address in &self.wanted {
+            if matches!(address.scheme, Scheme::Tls { pin: Some(pin) } if pin != own) {
+                let cause = format!("this hub's certificate is {own}; leave the pin out");
+                return Err(Error::invalid(format!("cannot listen on {address}: {cause}")));
+            }
+        }
+        self.certificate = Some(certificate);
+        Ok(())
+    }
+
+    pub fn reload_certificate(&self) -> Result<()> {
+        self.certificate.as_deref().map_or(Ok(()), Certificate::reload)
+    }
+
+    pub fn start(&mut self, cores: &mut Cores) -> Result<()> {
+        let config = self.certificate.clone().map(server_config).map(Arc::new);
+        for ((socket, wanted), bound) in self.sockets.drain(..).zip(&self.wanted).zip(&self.bound) {
+            if !wanted.is_tls() && !bound.ip().is_loopback() {
+                tracing::warn!(
+                    "{bound} has no TLS: anyone on the path can read and change files, their \
+                     names and permits, and act as a device that has logged in; unless you trust \
+                     the network, use --listen tls://{bound}"
+                );
+            }
+            cores.listen(socket, config.clone().filter(|_| wanted.is_tls()))?;
+        }
+        Ok(())
+    }
+
+    /// Each listener under its IP address, pinned if its certificate is a generated one.
+    pub fn addresses(&self) -> impl Iterator<Item = Address> {
+        (0..self.bound.len()).map(|index| self.address(index))
+    }
+
+    fn address(&self, index: usize) -> Address {
+        let scheme = match self.certificate.as_ref().filter(|_| self.wanted[index].is_tls()) {
+            Some(own) => Scheme::Tls { pin: own.is_generated().then(|| own.fingerprint()) },
+            None => Scheme::Tcp,
+        };
+        Address { host: self.bound[index].ip().to_string(), port: self.bound[index].port(), scheme }
+    }
+
+    /// For other machines: a listener that they can reach, and one with TLS before one without.
+    pub fn public(&self) -> Address {
+        let rank = |at: &usize| (self.bound[*at].ip().is_loopback(), !self.wanted[*at].is_tls());
+        let index = (0..self.bound.len()).min_by_key(rank).expect("there is a listener");
+        let anywhere = self.bound[index].ip().is_unspecified();
+        let host = if anywhere { host_name() } else { self.wanted[index].host.clone() };
+        let certificate = self.certificate.as_ref().filter(|_| self.wanted[index].is_tls());
+        let host = certificate.and_then(|own| own.name_in_place_of(&host)).unwrap_or(host);
+        Address { host, ..self.address(index) }
+    }
+
+    /// For this machine. TLS is always pinned, since no certificate names loopback.
+    fn local(&self) -> Address {
+        let index = (0..self.bound.len()).min_by_key(|index| self.wanted[*index].is_tls());
+        let index = index.expect("there is a listener");
+        let mut address = self.address(index);
+        match self.bound[index] {
+            bound if !bound.ip().is_unspecified() => {}
+            SocketAddr::V4(_) => address.host = Ipv4Addr::LOCALHOST.to_string(),
+            SocketAddr::V6(_) => address.host = Ipv6Addr::LOCALHOST.to_string(),
+        }
+        if let Scheme::Tls { pin } = &mut address.scheme {
+            *pin = self.certificate.as_deref().map(Certificate::fingerprint);
+        }
+        address
+    }
+
+    /// Leaves word for `ringhaul admin` of how the hub called `name` is reached.
+    pub fn note(&self, name: &str, state: &StateDir) -> Result<()> {
+        let (local, public) = (self.local().to_string(), self.public().to_string());
+        state.note_hub(&LocalHub { name: name.into(), local, public })
+    }
 }
 
 /// `[::]` alone takes IPv4 too. Beside other addresses it does not, so that they cannot collide.

@@ -1,6 +1,5 @@
 //! `ringhaul hub`
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -8,14 +7,14 @@ use serde_json::json;
 use tracing::Level;
 
 use super::args::Common;
+use super::output::quoted;
 use super::{Outcome, process};
 use crate::Hub;
 use crate::dial::Address;
-use crate::identity::host_name;
 
 #[derive(Args)]
 pub struct HubArgs {
-    /// Listen here; may be repeated [default: 127.0.0.1:9000]
+    /// Listen on HOST:PORT or tls://HOST:PORT; may be repeated [default: 127.0.0.1:9000]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<Address>,
     /// Join this hub as its child; several are tried in order
@@ -47,26 +46,37 @@ pub fn run(args: HubArgs) -> Outcome {
     let hub = builder.start()?;
     let json = json!({
         "name": hub.name(),
-        "listen": hub.addresses(),
+        "listen": hub.urls(),
+        "address": hub.public_url(),
         "cores": hub.cores(),
         "io": hub.io().to_string(),
     });
-    common.output.report(json, welcome(&hub));
+    common.output.report(json, welcome(&hub, &common, parent.is_empty()));
     let _ = interrupted.recv();
     Ok(())
 }
 
-fn welcome(hub: &Hub) -> String {
-    let addresses = hub.addresses().iter().map(SocketAddr::to_string).collect::<Vec<_>>();
-    let (name, addresses, cores, io) = (hub.name(), addresses.join(" and "), hub.cores(), hub.io());
+fn welcome(hub: &Hub, common: &Common, is_root: bool) -> String {
+    let (name, urls, cores, io) = (hub.name(), hub.urls().join(" and "), hub.cores(), hub.io());
     let cores = if cores == 1 { "1 core".into() } else { format!("{cores} cores") };
-    let flag = match hub.address() {
-        usual if usual.to_string() == Address::default().to_string() => String::new(),
-        any if any.ip().is_unspecified() => format!(" --hub {}:{}", host_name(), any.port()),
-        address => format!(" --hub {address}"),
+    let flag = match hub.public_url() {
+        usual if usual == Address::default().to_string() => String::new(),
+        url => format!(" --hub {}", quoted(&url)),
+    };
+    let admission = if hub.addresses().iter().all(|address| address.ip().is_loopback()) {
+        String::new()
+    } else if is_root {
+        let state = common.state.as_ref().map(|state| state.to_string_lossy());
+        let state = state.map(|state| format!(" --state {}", quoted(&state)));
+        let name = common.name.as_ref().map(|name| format!(" --name {}", quoted(name)));
+        let flags = state.into_iter().chain(name).collect::<String>();
+        format!("Admit a device:  ringhaul admin permit{flags}\n")
+    } else {
+        "Admit a device:  ringhaul admin permit, on the root hub's machine\n".into()
     };
     format!(
-        "Hub {name} is listening on {addresses} ({cores}, {io}).\n\n\
+        "Hub {name} is listening on {urls} ({cores}, {io}).\n\n\
+         {admission}\
          Share a folder:  ringhaul serve{flag} --name inbox --dir ./file\n\
          Send it a file:  ringhaul send{flag} FILE inbox:\n\
          See who is on:   ringhaul nodes{flag}\n"

@@ -1,9 +1,11 @@
-//! Addresses as users write them: `host:port` or `tcp://host:port`.
+//! Addresses as users write them: `host:port`, `tcp://host:port` or `tls://host:port`. The last
+//! may end in `/sha256=HEX`, which pins the hub's certificate and needs no quotes in a shell.
 
 use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::{fmt, io, str::FromStr};
 
 use crate::error::{Error, Result};
+use crate::plane::tls::Fingerprint;
 
 const DEFAULT_PORT: u16 = 9000;
 
@@ -11,9 +13,20 @@ const DEFAULT_PORT: u16 = 9000;
 pub struct Address {
     pub host: String,
     pub port: u16,
+    pub scheme: Scheme,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scheme {
+    Tcp,
+    Tls { pin: Option<Fingerprint> },
 }
 
 impl Address {
+    pub fn is_tls(&self) -> bool {
+        self.scheme != Scheme::Tcp
+    }
+
     pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
         Ok((self.host.as_str(), self.port).to_socket_addrs()?.collect())
     }
@@ -21,7 +34,7 @@ impl Address {
 
 impl Default for Address {
     fn default() -> Self {
-        Self { host: "127.0.0.1".into(), port: DEFAULT_PORT }
+        Self { host: "127.0.0.1".into(), port: DEFAULT_PORT, scheme: Scheme::Tcp }
     }
 }
 
@@ -29,9 +42,23 @@ impl FromStr for Address {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let malformed = || Error::invalid(format!("{text:?} is no address: write HOST:PORT"));
-        let rest = text.trim();
-        let rest = rest.strip_prefix("tcp://").unwrap_or(rest).trim_end_matches('/');
+        let malformed = || {
+            Error::invalid(format!("{text:?} is no address: write HOST:PORT or tls://HOST:PORT"))
+        };
+        let (scheme, rest) = text.trim().split_once("://").unwrap_or(("tcp", text.trim()));
+        let (rest, pin) = rest.split_once('/').unwrap_or((rest, ""));
+        let scheme = match (scheme.to_ascii_lowercase().as_str(), pin.trim_end_matches('/')) {
+            ("tcp", "") => Scheme::Tcp,
+            ("tls", "") => Scheme::Tls { pin: None },
+            ("tls", pin) => {
+                let cut =
+                    || format!("{text:?} must end in /sha256= and 64 hex digits: copy all of it");
+                Scheme::Tls {
+                    pin: Some(Fingerprint::parse(pin).ok_or_else(|| Error::invalid(cut()))?),
+                }
+            }
+            _ => return Err(malformed()),
+        };
         let (host, port) = match rest.rsplit_once(':') {
             Some((host, port)) if !rest.ends_with(']') => {
                 (host, port.parse().map_err(|_| malformed())?)
@@ -43,14 +70,19 @@ impl FromStr for Address {
             _ if host.is_empty() || host.contains([':', '/', '[', ' ']) => return Err(malformed()),
             _ => host,
         };
-        Ok(Self { host: host.into(), port })
+        Ok(Self { host: host.into(), port, scheme })
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { host, port } = self;
-        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+        let Self { host, port, scheme } = self;
+        let host = if host.contains(':') { &format!("[{host}]") } else { host };
+        match scheme {
+            Scheme::Tcp => write!(f, "{host}:{port}"),
+            Scheme::Tls { pin: None } => write!(f, "tls://{host}:{port}"),
+            Scheme::Tls { pin: Some(pin) } => write!(f, "tls://{host}:{port}/{pin}"),
+        }
     }
 }
 
@@ -65,10 +97,24 @@ mod tests {
             ("tcp://127.0.0.1:80/", "127.0.0.1:80"),
             ("[::1]", "[::1]:9000"),
             ("[::1]:7", "[::1]:7"),
+            ("TLS://hub.example/", "tls://hub.example:9000"),
         ] {
             assert_eq!(text.parse::<Address>().unwrap().to_string(), shown);
         }
         for text in ["", ":80", "a:b", "a:99999", "::1", "http://a:80"] {
+            assert!(text.parse::<Address>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_pin_is_printed_as_it_was_read_and_is_never_dropped() {
+        let pinned = format!("tls://[::1]:7/sha256={}", "ab".repeat(32));
+        let as_openssl = format!("tls://[::1]:7/sha256={}", ["AB"; 32].join(":"));
+        for text in [&pinned, &as_openssl] {
+            assert_eq!(text.parse::<Address>().unwrap().to_string(), pinned);
+        }
+        let (without_scheme, cut) = (&pinned[6..], &pinned[..pinned.len() - 2]);
+        for text in [without_scheme, cut, &pinned.replace("tls", "tcp"), "tls://a:1/sha256="] {
             assert!(text.parse::<Address>().is_err(), "{text}");
         }
     }

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::Address;
 use crate::error::{Error, ErrorKind, Result};
+use crate::plane::tls::Trust;
 use crate::plane::{Transport, tcp_socket};
 use crate::wire::auth::Reply;
 use crate::wire::envelope::{self, Envelope};
@@ -15,6 +16,8 @@ use crate::wire::{Frame, HEADER_BYTES, Header, Major, NodeId, SubProto};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 const REPLY_MAX_BYTES: u32 = 1 << 20;
+/// How a TLS alert starts, which is what a TLS server answers a frame with.
+const TLS_ALERT: [u8; 2] = [21, 3];
 
 pub struct Exchange {
     transport: Transport,
@@ -24,13 +27,24 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn connect(address: &Address, pace_loopback: bool) -> Result<Self> {
-        let transport = open(address, pace_loopback).map_err(|cause| {
+    pub fn connect(address: &Address, trust: Option<&Trust>, pace_loopback: bool) -> Result<Self> {
+        let mut transport = open(address, pace_loopback).map_err(|cause| {
             let next = "is it running, and is the address right?";
             let message = format!("cannot reach the hub at {address}: {cause}; {next}");
             Error::new(ErrorKind::Unreachable, message)
         })?;
-        Ok(Self { transport, address: address.clone(), msg_id: 0, slot: None })
+        if let Some(trust) = trust {
+            // Never `Denied`: whoever answers has not proved to be the hub, so its word is not final.
+            transport = transport.connect_tls(trust, REPLY_TIMEOUT).map_err(|cause| {
+                let faulty = cause.kind() == io::ErrorKind::InvalidData;
+                let kind = if faulty { ErrorKind::Protocol } else { ErrorKind::Unreachable };
+                let cause = Trust::explain(&cause);
+                Error::new(kind, format!("cannot join the hub at {address}: {cause}"))
+            })?;
+        }
+        let link = Self { transport, address: address.clone(), msg_id: 0, slot: None };
+        link.transport.set_timeout(REPLY_TIMEOUT).map_err(|cause| link.failure(&cause))?;
+        Ok(link)
     }
 
     pub fn into_transport(self) -> Transport {
@@ -78,7 +92,13 @@ impl Exchange {
         let deadline = Instant::now() + REPLY_TIMEOUT;
         while Instant::now() < deadline {
             let mut raw = [0; HEADER_BYTES];
-            self.transport.read_exact(&mut raw)?;
+            let (start, rest) = raw.split_at_mut(TLS_ALERT.len());
+            self.transport.read_exact(start)?;
+            if *start == TLS_ALERT {
+                let next = "it listens with TLS; use the tls:// address that it prints";
+                return Err(io::Error::new(io::ErrorKind::InvalidData, next));
+            }
+            self.transport.read_exact(rest)?;
             let header = Header::parse(&raw, u32::MAX).map_err(invalid)?.expect("a whole header");
             let extension = u64::from(header.header_len) - HEADER_BYTES as u64;
             self.skip(extension)?;
@@ -114,7 +134,5 @@ fn open(address: &Address, pace_loopback: bool) -> io::Result<Transport> {
             break;
         }
     }
-    let transport = Transport::tcp(outcome?)?;
-    transport.set_timeout(REPLY_TIMEOUT)?;
-    Ok(transport)
+    Transport::tcp(outcome?)
 }

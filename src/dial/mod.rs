@@ -5,13 +5,14 @@ mod backoff;
 mod exchange;
 mod stock;
 
-pub use address::Address;
+pub use address::{Address, Scheme};
 pub use backoff::Backoff;
 pub use exchange::Exchange;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{DeviceKey, StateDir, random};
 use crate::plane::Transport;
+use crate::plane::tls::Trust;
 use crate::settings::Settings;
 use crate::wire::NodeId;
 use crate::wire::auth::{self, Login, Register, Reply, code};
@@ -45,7 +46,7 @@ pub struct Joined {
 #[derive(Debug, Clone)]
 pub struct Dialer {
     /// Tried in order.
-    addresses: Vec<Address>,
+    hubs: Vec<(Address, Option<Trust>)>,
     name: String,
     key: DeviceKey,
     state: StateDir,
@@ -72,9 +73,16 @@ impl Dialer {
         if addresses.is_empty() {
             addresses.push(Address::default());
         }
+        let with_trust = |address: Address| match address.scheme {
+            Scheme::Tcp => Ok((address, None)),
+            Scheme::Tls { pin } => {
+                Trust::new(&address.host, pin, &settings.tls).map(|trust| (address, Some(trust)))
+            }
+        };
+        let hubs = addresses.into_iter().map(with_trust).collect::<Result<_>>()?;
         let (key, pace_loopback) = (state.key(name)?, settings.link.pace_loopback);
         let (name, state) = (name.into(), state.clone());
-        Ok(Self { addresses, name, key, state, number, permit: String::new(), pace_loopback })
+        Ok(Self { hubs, name, key, state, number, permit: String::new(), pace_loopback })
     }
 
     /// Shown only if the device turns out to be new.
@@ -102,8 +110,9 @@ impl Dialer {
 
     fn first_that_admits(&self, vet: Vet) -> Result<(Exchange, Reply, &Address)> {
         let mut errors = Vec::new();
-        for address in &self.addresses {
-            match self.join_at(address, vet) {
+        for (address, trust) in &self.hubs {
+            let link = Exchange::connect(address, trust.as_ref(), self.pace_loopback);
+            match link.and_then(|link| self.join_at(link, address, vet)) {
                 Ok((link, reply)) => return Ok((link, reply, address)),
                 Err(error) => errors.push(error),
             }
@@ -116,8 +125,12 @@ impl Dialer {
         Err(Error::new(kind.unwrap_or(ErrorKind::Denied), causes))
     }
 
-    fn join_at(&self, address: &Address, vet: Vet) -> Result<(Exchange, Reply)> {
-        let mut link = Exchange::connect(address, self.pace_loopback)?;
+    fn join_at(
+        &self,
+        mut link: Exchange,
+        address: &Address,
+        vet: Vet,
+    ) -> Result<(Exchange, Reply)> {
         let (lookup, pubkey, hub) = (self.name.clone(), self.key.public().encode(), vet.is_some());
         // The hub remembers the number, so the state folder holds only the key.
         let known = link.call(auth::LOGIN, &Login { lookup, pubkey, hub, ..Login::default() })?;

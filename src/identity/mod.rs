@@ -13,7 +13,7 @@ pub use key::{DeviceKey, PublicKey};
 pub use registry::{Above, Device, Permit, Registry, Written};
 pub use replay::mark_of;
 pub use roles::{ACT_AS_HUB, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, perms_of};
-pub use state::{LocalHub, StateDir, host_name};
+pub use state::{LocalHub, StateDir, host_name, read_or_create};
 pub use waiting::{Applicant, WaitingRoom};
 
 /// `N` random bytes, as hex.

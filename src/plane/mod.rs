@@ -6,6 +6,7 @@ pub mod mailbox;
 pub mod relay;
 pub mod runtime;
 mod socket;
+pub mod tls;
 
 pub use connection::Connection;
 pub use socket::{Transport, tcp_socket};

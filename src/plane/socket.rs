@@ -3,14 +3,20 @@
 //! The executor only says when a socket is ready; reads and writes are plain non-blocking calls.
 //! So an idle link needs no buffer, and a wait can be dropped without losing a byte.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, Shutdown};
+use rustls::{ServerConfig, ServerConnection};
 use socket2::{Domain, TcpKeepalive, Type};
+
+use super::runtime::yield_now;
+use super::tls::{Handshake, Session, Trust};
 
 /// Finds peers that vanish and send no heartbeat of their own, in about a minute.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
@@ -36,14 +42,19 @@ pub fn tcp_socket(address: SocketAddr, pace_loopback: bool) -> io::Result<socket
 #[derive(Debug)]
 pub struct Transport {
     socket: socket2::Socket,
+    tls: Option<Box<Session>>,
 }
 
 impl Transport {
+    fn plain(socket: socket2::Socket) -> Self {
+        Self { socket, tls: None }
+    }
+
     pub fn tcp(socket: impl Into<socket2::Socket>) -> io::Result<Self> {
         let socket = socket.into();
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_keepalive(&KEEPALIVE)?;
-        Ok(Self { socket })
+        Ok(Self::plain(socket))
     }
 
     /// Two ends within this process.
@@ -53,7 +64,39 @@ impl Transport {
             // Unix sockets do not grow their buffers as TCP does. The kernel caps this.
             end.set_send_buffer_size(2 << 20)?;
         }
-        Ok((Self { socket: a }, Self { socket: b }))
+        Ok((Self::plain(a), Self::plain(b)))
+    }
+
+    /// The dialler's side of a handshake. It blocks, and fails with `WouldBlock` after `limit`.
+    pub fn connect_tls(self, trust: &Trust, limit: Duration) -> io::Result<Self> {
+        let (mut session, deadline) = (Session::new(trust.connection()?), Instant::now() + limit);
+        while session.handshake() != Handshake::Done {
+            let left = deadline.saturating_duration_since(Instant::now());
+            // The kernel reads a time that rounds to zero as no limit.
+            if left.as_millis() == 0 {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+            self.set_timeout(left)?;
+            session.shake(self.socket.as_fd())?;
+        }
+        Ok(Self { tls: Some(session), ..self })
+    }
+
+    /// The listener's side of a handshake. The result may move on to any executor.
+    pub(super) async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<Self> {
+        let mut session = Session::new(ServerConnection::new(config).map_err(io::Error::other)?);
+        // An executor does not give a descriptor back, so this one gets a duplicate to wait on.
+        let watched = Socket::attach(Self::plain(self.socket.try_clone()?))?;
+        loop {
+            match session.handshake() {
+                Handshake::Read => watched.readable().await?,
+                Handshake::Write => watched.writable().await?,
+                Handshake::Done => return Ok(Self { tls: Some(session), ..self }),
+            }
+            session.shake(self.socket.as_fd())?;
+            // Under epoll a socket that is ready does not pass through the scheduler.
+            yield_now().await;
+        }
     }
 
     /// Limits each blocking read and write, for the login that precedes [`Socket::attach`].
@@ -65,13 +108,23 @@ impl Transport {
 
 impl io::Read for Transport {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.socket.read(buffer)
+        let Some(session) = &mut self.tls else { return self.socket.read(buffer) };
+        let mut data = BytesMut::new();
+        match session.read_into(self.socket.as_fd(), &mut data, buffer.len())? {
+            (0, 0) if !buffer.is_empty() => Err(io::ErrorKind::WouldBlock.into()),
+            // Part of a record.
+            (0, 1..) => Err(io::ErrorKind::Interrupted.into()),
+            _ => (&data[..]).read(buffer),
+        }
     }
 }
 
 impl io::Write for Transport {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL)
+        match &mut self.tls {
+            Some(session) => session.write(self.socket.as_fd(), &[IoSlice::new(bytes)]),
+            None => self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL),
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -82,16 +135,27 @@ impl io::Write for Transport {
 /// A socket on this thread's executor. One task may wait to read it, and one to write it.
 pub(super) struct Socket {
     stream: monoio::net::TcpStream,
+    tls: Option<RefCell<Box<Session>>>,
 }
 
 impl Socket {
     pub fn attach(transport: Transport) -> io::Result<Self> {
         transport.socket.set_nonblocking(true)?;
         let stream = monoio::net::TcpStream::from_std(transport.socket.into())?;
-        Ok(Self { stream })
+        Ok(Self { stream, tls: transport.tls.map(RefCell::new) })
+    }
+
+    /// Only a plain socket's bytes can be spliced.
+    pub fn is_plain(&self) -> bool {
+        self.tls.is_none()
     }
 
     pub async fn readable(&self) -> io::Result<()> {
+        if self.tls.as_ref().is_some_and(|session| session.borrow().has_unread()) {
+            // Callers count on this wait to give other tasks their turn.
+            yield_now().await;
+            return Ok(());
+        }
         self.stream.readable(false).await
     }
 
@@ -103,6 +167,9 @@ impl Socket {
     #[allow(unsafe_code)]
     pub fn read_into(&self, buffer: &mut BytesMut, most: usize) -> io::Result<usize> {
         buffer.reserve(most);
+        if let Some(session) = &self.tls {
+            return Ok(session.borrow_mut().read_into(self.as_fd(), buffer, most)?.0);
+        }
         let spare = &mut buffer.spare_capacity_mut()[..most];
         let received = rustix::net::recv(self, spare, RecvFlags::empty());
         let count = some_or_end(received.map(|((filled, _), _)| filled.len()))?;
@@ -112,10 +179,12 @@ impl Socket {
     }
 
     /// Gives 0 if the socket is full. `more` holds back a last short segment for the next write.
+    /// After a short write, the next one must start with the first byte that was left over.
     pub fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
-        let mut flags = SendFlags::NOSIGNAL;
-        flags.set(SendFlags::MORE, more);
-        some_or_end(rustix::net::sendmsg(self, pieces, &mut SendAncillaryBuffer::default(), flags))
+        match &self.tls {
+            Some(session) => session.borrow_mut().write(self.as_fd(), pieces),
+            None => send(self.as_fd(), pieces, more),
+        }
     }
 
     /// The socket counts as readable only once `bytes` are there, or it is closed or short of memory.
@@ -133,6 +202,9 @@ impl Socket {
 
     /// Ends both directions, which wakes the tasks that wait on them.
     pub fn shut_down(&self) {
+        if let Some(session) = &self.tls {
+            session.borrow_mut().close(self.as_fd());
+        }
         // Fails only if the peer has closed first.
         let _ = rustix::net::shutdown(self, Shutdown::Both);
     }
@@ -144,6 +216,13 @@ impl AsFd for Socket {
         // SAFETY: `stream` owns the descriptor and keeps it open for as long as it is borrowed.
         unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) }
     }
+}
+
+/// One write. Gives 0 if the socket is full.
+pub(super) fn send(socket: BorrowedFd, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
+    let mut flags = SendFlags::NOSIGNAL;
+    flags.set(SendFlags::MORE, more);
+    some_or_end(rustix::net::sendmsg(socket, pieces, &mut SendAncillaryBuffer::default(), flags))
 }
 
 /// Turns "not now" into 0 bytes, and the end of the stream into an error.

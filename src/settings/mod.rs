@@ -29,6 +29,7 @@ pub struct Settings {
     pub(crate) link: LinkSettings,
     pub(crate) hub: HubSettings,
     pub(crate) auth: AuthSettings,
+    pub(crate) tls: TlsSettings,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -72,6 +73,16 @@ pub(crate) struct AuthSettings {
     pub stock_hubs: Vec<(String, Option<std::net::IpAddr>)>,
 }
 
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct TlsSettings {
+    /// `None`: a hub generates a certificate.
+    pub cert_file: Option<PathBuf>,
+    /// `None`: the key is in `cert_file`.
+    pub key_file: Option<PathBuf>,
+    /// `None`: the system's authorities.
+    pub ca_file: Option<PathBuf>,
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
@@ -99,6 +110,7 @@ impl Default for Settings {
                 stock_hubs: Vec::new(),
                 login_window: Duration::from_secs(300),
             },
+            tls: TlsSettings::default(),
         }
     }
 }
@@ -135,6 +147,9 @@ const KEYS: &[(&str, Setter)] = keys! { v;
     "hub.stall_timeout_sec" => hub.stall_timeout = duration(v)?,
     "link.max_frame_bytes" => link.max_frame_bytes = bytes(v, MIB..=64 * MIB)?,
     "link.pace_loopback" => link.pace_loopback = flag(v)?,
+    "tls.ca_file" => tls.ca_file = Some(values::path(v)?),
+    "tls.cert_file" => tls.cert_file = Some(values::path(v)?),
+    "tls.key_file" => tls.key_file = Some(values::path(v)?),
 };
 
 impl Settings {

@@ -5,5 +5,7 @@ mod bench;
 mod commands;
 mod library;
 mod myflowhub;
+mod proxy;
 mod rig;
+mod tls;
 mod tree;

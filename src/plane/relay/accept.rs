@@ -1,26 +1,24 @@
-//! Accepts connections and deals them out to the cores.
+//! Accepts connections, and turns them away while there are no descriptors for them.
 
 use std::fs::File;
 use std::io;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
-use super::Relay;
 use crate::plane::Transport;
 use crate::plane::runtime::{sleep, yield_now};
-use crate::routing::Standing;
 
 const ACCEPTS_PER_TURN: usize = 32;
 /// After an error that may last, so that the core does not spin on it.
 const PAUSE: Duration = Duration::from_millis(20);
 
-pub async fn run(listener: TcpListener, relay: Relay) {
-    if let Err(cause) = accept(listener, relay).await {
+pub async fn run(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) {
+    if let Err(cause) = accept(listener, take).await {
         tracing::error!("cannot accept connections any more: {cause}");
     }
 }
 
-async fn accept(listener: TcpListener, relay: Relay) -> io::Result<()> {
+async fn accept(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     let readiness = monoio::net::TcpListener::from_std(listener.try_clone()?)?;
     // Given up when descriptors run out, to accept and close a client rather than leave it hanging.
@@ -33,7 +31,7 @@ async fn accept(listener: TcpListener, relay: Relay) -> io::Result<()> {
                 Ok((socket, peer)) => {
                     refusing = false;
                     if let Ok(transport) = Transport::tcp(socket) {
-                        relay.new_link(Some(peer)).start(transport, Standing::Stranger);
+                        take(transport, peer);
                     }
                 }
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => break,

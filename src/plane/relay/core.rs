@@ -153,7 +153,9 @@ impl Core {
             }
             Mail::Route(node, route) => self.routes.set(node, route),
             Mail::Place(hub, parent) => (self.routes.hub, self.routes.parent) = (hub, parent),
-            Mail::Listen(listener, relay) => spawn(accept::run(listener, relay)),
+            Mail::Listen(listener, relay) => {
+                spawn(accept::run(listener, move |transport, peer| relay.admit(transport, peer)))
+            }
             Mail::Stop => {
                 // A reader may have taken this mail; the main future must still see it.
                 self.stopping = true;

@@ -8,6 +8,7 @@
 mod accept;
 mod arena;
 mod core;
+mod handshake;
 mod outbox;
 mod parcel;
 mod pipe;
@@ -17,8 +18,10 @@ mod reader;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
+use rustls::ServerConfig;
 
 pub use port::{Link, Peer, Receipt};
 
@@ -30,6 +33,7 @@ use crate::error::{Error, Result};
 use crate::routing::{Route, Standing};
 use crate::settings::Settings;
 use crate::wire::{Frame, NodeId};
+use handshake::Handshakes;
 use parcel::Parcel;
 use pipe::Pipes;
 use port::Limits;
@@ -63,6 +67,8 @@ struct Shared {
 pub struct Cores {
     relay: Relay,
     executors: Vec<Executor>,
+    handshakes: Vec<Handshakes>,
+    login_timeout: Duration,
 }
 
 impl Cores {
@@ -81,7 +87,9 @@ impl Cores {
         let (queue_bytes, reserve) = (settings.hub.queue_bytes, settings.hub.reserve_bytes.into());
         let limits = Arc::new(Limits { queue_bytes, reserve });
         let relay = Relay(Arc::new(Shared { cores: senders, links_opened: 0.into(), limits }));
-        let mut cores = Self { relay, executors: Vec::new() };
+        let login_timeout = settings.hub.login_timeout;
+        let mut cores =
+            Self { relay, executors: Vec::new(), handshakes: Vec::new(), login_timeout };
         let pipes = Pipes::new();
         for (index, inbox) in receivers.into_iter().enumerate() {
             let (settings, events, pipes) = (settings.clone(), events.clone(), pipes.clone());
@@ -90,6 +98,18 @@ impl Cores {
             cores.executors.push(Executor::start(&format!("core-{index}"), io, cpu, main)?);
         }
         Ok(cores)
+    }
+
+    pub fn listen(&mut self, listener: TcpListener, tls: Option<Arc<ServerConfig>>) -> Result<()> {
+        let (relay, io) = (self.relay.clone(), self.io());
+        match tls {
+            Some(tls) => {
+                let handshakes = Handshakes::start(listener, tls, self.login_timeout, relay, io)?;
+                self.handshakes.push(handshakes);
+            }
+            None => self.relay.0.cores[0].post(Mail::Listen(listener, relay)),
+        }
+        Ok(())
     }
 
     pub fn relay(&self) -> &Relay {
@@ -107,14 +127,15 @@ impl Cores {
 
 impl Drop for Cores {
     fn drop(&mut self) {
+        self.handshakes.clear();
         self.relay.tell_all(|| Mail::Stop);
         self.executors.drain(..).for_each(Executor::join);
     }
 }
 
 impl Relay {
-    pub fn listen(&self, listener: TcpListener) {
-        self.0.cores[0].post(Mail::Listen(listener, self.clone()));
+    fn admit(&self, transport: Transport, peer: SocketAddr) {
+        self.new_link(Some(peer)).start(transport, Standing::Stranger);
     }
 
     /// Makes a link for a socket that [`Link::start`] will hand over. Cores take turns.

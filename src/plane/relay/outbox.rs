@@ -100,10 +100,13 @@ impl Outbox {
         }
     }
 
-    /// One system call. Gives its count, and whether the socket took all that it was offered.
+    /// One write. Gives its count, and whether the socket took all that it was offered.
     fn write_front(&mut self, socket: &Socket) -> io::Result<(usize, bool)> {
         let others = self.ready.len() > 1 || !self.turns.is_empty();
         let front = &mut self.ready[0];
+        if let Some(pipe) = front.pipe.take_if(|_| !socket.is_plain() && front.head.is_empty()) {
+            front.head = pipe.into_bytes()?;
+        }
         let (count, offered) = match &mut front.pipe {
             Some(pipe) if front.head.is_empty() => {
                 let offered = pipe.len();

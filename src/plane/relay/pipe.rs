@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use bytes::Bytes;
 use crossbeam_queue::ArrayQueue;
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
 use rustix::process::{Resource, getrlimit};
@@ -92,6 +93,16 @@ impl Pipe {
         let count = some_or_end(splice(from, None, &self.ends().write, None, most, flags))?;
         self.len += count;
         Ok(count)
+    }
+
+    /// Copies all that it holds into memory.
+    pub fn into_bytes(mut self) -> io::Result<Bytes> {
+        let mut bytes = Vec::with_capacity(self.len);
+        while self.len > 0 {
+            let spare = rustix::buffer::spare_capacity(&mut bytes);
+            self.len -= some_or_end(Ok(rustix::io::read(&self.ends().read, spare)?))?;
+        }
+        Ok(bytes.into())
     }
 
     /// Gives 0 if the socket is full.

@@ -1,7 +1,7 @@
 //! Reads one link, cuts its bytes into frames and sends each on its way.
 //!
-//! Small frames are slices of one large read. A large payload goes into a pipe. Between frames a
-//! reader holds neither buffer nor pipe.
+//! Small frames are slices of one large read. A large payload goes into a pipe, unless it is
+//! encrypted. Between frames a reader holds neither buffer nor pipe.
 
 use std::future::poll_fn;
 use std::io;
@@ -306,7 +306,8 @@ impl Reader {
         (self.carry, self.carry_frame_len) = (rest, 0);
         let Some(header) = next.filter(|_| !self.held) else { return };
         let large = header.payload_len as usize >= core.settings.hub.splice_min_bytes
-            && standing != Standing::Stranger;
+            && standing != Standing::Stranger
+            && self.socket.is_plain();
         if large {
             self.read_bytes = READ_MIN_BYTES;
         }
