@@ -6,6 +6,7 @@ use super::children::ChildHub;
 use super::devices::Found;
 use super::{Asker, Control};
 use crate::identity::{ACT_AS_HUB, PublicKey, mark_of};
+use crate::plane::Heartbeat;
 use crate::plane::relay::{Link, Peer};
 use crate::routing::{Claim, Refusal, Standing};
 use crate::wire::auth::{self, Login, Query, Reply, code};
@@ -149,11 +150,13 @@ impl Control {
         let credential = self.credential(node);
         let (code, cause) = match outcome {
             Ok(()) => {
+                let mut heartbeat_ms = 0;
                 if self.tree.end_of(&asker.link) == Some(node) {
                     self.open_link(&asker.link, node, wants_hub);
+                    heartbeat_ms = self.agree_on_heartbeats(&asker.link, node);
                 }
                 let place = if wants_hub { self.place() } else { Default::default() };
-                return self.answer(asker, &Reply { place, ..credential });
+                return self.answer(asker, &Reply { place, heartbeat_ms, ..credential });
             }
             Err(Refusal::Taken) => (code::TAKEN, "the number is in use"),
             Err(Refusal::Above) => (code::REFUSED, "the device is unknown or revoked"),
@@ -163,6 +166,15 @@ impl Control {
             asker,
             &Reply { device_id: credential.device_id, ..Reply::failure(code, cause) },
         );
+    }
+
+    /// Gives their interval in milliseconds, or 0 if the login of `node` asked for none.
+    fn agree_on_heartbeats(&self, link: &Link, node: NodeId) -> u64 {
+        let login = self.tree.get(node).and_then(|claim| claim.proof.as_ref());
+        let own = Heartbeat::wanted(&self.settings.link);
+        let terms = login.and_then(|login| own.agree(login.heartbeat_ms));
+        link.set_heartbeat(terms);
+        terms.map_or(0, Heartbeat::millis)
     }
 
     fn open_link(&mut self, link: &Link, node: NodeId, wants_hub: bool) {

@@ -20,7 +20,7 @@ const REPLY_MAX_BYTES: u32 = 1 << 20;
 const TLS_ALERT: [u8; 2] = [21, 3];
 
 pub struct Exchange {
-    transport: Transport,
+    pub(super) transport: Transport,
     address: Address,
     msg_id: u32,
     pub(super) slot: Option<super::stock::Slot>,
@@ -45,10 +45,6 @@ impl Exchange {
         let link = Self { transport, address: address.clone(), msg_id: 0, slot: None };
         link.transport.set_timeout(REPLY_TIMEOUT).map_err(|cause| link.failure(&cause))?;
         Ok(link)
-    }
-
-    pub fn into_transport(self) -> Transport {
-        self.transport
     }
 
     pub fn call(&mut self, action: &str, data: &impl Serialize) -> Result<Reply> {

@@ -11,8 +11,8 @@ pub use exchange::Exchange;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{DeviceKey, StateDir, random};
-use crate::plane::Transport;
 use crate::plane::tls::Trust;
+use crate::plane::{Heartbeat, Transport};
 use crate::settings::Settings;
 use crate::wire::NodeId;
 use crate::wire::auth::{self, Login, Register, Reply, code};
@@ -53,6 +53,8 @@ pub struct Dialer {
     number: Number,
     permit: String,
     pace_loopback: bool,
+    /// What to ask the hub for.
+    heartbeat: Option<Heartbeat>,
 }
 
 /// A hub's check of the place that it is about to join. A node has none.
@@ -82,7 +84,8 @@ impl Dialer {
         let hubs = addresses.into_iter().map(with_trust).collect::<Result<_>>()?;
         let (key, pace_loopback) = (state.key(name)?, settings.link.pace_loopback);
         let (name, state) = (name.into(), state.clone());
-        Ok(Self { hubs, name, key, state, number, permit: String::new(), pace_loopback })
+        let (permit, heartbeat) = (String::new(), Some(Heartbeat::wanted(&settings.link)));
+        Ok(Self { hubs, name, key, state, number, permit, pace_loopback, heartbeat })
     }
 
     /// Shown only if the device turns out to be new.
@@ -103,9 +106,10 @@ impl Dialer {
         Ok((Joined::new(link, &reply), reply, address.clone()))
     }
 
-    /// Logs in, for more auth requests.
+    /// Logs in, for more auth requests. Nobody minds such a link between them, so it has no
+    /// heartbeats.
     pub fn converse(&self) -> Result<Exchange> {
-        self.first_that_admits(None).map(|(link, ..)| link)
+        Self { heartbeat: None, ..self.clone() }.first_that_admits(None).map(|(link, ..)| link)
     }
 
     fn first_that_admits(&self, vet: Vet) -> Result<(Exchange, Reply, &Address)> {
@@ -143,6 +147,7 @@ impl Dialer {
             device => device,
         };
         let reply = self.log_in(&mut link, device, &known.challenge, hub)?;
+        link.transport.heartbeat = self.heartbeat.and_then(|own| own.agree(reply.heartbeat_ms));
         Ok((link, self.expect_ok(reply, address)?))
     }
 
@@ -170,14 +175,14 @@ impl Dialer {
         challenge: &str,
         hub: bool,
     ) -> Result<Reply> {
-        let mut draws = 0;
+        let (mut draws, heartbeat_ms) = (0, self.heartbeat.map_or(0, Heartbeat::millis));
         loop {
             let node = match self.number {
                 Number::Own => None,
                 Number::Temporary => device.temporary(u32::from_ne_bytes(random())),
             };
             let login = self.key.login(&self.name, node.unwrap_or(device), challenge);
-            let reply = link.call(auth::LOGIN, &Login { hub, ..login })?;
+            let reply = link.call(auth::LOGIN, &Login { hub, heartbeat_ms, ..login })?;
             draws += 1;
             if reply.code != code::TAKEN || draws == TEMPORARY_DRAWS {
                 return Ok(reply);
@@ -204,8 +209,8 @@ impl Dialer {
 }
 
 impl Joined {
-    fn new(mut link: Exchange, reply: &Reply) -> Self {
+    fn new(link: Exchange, reply: &Reply) -> Self {
         let (node, hub, hub_is_ours) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
-        Self { slot: link.slot.take(), transport: link.into_transport(), node, hub, hub_is_ours }
+        Self { slot: link.slot, transport: link.transport, node, hub, hub_is_ours }
     }
 }

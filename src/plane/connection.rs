@@ -1,11 +1,16 @@
 //! A node's end of its link: whole frames in, pieces of frames out.
+//!
+//! It keeps to the heartbeats that the login agreed on by itself, and its user sees none of them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice};
+use std::rc::{Rc, Weak};
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::runtime::yield_now;
+use super::heartbeat::{Heartbeat, Pulse};
+use super::runtime::{sleep, spawn, yield_now};
 use super::socket::{Socket, Transport};
 use crate::wire::{Frame, HEADER_BYTES, Header};
 
@@ -15,12 +20,25 @@ const READ_BYTES: usize = 32 << 10;
 /// Bytes read between two chances for the executor's other tasks.
 const TURN_BYTES: usize = 1 << 20;
 const PIECES_PER_WRITE: usize = 256;
+/// How often the link is looked at between two heartbeats.
+const CHECKS_PER_BEAT: u32 = 4;
 
 /// One task may `recv` while one other may `send`.
 pub struct Connection {
-    socket: Socket,
+    line: Rc<Line>,
     max_frame_bytes: u32,
     incoming: RefCell<Incoming>,
+}
+
+/// What a connection shares with the task that minds its heartbeats.
+struct Line {
+    socket: Socket,
+    /// A `send` is under way, so the socket may be in the middle of a frame.
+    sending: Cell<bool>,
+    /// What the socket has not taken of a heartbeat. It goes ahead of the next `send`.
+    unsent: Cell<Bytes>,
+    /// Why we closed the link, if we did so because of the hub's silence.
+    silence: Cell<Option<Duration>>,
 }
 
 #[derive(Default)]
@@ -36,11 +54,17 @@ struct Incoming {
 impl Connection {
     /// Call on the executor that will use it.
     pub fn open(transport: Transport, max_frame_bytes: u32) -> io::Result<Self> {
-        Ok(Self {
+        let heartbeat = transport.heartbeat;
+        let line = Rc::new(Line {
             socket: Socket::attach(transport)?,
-            max_frame_bytes,
-            incoming: RefCell::default(),
-        })
+            sending: Cell::new(false),
+            unsent: Cell::default(),
+            silence: Cell::new(None),
+        });
+        if let Some(terms) = heartbeat {
+            spawn(mind_heartbeats(Rc::downgrade(&line), terms));
+        }
+        Ok(Self { line, max_frame_bytes, incoming: RefCell::default() })
     }
 
     /// The next frame. Cancel-safe. Any error, the end of the stream included, is final.
@@ -53,7 +77,7 @@ impl Connection {
             if let Some(frame) = self.try_recv()? {
                 return Ok(frame);
             }
-            self.socket.readable().await?;
+            self.line.socket.readable().await.map_err(|cause| self.line.explain(cause))?;
         }
     }
 
@@ -62,6 +86,9 @@ impl Connection {
         let incoming = &mut *self.incoming.borrow_mut();
         loop {
             if let Some(frame) = incoming.take_frame(self.max_frame_bytes)? {
+                if frame.header.is_heartbeat() {
+                    continue;
+                }
                 return Ok(Some(frame));
             }
             let (buffer, most) = match &mut incoming.partial {
@@ -72,7 +99,8 @@ impl Connection {
                 None if incoming.in_bulk => (&mut incoming.buffer, HEADER_BYTES),
                 None => (&mut incoming.buffer, READ_BYTES),
             };
-            let count = self.socket.read_into(buffer, most)?;
+            let count = self.line.socket.read_into(buffer, most);
+            let count = count.map_err(|cause| self.line.explain(cause))?;
             if count == 0 {
                 return Ok(None);
             }
@@ -82,12 +110,20 @@ impl Connection {
 
     /// Writes `pieces`, which together are whole frames. If this is dropped early, close the link.
     pub async fn send(&self, pieces: &[Bytes]) -> io::Result<()> {
-        let pieces = pieces.iter().filter(|piece| !piece.is_empty());
+        self.line.sending.set(true);
+        self.write_all(pieces).await.map_err(|cause| self.line.explain(cause))?;
+        self.line.sending.set(false);
+        Ok(())
+    }
+
+    async fn write_all(&self, pieces: &[Bytes]) -> io::Result<()> {
+        let (socket, unsent) = (&self.line.socket, self.line.unsent.take());
+        let pieces = [&unsent].into_iter().chain(pieces).filter(|piece| !piece.is_empty());
         let mut slices: Vec<_> = pieces.map(|piece| IoSlice::new(piece)).collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
-            match self.socket.write(&rest[..rest.len().min(PIECES_PER_WRITE)], false)? {
-                0 => self.socket.writable().await?,
+            match socket.write(&rest[..rest.len().min(PIECES_PER_WRITE)], false)? {
+                0 => socket.writable().await?,
                 count => IoSlice::advance_slices(&mut rest, count),
             }
         }
@@ -96,7 +132,48 @@ impl Connection {
 
     /// Ends the link. A waiting `recv` or `send` returns an error.
     pub fn close(&self) {
-        self.socket.shut_down();
+        self.line.socket.shut_down();
+    }
+}
+
+impl Line {
+    fn explain(&self, cause: io::Error) -> io::Error {
+        self.silence.get().map_or(cause, |silence| {
+            io::Error::new(
+                io::ErrorKind::TimedOut,
+                format!("the hub has been silent for {silence:?}"),
+            )
+        })
+    }
+
+    fn beat(&self, pulse: &mut Pulse, now: Instant) -> io::Result<()> {
+        let mut unsent = self.unsent.take();
+        if unsent.is_empty() && pulse.take_beat(now) {
+            unsent = Heartbeat::frame();
+        }
+        if !unsent.is_empty() {
+            unsent.advance(self.socket.write(&[IoSlice::new(&unsent)], false)?);
+        }
+        self.unsent.set(unsent);
+        Ok(())
+    }
+}
+
+/// A task of its own, so that a node which waits for its disk and reads nothing is still heard.
+async fn mind_heartbeats(line: Weak<Line>, terms: Heartbeat) {
+    let mut pulse = Pulse::new(terms, Instant::now(), 0);
+    loop {
+        sleep(terms.every() / CHECKS_PER_BEAT).await;
+        let (Some(line), now) = (line.upgrade(), Instant::now()) else { return };
+        // Whenever `recv` is waiting it takes every byte, so any that are left mean a pause.
+        line.silence.set(pulse.silence(&line.socket, line.socket.unread() > 0, now));
+        if line.silence.get().is_some() {
+            return line.socket.shut_down();
+        }
+        // `recv` will meet a failure too, and report it.
+        if !line.sending.get() && line.beat(&mut pulse, now).is_err() {
+            return;
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod connection;
 pub mod disk;
+mod heartbeat;
 pub mod mailbox;
 pub mod relay;
 pub mod runtime;
@@ -9,4 +10,5 @@ mod socket;
 pub mod tls;
 
 pub use connection::Connection;
+pub use heartbeat::Heartbeat;
 pub use socket::{Transport, tcp_socket};

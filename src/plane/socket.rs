@@ -3,7 +3,7 @@
 //! The executor only says when a socket is ready; reads and writes are plain non-blocking calls.
 //! So an idle link needs no buffer, and a wait can be dropped without losing a byte.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -15,6 +15,7 @@ use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, Shutdown};
 use rustls::{ServerConfig, ServerConnection};
 use socket2::{Domain, TcpKeepalive, Type};
 
+use super::Heartbeat;
 use super::runtime::yield_now;
 use super::tls::{Handshake, Session, Trust};
 
@@ -43,11 +44,13 @@ pub fn tcp_socket(address: SocketAddr, pace_loopback: bool) -> io::Result<socket
 pub struct Transport {
     socket: socket2::Socket,
     tls: Option<Box<Session>>,
+    /// What the login agreed on, for the link's next owner to keep to.
+    pub heartbeat: Option<Heartbeat>,
 }
 
 impl Transport {
     fn plain(socket: socket2::Socket) -> Self {
-        Self { socket, tls: None }
+        Self { socket, tls: None, heartbeat: None }
     }
 
     pub fn tcp(socket: impl Into<socket2::Socket>) -> io::Result<Self> {
@@ -136,13 +139,28 @@ impl io::Write for Transport {
 pub(super) struct Socket {
     stream: monoio::net::TcpStream,
     tls: Option<RefCell<Box<Session>>>,
+    received: Cell<u64>,
 }
 
 impl Socket {
     pub fn attach(transport: Transport) -> io::Result<Self> {
         transport.socket.set_nonblocking(true)?;
         let stream = monoio::net::TcpStream::from_std(transport.socket.into())?;
-        Ok(Self { stream, tls: transport.tls.map(RefCell::new) })
+        Ok(Self { stream, tls: transport.tls.map(RefCell::new), received: Cell::new(0) })
+    }
+
+    /// How many bytes have been taken from the kernel.
+    pub fn received(&self) -> u64 {
+        self.received.get()
+    }
+
+    pub fn count_received(&self, bytes: usize) {
+        self.received.set(self.received.get() + bytes as u64);
+    }
+
+    /// How many bytes wait in the kernel.
+    pub fn unread(&self) -> u64 {
+        rustix::io::ioctl_fionread(self).unwrap_or(0)
     }
 
     /// Only a plain socket's bytes can be spliced.
@@ -168,13 +186,16 @@ impl Socket {
     pub fn read_into(&self, buffer: &mut BytesMut, most: usize) -> io::Result<usize> {
         buffer.reserve(most);
         if let Some(session) = &self.tls {
-            return Ok(session.borrow_mut().read_into(self.as_fd(), buffer, most)?.0);
+            let (count, taken) = session.borrow_mut().read_into(self.as_fd(), buffer, most)?;
+            self.count_received(taken);
+            return Ok(count);
         }
         let spare = &mut buffer.spare_capacity_mut()[..most];
         let received = rustix::net::recv(self, spare, RecvFlags::empty());
         let count = some_or_end(received.map(|((filled, _), _)| filled.len()))?;
         // SAFETY: the kernel has written the first `count` bytes of the spare capacity.
         unsafe { buffer.set_len(buffer.len() + count) };
+        self.count_received(count);
         Ok(count)
     }
 

@@ -48,6 +48,8 @@ pub enum Verdict<'a, L> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Discard {
     NotLoggedIn,
+    /// No fault: it has done its work by arriving.
+    Heartbeat,
     FalseSource,
     /// A request, or what some peer could read as one, outside Major `Cmd`.
     HiddenRequest,
@@ -112,6 +114,9 @@ impl<L: PartialEq> Routes<L> {
         }
         if standing == Standing::Stranger {
             return Verdict::Discard(Discard::NotLoggedIn);
+        }
+        if header.is_heartbeat() {
+            return Verdict::Discard(Discard::Heartbeat);
         }
         if !self.may_speak_for(from, header.source) {
             return Verdict::Discard(Discard::FalseSource);

@@ -10,10 +10,13 @@ use std::time::Duration;
 use crate::error::{Error, Result};
 use crate::wire::NodeId;
 pub use values::{bytes, duration};
-use values::{count, flag, node_roles, role_name, role_perms};
+use values::{count, duration_from, flag, node_roles, role_name, role_perms};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
+/// A hub looks at its links no more often than this.
+pub(crate) const LEAST_HEARTBEAT: Duration = Duration::from_millis(500);
+const LEAST_DEAD: Duration = Duration::from_secs(2);
 
 /// The settings of a [`Hub`](crate::Hub) or a node.
 ///
@@ -50,6 +53,9 @@ pub(crate) struct LinkSettings {
     pub max_frame_bytes: u32,
     /// Keep the system's congestion control, and so its pacing, on links that stay on this machine.
     pub pace_loopback: bool,
+    pub heartbeat: Duration,
+    /// The silence after which a link that has heartbeats is closed.
+    pub dead: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -94,7 +100,12 @@ impl Default for Settings {
                 chunk_bytes: 256 << 10,
                 window_bytes: 8 << 20,
             },
-            link: LinkSettings { max_frame_bytes: 16 << 20, pace_loopback: false },
+            link: LinkSettings {
+                max_frame_bytes: 16 << 20,
+                pace_loopback: false,
+                heartbeat: Duration::from_secs(5),
+                dead: Duration::from_secs(15),
+            },
             hub: HubSettings {
                 queue_bytes: 1 << 20,
                 reserve_bytes: 96 << 20,
@@ -145,6 +156,8 @@ const KEYS: &[(&str, Setter)] = keys! { v;
     "hub.reserve_bytes" => hub.reserve_bytes = bytes(v, 0..=1 << 40)?,
     "hub.splice_min_bytes" => hub.splice_min_bytes = bytes(v, 4 * KIB..=1024 * MIB)?,
     "hub.stall_timeout_sec" => hub.stall_timeout = duration(v)?,
+    "link.dead_sec" => link.dead = duration_from(v, LEAST_DEAD)?,
+    "link.heartbeat_sec" => link.heartbeat = duration_from(v, LEAST_HEARTBEAT)?,
     "link.max_frame_bytes" => link.max_frame_bytes = bytes(v, MIB..=64 * MIB)?,
     "link.pace_loopback" => link.pace_loopback = flag(v)?,
     "tls.ca_file" => tls.ca_file = Some(values::path(v)?),

@@ -13,6 +13,8 @@ const ENV_PREFIX: &str = "RINGHAUL_";
 /// Variables that stand for flags of the command line, or that tests read.
 const NOT_SETTINGS: &[&str] = &["HUB", "NAME", "STATE", "CONFIG", "IO", "PERMIT", "LOG"];
 const TEST_PREFIX: &str = "TEST_";
+/// How much of a faulty line an error repeats.
+const QUOTED_CHARS: usize = 80;
 
 impl Settings {
     /// Applies a TOML file: UTF-8, or UTF-16 with a byte-order mark.
@@ -51,12 +53,15 @@ impl Settings {
     fn read_toml(&mut self, text: &str) -> Result<(), String> {
         let outcome = match DeTable::parse(text) {
             Ok(table) => self.read_table("", table.get_ref()),
-            Err(fault) => Err((fault.span().map_or(0, |span| span.start), fault.message().into())),
+            Err(fault) => {
+                let offset = fault.span().map_or(0, |span| span.start);
+                // Escaped, so that a pasted no-break space shows.
+                let line = text.lines().nth(line_at(text, offset) - 1).unwrap_or_default();
+                let line = line.chars().take(QUOTED_CHARS).collect::<String>();
+                Err((offset, format!("{}, in {line:?}", fault.message())))
+            }
         };
-        outcome.map_err(|(offset, fault)| {
-            let breaks = text.bytes().take(offset).filter(|byte| *byte == b'\n');
-            format!("line {}: {fault}", breaks.count() + 1)
-        })
+        outcome.map_err(|(offset, fault)| format!("line {}: {fault}", line_at(text, offset)))
     }
 
     /// An error carries the offset in the file that it is about.
@@ -84,11 +89,17 @@ impl Settings {
     }
 }
 
+fn line_at(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
+}
+
 fn decode(raw: &[u8]) -> Result<String, String> {
     let (encoding, mark) = encoding_rs::Encoding::for_bom(raw).unwrap_or((encoding_rs::UTF_8, 0));
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&raw[mark..]);
-    let text = text.filter(|text| !text.contains('\0'));
-    Ok(text.ok_or("its encoding is not UTF-8: save it as UTF-8")?.into_owned())
+    let (text, damaged) = encoding.decode_without_bom_handling(&raw[mark..]);
+    let Some(at) = text.find(|c| c == '\0' || damaged && c == char::REPLACEMENT_CHARACTER) else {
+        return Ok(text.into_owned());
+    };
+    Err(format!("line {}: its encoding is not UTF-8: save it as UTF-8", line_at(&text, at)))
 }
 
 #[cfg(test)]

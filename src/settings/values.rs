@@ -55,6 +55,11 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     Ok(Duration::from_millis(millis))
 }
 
+pub fn duration_from(text: &str, least: Duration) -> Result<Duration, String> {
+    let time = Some(duration(text)?).filter(|time| *time >= least);
+    time.ok_or_else(|| format!("expected at least {least:?}"))
+}
+
 pub fn count<T: TryFrom<u64>>(text: &str, range: RangeInclusive<u64>) -> Result<T, String> {
     within(text.parse().map_err(|_| "expected a whole number")?, range)
 }

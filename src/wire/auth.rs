@@ -98,6 +98,9 @@ pub struct Login {
     /// Ours: the device is a hub, and will relay for others.
     #[serde(skip_serializing_if = "is_default")]
     pub hub: bool,
+    /// Ours: the device wants heartbeats at least this often, and will send them too.
+    #[serde(skip_serializing_if = "is_default")]
+    pub heartbeat_ms: u64,
 }
 
 impl Login {
@@ -180,6 +183,9 @@ pub struct Reply {
     /// Ours, in the answer to a look-up: what a login on this link should quote.
     #[serde(skip_serializing_if = "is_default")]
     pub challenge: String,
+    /// Ours, if the login asked for heartbeats: how often both ends will send them.
+    #[serde(skip_serializing_if = "is_default")]
+    pub heartbeat_ms: u64,
     /// Ours: the refusal may pass, so it is worth trying again.
     #[serde(skip_serializing_if = "is_default")]
     pub retry: bool,

@@ -80,6 +80,19 @@ impl Header {
         }
     }
 
+    /// Ours: the whole of a frame that only says that its link is alive.
+    pub fn heartbeat() -> Self {
+        Self {
+            hop_limit: 1,
+            ..Self::new(Major::Msg, SubProto::MANAGEMENT, NodeId::NONE, NodeId::NONE)
+        }
+    }
+
+    #[inline]
+    pub fn is_heartbeat(&self) -> bool {
+        self.payload_len == 0 && *self == Self::heartbeat()
+    }
+
     /// The header of `responder`'s answer to this request. Failures travel as `Ok` too.
     pub fn reply(&self, responder: NodeId) -> Self {
         Self {

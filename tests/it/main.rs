@@ -4,6 +4,7 @@ mod admission;
 mod bench;
 mod commands;
 mod library;
+mod links;
 mod myflowhub;
 mod proxy;
 mod rig;

@@ -16,14 +16,17 @@ use super::outbox::Outbox;
 use super::parcel::Parcel;
 use super::pipe::Pipes;
 use super::{Event, Events, Link, Relay, accept, reader};
+use crate::plane::heartbeat::{Heartbeat, Pulse};
 use crate::plane::mailbox::{Inbox, Receiver};
 use crate::plane::runtime::{sleep, spawn, timeout, yield_now};
 use crate::plane::socket::{Socket, Transport};
 use crate::routing::{Route, Routes, Standing};
-use crate::settings::Settings;
+use crate::settings::{LEAST_HEARTBEAT, Settings};
 use crate::wire::NodeId;
 
-const SWEEP_EVERY: Duration = Duration::from_millis(500);
+const SWEEP_EVERY: Duration = LEAST_HEARTBEAT;
+/// Each is a system call, and thousands may be due at once.
+const HEARTBEATS_PER_TURN: usize = 32;
 /// Senders that are paused stay far below this. Ones that queue a frame, leave and return do not.
 const QUEUE_CUTOFF_BYTES: usize = 1 << 30;
 
@@ -32,6 +35,7 @@ pub(super) enum Mail {
     Resume(u64),
     Start(Link, Transport, Standing),
     Standing(u64, Standing),
+    Heartbeat(u64, Option<Heartbeat>),
     Close(u64, &'static str),
     Route(NodeId, Option<Route<Link>>),
     Place(NodeId, Option<Link>),
@@ -70,6 +74,15 @@ pub(super) struct Open {
     link: Link,
     socket: Rc<Socket>,
     outbox: Outbox,
+    pulse: Option<Pulse>,
+}
+
+impl Open {
+    fn set_heartbeat(&mut self, terms: Option<Heartbeat>) {
+        // Links are numbered in a row, and this spreads neighbours over the whole interval.
+        let phase = (self.link.id() as u8).reverse_bits();
+        self.pulse = terms.map(|terms| Pulse::new(terms, Instant::now(), phase));
+    }
 }
 
 impl Links {
@@ -147,6 +160,9 @@ impl Core {
             Mail::Standing(id, standing) => {
                 self.links.open.entry(id).and_modify(|open| open.standing = standing);
             }
+            Mail::Heartbeat(id, terms) => {
+                self.links.open.entry(id).and_modify(|open| open.set_heartbeat(terms));
+            }
             Mail::Close(id, cause) => {
                 self.write(id);
                 self.close(id, cause);
@@ -169,6 +185,7 @@ impl Core {
     }
 
     fn start(&mut self, link: Link, transport: Transport, standing: Standing) {
+        let heartbeat = transport.heartbeat;
         let socket = match Socket::attach(transport) {
             Ok(socket) => Rc::new(socket),
             Err(cause) => return self.report_closed(link, cause),
@@ -177,7 +194,9 @@ impl Core {
             self.deadlines.push_back((Instant::now() + self.settings.hub.login_timeout, link.id()));
         }
         spawn(reader::run(self.shared(), link.clone(), socket.clone()));
-        let open = Open { standing, paused: None, link, socket, outbox: Outbox::default() };
+        let mut open =
+            Open { standing, paused: None, link, socket, outbox: Outbox::default(), pulse: None };
+        open.set_heartbeat(heartbeat);
         self.links.open.insert(open.link.id(), open);
     }
 
@@ -219,7 +238,9 @@ impl Core {
         let _ = self.events.other.send(Event::Closed(link));
     }
 
-    fn sweep(&mut self) {
+    /// All of a core's timekeeping, so that no link needs a timer. Gives the links that are owed a
+    /// heartbeat.
+    fn sweep(&mut self) -> Vec<Link> {
         let now = Instant::now();
         while let Some(&(_, id)) = self.deadlines.front().filter(|(due, _)| *due <= now) {
             self.deadlines.pop_front();
@@ -227,17 +248,44 @@ impl Core {
                 self.close(id, "it did not log in in time");
             }
         }
-        self.links.open.values_mut().for_each(|open| open.outbox.shrink());
         if self.links.core == 0 {
             self.pipes.trim();
         }
+        let (mut owed, mut dead) = (Vec::new(), Vec::new());
+        for open in self.links.open.values_mut() {
+            open.outbox.shrink();
+            let Some(pulse) = &mut open.pulse else { continue };
+            if let Some(silence) = pulse.silence(&open.socket, open.paused.is_some(), now) {
+                dead.push((open.link.clone(), silence));
+            } else if open.outbox.is_empty() && pulse.take_beat(now) {
+                owed.push(open.link.clone());
+            }
+        }
+        for (link, silence) in dead {
+            let peer = link.peer().map_or("the parent".into(), |peer| peer.to_string());
+            tracing::warn!("closing the link to {peer}: it has been silent for {silence:?}");
+            self.close(link.id(), "it was silent");
+        }
+        owed
+    }
+
+    fn send_heartbeats(&mut self, links: &[Link]) {
+        let frame = Heartbeat::frame();
+        for link in links {
+            self.links.dispatch(Parcel::of_bytes(frame.clone(), link, link, NodeId::NONE));
+        }
+        self.flush();
     }
 }
 
 async fn sweep_for_ever(core: SharedCore) {
     loop {
         sleep(SWEEP_EVERY).await;
-        core.borrow_mut().sweep();
+        let owed = core.borrow_mut().sweep();
+        for links in owed.chunks(HEARTBEATS_PER_TURN) {
+            core.borrow_mut().send_heartbeats(links);
+            yield_now().await;
+        }
     }
 }
 

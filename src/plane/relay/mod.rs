@@ -26,9 +26,9 @@ use rustls::ServerConfig;
 pub use port::{Link, Peer, Receipt};
 
 use self::core::{Core, Mail};
-use super::Transport;
 use super::mailbox::{self, Sender};
 use super::runtime::{Executor, Io, allowed_cpus};
+use super::{Heartbeat, Transport};
 use crate::error::{Error, Result};
 use crate::routing::{Route, Standing};
 use crate::settings::Settings;
@@ -168,6 +168,10 @@ impl Link {
 
     pub fn set_standing(&self, standing: Standing) {
         self.post(Mail::Standing(self.id(), standing));
+    }
+
+    pub fn set_heartbeat(&self, terms: Option<Heartbeat>) {
+        self.post(Mail::Heartbeat(self.id(), terms));
     }
 
     /// Queues an encoded frame for `target`, behind earlier ones from `cause` and at its charge.

@@ -91,6 +91,7 @@ impl Pipe {
     pub fn fill(&mut self, from: &Socket, most: usize) -> io::Result<usize> {
         let flags = SpliceFlags::NONBLOCK;
         let count = some_or_end(splice(from, None, &self.ends().write, None, most, flags))?;
+        from.count_received(count);
         self.len += count;
         Ok(count)
     }
