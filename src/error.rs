@@ -41,6 +41,12 @@ pub enum ErrorKind {
     Changed,
     /// A file, folder or socket failed, here or at the other node.
     Io,
+    /// The transfer was cancelled, or its node was stopped.
+    Cancelled,
+    /// The other node speaks only the plain protocol, which lacks this operation.
+    Unsupported,
+    /// Some entries of a transfer failed. The others were delivered.
+    Incomplete,
 }
 
 impl Error {

@@ -6,6 +6,7 @@ mod control;
 mod dial;
 mod error;
 mod identity;
+mod job;
 mod node;
 mod plane;
 mod routing;
@@ -14,12 +15,13 @@ mod store;
 mod transfer;
 mod wire;
 
-pub use api::{Hub, HubBuilder, Listing, Node, NodeBuilder, NodeInfo, Preview, TransferOptions};
+pub use api::{Hub, HubBuilder, Listing, Node, NodeBuilder, NodeInfo, Preview};
 #[doc(hidden)]
 pub use cli::main as command_line;
 pub use error::{Error, ErrorKind, Result};
-pub use node::{Assurance, Phase, Progress, Transferred};
+pub use job::{Event, FileInfo, Progress, Summary, TransferOptions};
+pub use node::{Assurance, Cancel, Phase, Transferred};
 pub use plane::runtime::Io;
 pub use settings::Settings;
 pub use wire::NodeId;
-pub use wire::file::Digest;
+pub use wire::file::{Algorithm, Digest, Kind};

@@ -1,9 +1,5 @@
 //! What a node's calls take and give.
 
-use std::fmt;
-use std::sync::Arc;
-
-use crate::node::Progress;
 use crate::wire::NodeId;
 use crate::wire::management::NodeEntry;
 
@@ -49,51 +45,4 @@ pub struct Preview {
     pub size: u64,
     /// Whether the file goes on.
     pub truncated: bool,
-}
-
-/// How to move a file.
-#[derive(Clone)]
-#[must_use]
-pub struct TransferOptions {
-    pub(super) overwrite: bool,
-    progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
-}
-
-impl TransferOptions {
-    /// Overwrites, and reports no progress.
-    pub fn new() -> Self {
-        Self { overwrite: true, progress: None }
-    }
-
-    /// Whether to replace a file that exists. If not, the transfer fails with
-    /// [`ErrorKind::Conflict`](crate::ErrorKind::Conflict).
-    pub fn overwrite(self, overwrite: bool) -> Self {
-        Self { overwrite, ..self }
-    }
-
-    /// Calls `callback` about twenty times a second, and when the phase changes. It runs on the
-    /// thread that called `send` or `get`, so a slow one does not slow the transfer.
-    pub fn progress(self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        Self { progress: Some(Arc::new(callback)), ..self }
-    }
-
-    pub(super) fn report(&self, progress: Progress) {
-        if let Some(callback) = &self.progress {
-            callback(progress);
-        }
-    }
-}
-
-impl Default for TransferOptions {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl fmt::Debug for TransferOptions {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TransferOptions")
-            .field("overwrite", &self.overwrite)
-            .finish_non_exhaustive()
-    }
 }

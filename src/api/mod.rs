@@ -1,10 +1,12 @@
 //! The public face: small, blocking, and usable from any runtime or none.
 
+mod browse;
 mod files;
 mod hub;
 mod listen;
 mod node;
+mod transfer;
 
-pub use files::{Listing, NodeInfo, Preview, TransferOptions};
+pub use files::{Listing, NodeInfo, Preview};
 pub use hub::{Hub, HubBuilder};
 pub use node::{Node, NodeBuilder};

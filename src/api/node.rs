@@ -4,15 +4,15 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::files::{Listing, NodeInfo, Preview, TransferOptions};
+use super::files::NodeInfo;
 use crate::dial::{Dialer, Joined, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{StateDir, host_name};
-use crate::node::{Config, Driver, Errand, Transferred};
+use crate::node::{Access, Config, Driver};
 use crate::plane::runtime::Io;
 use crate::settings::Settings;
 use crate::store::Store;
-use crate::wire::file::{Code, Dir, Fault, FilePath, Op, Request};
+use crate::wire::file::Fault;
 use crate::wire::{NodeId, printable};
 
 /// Sets up a [`Node`]. Made by [`Node::builder`].
@@ -26,6 +26,7 @@ pub struct NodeBuilder {
     settings: Settings,
     io: Io,
     share: Option<PathBuf>,
+    access: Access,
 }
 
 impl NodeBuilder {
@@ -60,14 +61,34 @@ impl NodeBuilder {
         Self { io, ..self }
     }
 
-    /// Serves this folder, made if need be, under the device's own number, and reconnects whenever
-    /// the link is lost. Without it the node takes a temporary number, so that any number of them
-    /// can run under one name, and refuses file requests.
+    /// Serves this folder, made if need be, under the device's own number. Without it the node
+    /// takes a temporary number, so that any number of them can run under one name, and refuses
+    /// file requests.
     pub fn share(self, folder: impl Into<PathBuf>) -> Self {
         Self { share: Some(folder.into()), ..self }
     }
 
-    /// Dials the hub, enrols the device if it is new, and logs in.
+    /// Refuses every request that would change the shared folder.
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.access.read_only = read_only;
+        self
+    }
+
+    /// Takes files and makes folders, but refuses to list, send, remove or rename anything.
+    pub fn write_only(mut self, write_only: bool) -> Self {
+        self.access.write_only = write_only;
+        self
+    }
+
+    /// Adds a device, by name or number, to those that may use the shared folder. Once there is
+    /// one, all others are refused.
+    pub fn allow(mut self, device: impl ToString) -> Self {
+        self.access.allowed.push(device.to_string());
+        self
+    }
+
+    /// Dials the hub, enrols the device if it is new, and logs in. From then on the node
+    /// reconnects by itself whenever the link is lost.
     pub fn connect(self) -> Result<Node> {
         let hubs = self.hubs.iter().map(|hub| hub.parse()).collect::<Result<_>>()?;
         let name = self.name.unwrap_or_else(host_name);
@@ -77,8 +98,8 @@ impl NodeBuilder {
         let dialer = Dialer::new(hubs, &name, &state, number, &self.settings)?.permit(self.permit);
         let joined = dialer.join()?;
         let name = joined.slot.as_ref().map_or(name, |slot| slot.name.clone());
-        let dialer = store.is_some().then_some(dialer);
-        Node::start(Config { name, settings: self.settings, store }, self.io, joined, dialer)
+        let config = Config { name, settings: self.settings, store, access: self.access };
+        Node::start(config, self.io, joined, Some(dialer))
     }
 }
 
@@ -102,7 +123,7 @@ pub(super) fn open_share(folder: &Path) -> Result<Store> {
 /// ```
 pub struct Node {
     name: String,
-    driver: Driver,
+    pub(super) driver: Driver,
 }
 
 impl Node {
@@ -119,7 +140,8 @@ impl Node {
         settings: Settings,
         io: Io,
     ) -> Result<Self> {
-        let config = Config { name: name.to_owned(), settings, store: Some(store) };
+        let (name, access) = (name.to_owned(), Access::default());
+        let config = Config { name, settings, store: Some(store), access };
         Self::start(config, io, joined, None)
     }
 
@@ -161,71 +183,6 @@ impl Node {
         self.driver.ping(node).map_err(failed(format!("reach node {node}")))
     }
 
-    /// What a folder of `node` holds. The empty path is its shared folder.
-    pub fn list(&self, node: NodeId, dir: &str, recursive: bool) -> Result<Listing> {
-        let listed = Dir::parse(dir).and_then(|dir| {
-            let request = Request { dir: dir.as_str().to_owned(), recursive, ..Request::default() };
-            self.driver.ask(node, Op::List, request)
-        });
-        let dir = printable(if dir.is_empty() { "the shared folder" } else { dir });
-        let response = listed.map_err(failed(format!("list {dir} on node {node}")))?;
-        let (dirs, files) = (response.dirs.unwrap_or_default(), response.files.unwrap_or_default());
-        Ok(Listing { dirs, files })
-    }
-
-    /// The start of a text file: at most `max_bytes` of it, up to 256 KiB, or 64 KiB for 0.
-    pub fn read_text(&self, node: NodeId, path: &str, max_bytes: u32) -> Result<Preview> {
-        let read = FilePath::parse(path).and_then(|path| {
-            let request = Request { max_bytes: max_bytes.into(), ..Request::about(&path) };
-            self.driver.ask(node, Op::ReadText, request)
-        });
-        let response = read.map_err(failed(format!("read {} on node {node}", printable(path))))?;
-        let text = response.text.unwrap_or_default();
-        Ok(Preview { text, size: response.size, truncated: response.truncated })
-    }
-
-    /// Makes a folder, and those above it. One that exists is success.
-    pub fn mkdir(&self, node: NodeId, path: &str) -> Result<()> {
-        FilePath::parse(path.trim_end_matches('/'))
-            .and_then(|path| self.driver.ask(node, Op::Mkdir, Request::about(&path)))
-            .map(drop)
-            .map_err(failed(format!("make {} on node {node}", printable(path))))
-    }
-
-    /// Sends a file into a folder of `node`, under its own name, resuming an earlier attempt if it
-    /// can. Waits while the destination is busy or the node is full.
-    pub fn send(
-        &self,
-        file: impl AsRef<Path>,
-        node: NodeId,
-        remote_dir: &str,
-        options: &TransferOptions,
-    ) -> Result<Transferred> {
-        let file = file.as_ref();
-        let name = file.file_name().unwrap_or_default().to_str();
-        name.ok_or_else(|| Fault::new(Code::INVALID, "the protocol needs a name in UTF-8"))
-            .and_then(|name| FilePath::new(remote_dir, name))
-            .map(|remote| Errand { node, remote, local: file.into(), overwrite: options.overwrite })
-            .and_then(|errand| self.driver.send(errand, &|progress| options.report(progress)))
-            .map_err(failed(format!("send {} to node {node}", shown(file))))
-    }
-
-    /// Gets a file of `node` into a local folder, made if need be, under its own name, resuming an
-    /// earlier attempt if it can. Waits while the destination is busy or the node is full.
-    pub fn get(
-        &self,
-        node: NodeId,
-        remote_path: &str,
-        local_dir: impl AsRef<Path>,
-        options: &TransferOptions,
-    ) -> Result<Transferred> {
-        let local = local_dir.as_ref().to_owned();
-        FilePath::parse(remote_path)
-            .map(|remote| Errand { node, remote, local, overwrite: options.overwrite })
-            .and_then(|errand| self.driver.get(errand, &|progress| options.report(progress)))
-            .map_err(failed(format!("get {} from node {node}", printable(remote_path))))
-    }
-
     /// Blocks until the node stops: with `Ok` after [`Node::stop`], and otherwise with the cause.
     pub fn wait(&self) -> Result<()> {
         self.driver.wait()
@@ -244,27 +201,11 @@ impl fmt::Debug for Node {
     }
 }
 
-fn shown(path: &Path) -> String {
+pub(super) fn shown(path: &Path) -> String {
     printable(&path.to_string_lossy()).into_owned()
 }
 
 /// Turns a fault into the error of the call that was to `what`.
-fn failed(what: impl fmt::Display) -> impl FnOnce(Fault) -> Error {
-    move |fault| {
-        let (kind, next_step) = match fault.code {
-            _ if fault.passes() => (ErrorKind::Busy, "; try again later"),
-            Code::INVALID | Code::NOT_TEXT => (ErrorKind::Invalid, ""),
-            Code::FORBIDDEN => (ErrorKind::Denied, ""),
-            Code::NOT_FOUND => (ErrorKind::NotFound, ""),
-            Code::TIMED_OUT => (ErrorKind::TimedOut, "; check that the node is running"),
-            Code::CONFLICT => (ErrorKind::Conflict, ""),
-            Code::TOO_LARGE => (ErrorKind::TooLarge, ""),
-            Code::SOURCE_CHANGED => (ErrorKind::Changed, "; try again once it is at rest"),
-            Code::BAD_DIGEST => (ErrorKind::Changed, "; try again"),
-            Code::UNAVAILABLE => (ErrorKind::Unreachable, "; try again when it is back"),
-            Code::INTERNAL => (ErrorKind::Io, ""),
-            _ => (ErrorKind::Protocol, ""),
-        };
-        Error::new(kind, format!("cannot {what}: {fault}{next_step}"))
-    }
+pub(super) fn failed(what: impl fmt::Display) -> impl FnOnce(Fault) -> Error {
+    move |fault| fault.while_trying_to(what)
 }

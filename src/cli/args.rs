@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::output::Output;
-use super::{Failure, admin, bench, browse, hub, nodes, serve, transfer};
+use super::{Failure, admin, bench, browse, edit, hub, nodes, serve, transfer};
 use crate::{Io, Settings};
 
 /// Move files between machines that cannot reach each other, through relay hubs.
@@ -22,16 +22,22 @@ pub enum Verb {
     Hub(hub::HubArgs),
     /// Share a folder through a hub
     Serve(serve::ServeArgs),
-    /// Send files to a node
+    /// Send files and folders to a node
     Send(transfer::SendArgs),
-    /// Get files from a node
+    /// Get files and folders from a node
     Get(transfer::GetArgs),
     /// List a folder of a node
     Ls(browse::LsArgs),
     /// Show the start of a text file of a node
     Head(browse::HeadArgs),
+    /// Show the size, time and mode of a node's file
+    Stat(browse::StatArgs),
     /// Make folders on a node
-    Mkdir(browse::MkdirArgs),
+    Mkdir(edit::MkdirArgs),
+    /// Remove files or folders from a node
+    Rm(edit::RmArgs),
+    /// Move or rename within a node
+    Mv(edit::MvArgs),
     /// Show the nodes that are online
     Nodes(nodes::NodesArgs),
     /// Admit, list and revoke devices

@@ -1,14 +1,22 @@
-//! `ringhaul ls`, `head` and `mkdir`
+//! `ringhaul ls`, `stat` and `head`
 
 use std::io::{IsTerminal, stdout};
 
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 
+use super::account::kind_name;
 use super::client::Client;
 use super::remote::Remote;
 use super::{Outcome, Tally, output};
 use crate::wire::printable;
+use crate::{ErrorKind, FileInfo, Kind};
+use indicatif::HumanBytes;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+/// A longer listing is sorted in runs of this many, so that memory stays flat.
+const SORTED_ENTRIES: usize = 50_000;
 
 #[derive(Args)]
 pub struct LsArgs {
@@ -18,22 +26,115 @@ pub struct LsArgs {
     /// List the folders inside it too
     #[arg(long, short = 'R', short_alias = 'r')]
     recursive: bool,
+    /// Print only the names
+    #[arg(long, short = '1')]
+    names: bool,
     #[command(flatten)]
     client: Client,
 }
 
 pub fn ls(args: LsArgs) -> Outcome {
-    let LsArgs { folder, recursive, client } = args;
-    let node = client.connect()?;
-    let listing = node.list(node.resolve(&folder.node)?, &folder.path, recursive)?;
-    let dirs = listing.dirs.iter().map(|path| (path, "dir", "/"));
-    let mut entries: Vec<_> = dirs.chain(listing.files.iter().map(|it| (it, "file", ""))).collect();
-    entries.sort_unstable();
-    for (path, kind, mark) in entries {
-        let text = format!("{}{mark}", printable(path));
-        client.common.output.result(json!({ "path": path, "kind": kind }), text);
+    let LsArgs { folder, recursive, names, client } = args;
+    let (node, zone) = (client.connect()?, TimeZone::system());
+    let print = |run: &mut Vec<FileInfo>| {
+        run.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        for page in run.chunks(256) {
+            let line = |entry| match (client.common.output.json, names) {
+                (true, _) => format!("{}\n", as_json(entry)),
+                (false, true) => format!("{}\n", name_of(entry)),
+                (false, false) => format!("{}\n", as_line(entry, &zone)),
+            };
+            output::print(page.iter().map(line).collect::<String>().as_bytes());
+        }
+        run.clear();
+    };
+    let (id, mut run) = (node.resolve(&folder.node)?, Vec::new());
+    let listed = node.entries(id, &folder.path, recursive, |entry| {
+        run.push(entry);
+        if run.len() == SORTED_ENTRIES {
+            print(&mut run);
+        }
+    });
+    // A file lists as itself.
+    let listed = listed.or_else(|error| {
+        let file = (error.kind() == ErrorKind::NotFound).then(|| node.stat(id, &folder.path).ok());
+        file.flatten().map(|file| run.push(file)).ok_or(error)
+    });
+    print(&mut run);
+    Ok(listed?)
+}
+
+fn time_of(entry: &FileInfo) -> Option<Timestamp> {
+    entry.modified?.try_into().ok()
+}
+
+fn as_json(entry: &FileInfo) -> Value {
+    json!({
+        "path": entry.path,
+        "kind": kind_name(entry.kind),
+        "size": entry.size,
+        "modified": time_of(entry).map(|time| time.to_string()),
+        "mode": entry.mode,
+        "target": entry.target,
+        "problem": entry.problem,
+    })
+}
+
+fn name_of(entry: &FileInfo) -> String {
+    format!("{}{}", printable(&entry.path), if entry.kind == Kind::Dir { "/" } else { "" })
+}
+
+/// A plain peer gives only names, and so only those are shown.
+fn as_line(entry: &FileInfo, zone: &TimeZone) -> String {
+    let target = entry.target.iter().map(|target| format!(" -> {}", printable(target)));
+    let problem = entry.problem.iter().map(|problem| format!("  ({problem})"));
+    let name = name_of(entry) + &target.chain(problem).collect::<String>();
+    let Some(mode) = entry.mode else { return name };
+    let kind = match entry.kind {
+        Kind::File => '-',
+        Kind::Dir => 'd',
+        Kind::Link => 'l',
+        Kind::Special | Kind::Partial => '?',
+    };
+    let bit = |(place, letter): (usize, char)| {
+        if mode & (0o400_u32 >> place) == 0 { '-' } else { letter }
+    };
+    let bits: String = "rwxrwxrwx".chars().enumerate().map(bit).collect();
+    let size = entry.size.map(|size| HumanBytes(size).to_string()).unwrap_or_default();
+    let time = time_of(entry).map(|time| zone.to_datetime(time).strftime("%F %R").to_string());
+    format!("{kind}{bits} {size:>11}  {:16}  {name}", time.unwrap_or_default())
+}
+
+#[derive(Args)]
+pub struct StatArgs {
+    /// The files, folders or links to describe
+    #[arg(value_name = "NODE:PATH", required = true)]
+    paths: Vec<Remote>,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn stat(args: StatArgs) -> Outcome {
+    let (node, mut tally) = (args.client.connect()?, Tally::default());
+    for remote in &args.paths {
+        let found = node.resolve(&remote.node).and_then(|id| node.stat(id, &remote.path));
+        let Some(entry) = tally.count(found) else { continue };
+        let entry = FileInfo { path: remote.path.clone(), ..entry };
+        let facts = [
+            ("kind", Some(kind_name(entry.kind).into())),
+            ("size", entry.size.map(|size| format!("{size} bytes ({})", HumanBytes(size)))),
+            ("modified", time_of(&entry).map(|time| time.to_string())),
+            ("mode", entry.mode.map(|mode| format!("{mode:04o}"))),
+            ("target", entry.target.as_deref().map(|target| printable(target).into())),
+        ];
+        let lines =
+            facts.into_iter().filter_map(|(name, fact)| Some(format!("\n  {name:9} {}", fact?)));
+        args.client
+            .common
+            .output
+            .result(as_json(&entry), format!("{remote}{}", lines.collect::<String>()));
     }
-    Ok(())
+    tally.outcome()
 }
 
 #[derive(Args)]
@@ -70,24 +171,4 @@ pub fn head(args: HeadArgs) -> Outcome {
         out.note(format!("{file} goes on: it has {size} bytes"));
     }
     Ok(())
-}
-
-#[derive(Args)]
-pub struct MkdirArgs {
-    /// The folders to make, with those above them
-    #[arg(value_name = "NODE:PATH", required = true)]
-    folders: Vec<Remote>,
-    #[command(flatten)]
-    client: Client,
-}
-
-pub fn mkdir(args: MkdirArgs) -> Outcome {
-    let (node, mut tally) = (args.client.connect()?, Tally::default());
-    for folder in &args.folders {
-        let made = node.resolve(&folder.node).and_then(|id| node.mkdir(id, &folder.path));
-        if tally.count(made).is_some() && args.client.common.output.json {
-            output::print_line(json!({ "node": folder.node, "path": folder.path }));
-        }
-    }
-    tally.outcome()
 }

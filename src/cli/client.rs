@@ -39,12 +39,14 @@ impl Client {
 
     /// A node for one command, under a temporary number.
     pub fn connect(&self) -> Result<Arc<Node>, Failure> {
-        self.connect_with(self.common.settings()?)
+        stop_when_interrupted(self.prepare()?.connect()?)
     }
 
-    pub fn connect_with(&self, settings: Settings) -> Result<Arc<Node>, Failure> {
+    /// Reads the settings and starts the log, as a command does before it connects.
+    pub fn prepare(&self) -> Result<NodeBuilder, Failure> {
+        let settings = self.common.settings()?;
         self.common.output.start_log(Level::WARN);
-        stop_when_interrupted(self.builder(settings).connect()?)
+        Ok(self.builder(settings))
     }
 }
 

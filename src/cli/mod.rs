@@ -1,10 +1,12 @@
 //! The command line. Results go to stdout; progress, logs and errors to stderr.
 
+mod account;
 mod admin;
 mod args;
 mod bench;
 mod browse;
 mod client;
+mod edit;
 mod hub;
 mod nodes;
 mod output;
@@ -73,7 +75,10 @@ pub fn main() -> ExitCode {
         Verb::Get(args) => transfer::get(args),
         Verb::Ls(args) => browse::ls(args),
         Verb::Head(args) => browse::head(args),
-        Verb::Mkdir(args) => browse::mkdir(args),
+        Verb::Stat(args) => browse::stat(args),
+        Verb::Mkdir(args) => edit::mkdir(args),
+        Verb::Rm(args) => edit::rm(args),
+        Verb::Mv(args) => edit::mv(args),
         Verb::Nodes(args) => nodes::run(args),
         Verb::Admin(args) => admin::run(args),
         Verb::Bench(args) => bench::run(args),

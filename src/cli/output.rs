@@ -81,7 +81,12 @@ pub fn print(bytes: &[u8]) {
     }
 }
 
-pub fn error(cause: &dyn Display) {
+/// Prints a line on stderr.
+pub fn print_aside(line: impl Display) {
     // There is nowhere left to report a failure to report.
-    let _ = writeln!(io::stderr(), "ringhaul: {}", printable(&cause.to_string()));
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+pub fn error(cause: &dyn Display) {
+    print_aside(format!("ringhaul: {}", printable(&cause.to_string())));
 }

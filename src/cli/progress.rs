@@ -1,5 +1,6 @@
 //! The one progress display. It draws on stderr, and only on a terminal.
 
+use std::mem::replace;
 use std::sync::Mutex;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
@@ -8,16 +9,16 @@ use super::output::Output;
 use crate::wire::printable;
 use crate::{Phase, Progress};
 
-const MOVING: &str = "{prefix:.bold} {wide_bar} {binary_bytes}/{binary_total_bytes}  \
-                      {binary_bytes_per_sec}  {eta} left";
-const WORKING: &str = "{prefix:.bold} {msg} {wide_bar} {percent}%";
-const WAITING: &str = "{prefix:.bold} {msg} {spinner}";
-const LONGEST_LABEL: usize = 28;
+const SIZED: &str = "{prefix:.bold} {wide_bar} {msg}{binary_bytes}/{binary_total_bytes}  \
+                     {binary_bytes_per_sec}  {eta} left";
+const UNSIZED: &str = "{prefix:.bold} {spinner} {msg}{binary_bytes}  {binary_bytes_per_sec}";
+const HELD_UP: &str = "{prefix:.bold} {wide_bar} {msg}{spinner}";
+const LONGEST_LABEL: usize = 20;
 
 /// Cleared from the terminal when dropped.
 pub struct Bar {
     bar: ProgressBar,
-    phase: Mutex<Option<Phase>>,
+    template: Mutex<&'static str>,
 }
 
 impl Bar {
@@ -26,36 +27,64 @@ impl Bar {
             if output.quiet { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
         let label: String = printable(label).chars().take(LONGEST_LABEL).collect();
         let bar = ProgressBar::with_draw_target(None, target).with_prefix(label);
-        Self { bar, phase: Mutex::new(None) }
+        Self { bar, template: Mutex::new("") }
     }
 
     pub fn show(&self, progress: Progress) {
-        let Progress { phase, done, total } = progress;
-        let changed = self.phase.lock().is_ok_and(|mut shown| shown.replace(phase) != Some(phase));
+        if self.bar.is_hidden() {
+            return;
+        }
+        let Progress { done, total, files_done, files_total, .. } = progress;
+        let (template, message) = match hindrance(progress) {
+            Some(message) => (HELD_UP, format!("{message} ")),
+            None if files_total > 1 => (SIZED, format!("{files_done}/{files_total} files  ")),
+            None => (if total < done.max(1) { UNSIZED } else { SIZED }, String::new()),
+        };
+        let changed =
+            self.template.lock().is_ok_and(|mut shown| replace(&mut *shown, template) != template);
         if changed {
-            let (template, message) = match phase {
-                Phase::Moving => (MOVING, ""),
-                Phase::Hashing => (WORKING, "hashing"),
-                Phase::Checking => (WORKING, "checking what arrived before"),
-                Phase::Waiting => (WAITING, "waiting for the other node"),
-                Phase::Finishing => (WAITING, "finishing"),
-            };
             self.bar.set_style(ProgressStyle::with_template(template).expect("a valid template"));
-            self.bar.set_message(message);
         }
         self.bar.update(|state| {
-            state.set_len(total);
+            state.set_len(total.max(1));
             state.set_pos(done);
         });
+        self.bar.set_message(message);
         if changed {
-            // Bytes that were there before this phase say nothing about its rate.
+            // Bytes that were there before say nothing about the rate.
             self.bar.reset_eta();
         }
     }
+
+    pub fn clear(&self) {
+        self.bar.finish_and_clear();
+    }
+
+    /// Lets `print` write lines of its own.
+    pub fn above(&self, print: impl FnOnce()) {
+        self.bar.suspend(print);
+    }
+}
+
+/// What to say in place of a rate, while no data moves.
+fn hindrance(progress: Progress) -> Option<String> {
+    let Progress { phase, reading, files_total, .. } = progress;
+    let percent = reading.map(|(done, size)| format!(" {:.0}%", done as f64 * 100.0 / size as f64));
+    Some(match (phase, percent) {
+        (Phase::Listing, _) if files_total == 0 => "listing".into(),
+        (Phase::Listing, _) => format!("listing: {files_total} files"),
+        (Phase::Reconnecting, _) => "reconnecting".into(),
+        (Phase::Hashing, Some(percent)) => format!("hashing{percent}"),
+        (Phase::Checking, Some(percent)) => format!("checking what is there{percent}"),
+        // Among many files these come and go too fast to be read.
+        (Phase::Finishing, _) if files_total <= 1 => "finishing".into(),
+        (Phase::Waiting, _) if files_total <= 1 => "waiting for the other node".into(),
+        _ => return None,
+    })
 }
 
 impl Drop for Bar {
     fn drop(&mut self) {
-        self.bar.finish_and_clear();
+        self.clear();
     }
 }

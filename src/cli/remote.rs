@@ -15,6 +15,11 @@ pub struct Remote {
 }
 
 impl Remote {
+    /// The path of `name` within this folder.
+    pub fn child(&self, name: &str) -> String {
+        if self.path.is_empty() { name.into() } else { format!("{}/{name}", self.path) }
+    }
+
     pub fn from_os(text: &OsStr) -> Result<Self, String> {
         text.to_str().ok_or("the protocol needs paths in UTF-8")?.parse()
     }

@@ -17,29 +17,45 @@ pub struct ServeArgs {
     /// The folder to share, made if need be [default: ./file]
     #[arg(long)]
     dir: Option<PathBuf>,
+    /// Refuse every change to the folder
+    #[arg(long, conflicts_with = "write_only")]
+    read_only: bool,
+    /// Take files, but let nobody list, get, remove or rename them
+    #[arg(long)]
+    write_only: bool,
+    /// Serve only this device, by name or number; may be repeated
+    #[arg(long, value_name = "NODE")]
+    allow: Vec<String>,
     #[command(flatten)]
     client: Client,
 }
 
 pub fn run(args: ServeArgs) -> Outcome {
-    let ServeArgs { dir, client } = args;
+    let ServeArgs { dir, read_only, write_only, allow, client } = args;
     let (settings, output) = (client.common.settings()?, client.common.output);
     output.start_log(Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
-    let node = stop_when_interrupted(join_once_approved(client.builder(settings).share(&dir))?)?;
+    let builder = client.builder(settings).share(&dir).read_only(read_only).write_only(write_only);
+    let builder = allow.iter().fold(builder, NodeBuilder::allow);
+    let node = stop_when_interrupted(join_once_approved(builder)?)?;
     let (name, id, dir) = (node.name(), node.id(), dir.to_string_lossy());
     let flag = client
         .hub
         .first()
         .map(|hub| format!(" --hub {}", quoted(&hub.to_string())))
         .unwrap_or_default();
+    let first = match read_only {
+        true => format!("Get a file:      ringhaul get{flag} {name}:FILE"),
+        false => format!("Send it a file:  ringhaul send{flag} FILE {name}:"),
+    };
+    let second = if write_only {
+        String::new()
+    } else {
+        format!("List it:         ringhaul ls{flag} {name}:\n")
+    };
     output.report(
         json!({ "name": name, "node": id, "dir": dir }),
-        format!(
-            "Sharing {dir} as {name} (node {id}).\n\n\
-             Send it a file:  ringhaul send{flag} FILE {name}:\n\
-             List it:         ringhaul ls{flag} {name}:\n"
-        ),
+        format!("Sharing {dir} as {name} (node {id}).\n\n{first}\n{second}"),
     );
     Ok(node.wait()?)
 }

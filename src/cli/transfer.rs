@@ -1,36 +1,39 @@
 //! `ringhaul send` and `get`
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::io::{stdin, stdout};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use clap::Args;
-use indicatif::HumanBytes;
-use serde_json::json;
 
-use super::client::Client;
-use super::progress::Bar;
+use super::account::{Account, Voice};
+use super::client::{Client, stop_when_interrupted};
 use super::remote::Remote;
-use super::{Failure, Outcome, Tally};
-use crate::wire::printable;
-use crate::{Assurance, Node, TransferOptions, Transferred};
+use super::{Failure, Outcome};
+use crate::dial::Backoff;
+use crate::settings::{bytes, duration};
+use crate::{Algorithm, ErrorKind, Event, Node, NodeId, TransferOptions};
 
 #[derive(Args)]
 pub struct SendArgs {
-    /// The files to send
+    /// The files and folders to send, or - for stdin
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
     /// The node, and the folder there in which each lands under its own name
     #[arg(value_name = "NODE:[DIR]")]
     to: Remote,
+    /// The name that stdin gets
+    #[arg(long = "as", value_name = "NAME")]
+    stdin_name: Option<String>,
     #[command(flatten)]
     moving: Moving,
 }
 
 #[derive(Args)]
 pub struct GetArgs {
-    /// The files to get, then the folder to put them in [default: .]
+    /// The files and folders to get, then the folder to put them in, or - for stdout [default: .]
     #[arg(value_name = "NODE:PATH... [DIR]", required = true)]
     paths: Vec<OsString>,
     #[command(flatten)]
@@ -42,22 +45,65 @@ struct Moving {
     /// Leave a file that exists as it is
     #[arg(long, short = 'n')]
     no_clobber: bool,
-    /// The size of the chunks that this end sends (file.chunk_bytes)
-    #[arg(long, value_name = "SIZE")]
-    chunk_bytes: Option<String>,
+    /// Change nothing, and list what would be moved
+    #[arg(long)]
+    dry_run: bool,
+    /// Move at most this many bytes a second, such as 20M
+    #[arg(long, value_name = "RATE", value_parser = |text: &str| bytes::<u64>(text, 1..=u64::MAX))]
+    limit: Option<u64>,
+    /// blake3 or sha256; a node that is not ringhaul always gets sha256
+    #[arg(long, default_value = "blake3")]
+    hash: Algorithm,
+    /// The size of the chunks [default: the sender's file.chunk_bytes]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| bytes::<usize>(text, 1 << 10..=8 << 20))]
+    chunk_bytes: Option<usize>,
+    /// How long to keep trying while the hub or the node is away; if given, from the start too
+    /// [default: 600]
+    #[arg(long, value_name = "SECONDS", value_parser = patience)]
+    retry_for: Option<Duration>,
+    /// Name every entry
+    #[arg(long, short)]
+    verbose: bool,
     #[command(flatten)]
     client: Client,
 }
 
-pub fn send(args: SendArgs) -> Outcome {
-    let SendArgs { paths, to, moving } = args;
-    let (node, mut tally) = (moving.connect()?, Tally::default());
-    let target = node.resolve(&to.node)?;
-    for path in &paths {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        tally.count(moving.watch("sent", &name, |how| node.send(path, target, &to.path, how)));
+fn patience(text: &str) -> Result<Duration, String> {
+    if text.trim() == "0" { Ok(Duration::ZERO) } else { duration(text) }
+}
+
+fn usage(cause: &str) -> Outcome {
+    Err(Failure::Usage(cause.into()))
+}
+
+fn label(first: &Path, count: usize) -> String {
+    match count {
+        1 => first.file_name().unwrap_or(first.as_os_str()).to_string_lossy().into(),
+        count => format!("{count} paths"),
     }
-    tally.outcome()
+}
+
+pub fn send(args: SendArgs) -> Outcome {
+    let SendArgs { paths, to, stdin_name, moving } = args;
+    match (paths.iter().any(|path| path.as_os_str() == "-"), &stdin_name) {
+        (true, None) => return usage("stdin needs a name: add --as NAME"),
+        (false, Some(_)) => return usage("--as names stdin: give - as the path"),
+        (true, _) if paths.len() > 1 || moving.dry_run => {
+            return usage("stdin is sent alone, and not in a dry run");
+        }
+        _ => {}
+    }
+    let node = moving.connect()?;
+    let target = moving.patiently(|| node.resolve(&to.node))?;
+    let label = stdin_name.clone().unwrap_or_else(|| label(&paths[0], paths.len()));
+    let account = moving.account("sent", &label, false);
+    let options = account.attach(moving.options());
+    account.close(match stdin_name {
+        Some(name) => {
+            account.unreported(node.send_stream(stdin(), target, &to.child(&name), &options))
+        }
+        None => node.send_all(&paths, target, &to.path, &options).map(drop),
+    })
 }
 
 pub fn get(args: GetArgs) -> Outcome {
@@ -65,60 +111,63 @@ pub fn get(args: GetArgs) -> Outcome {
     let several = paths.len() > 1;
     let folder = paths.pop_if(|last| several && Remote::from_os(last).is_err());
     let folder = PathBuf::from(folder.unwrap_or(".".into()));
-    let files: Result<Vec<_>, _> = paths.iter().map(|path| Remote::from_os(path)).collect();
-    let files = files.map_err(Failure::Usage)?;
-    let (node, mut tally) = (moving.connect()?, Tally::default());
-    for file in &files {
-        tally.count(moving.watch("got", &file.path, |how| {
-            node.get(node.resolve(&file.node)?, &file.path, &folder, how)
-        }));
+    let remotes: Result<Vec<_>, _> = paths.iter().map(|path| Remote::from_os(path)).collect();
+    let (remotes, to_stdout) = (remotes.map_err(Failure::Usage)?, folder.as_os_str() == "-");
+    if to_stdout && (remotes.len() > 1 || moving.dry_run) {
+        return usage("stdout takes one file, and not in a dry run");
     }
-    tally.outcome()
+    let node = moving.connect()?;
+    let account = moving.account("got", &label(remotes[0].path.as_ref(), remotes.len()), to_stdout);
+    let mut wanted: Vec<(NodeId, String)> = Vec::new();
+    for Remote { node: name, path } in remotes {
+        match moving.patiently(|| node.resolve(&name)) {
+            Ok(id) => wanted.push((id, path)),
+            Err(error) => account.record(&Event::Failed { path, error }),
+        }
+    }
+    let options = account.attach(moving.options());
+    account.close(match &wanted[..] {
+        [(id, path)] if to_stdout => {
+            account.unreported(node.get_stream(*id, path, stdout(), &options))
+        }
+        _ => node.get_all(wanted, folder, &options).map(drop),
+    })
 }
 
 impl Moving {
     fn connect(&self) -> Result<Arc<Node>, Failure> {
-        let mut settings = self.client.common.settings()?;
-        if let Some(size) = &self.chunk_bytes {
-            settings.set("file.chunk_bytes", size).map_err(Failure::usage)?;
-        }
-        self.client.connect_with(settings)
+        let builder = self.client.prepare()?;
+        stop_when_interrupted(self.patiently(|| builder.clone().connect())?)
     }
 
-    /// Runs one transfer under a progress bar, and reports its success.
-    fn watch(
-        &self,
-        verb: &str,
-        label: &str,
-        transfer: impl FnOnce(&TransferOptions) -> crate::Result<Transferred>,
-    ) -> crate::Result<()> {
-        let (output, started) = (self.client.common.output, Instant::now());
-        let bar = Bar::new(output, label);
-        let options = TransferOptions::new().overwrite(!self.no_clobber);
-        let done = transfer(&options.progress(move |progress| bar.show(progress)))?;
-        let (seconds, size) = (started.elapsed().as_secs_f64(), HumanBytes(done.size));
-        let (assurance, meaning) = match done.assurance {
-            Assurance::Verified => ("verified", "verified"),
-            Assurance::SizeOnly => ("size_only", "checked by size alone"),
-            Assurance::Delivered => ("delivered", "delivered, not verified"),
-            Assurance::Unconfirmed => ("unconfirmed", "not confirmed"),
-        };
-        let json = json!({
-            "path": done.name,
-            "size": done.size,
-            "moved": done.moved,
-            "resumed_from": done.resumed_from,
-            "digest": format!("{}:{}", done.digest.algorithm(), done.digest),
-            "assurance": assurance,
-            "seconds": seconds,
-        });
-        let (name, rate) =
-            (printable(&done.name), HumanBytes((done.moved as f64 / seconds) as u64));
-        let resumed = match done.resumed_from {
-            0 => String::new(),
-            offset => format!(", resumed at {}", HumanBytes(offset)),
-        };
-        output.report(json, format!("{verb} {name}: {size}, {rate}/s, {meaning}{resumed}"));
-        Ok(())
+    /// With `--retry-for`, repeats a step that comes before the transfer.
+    fn patiently<T>(&self, step: impl Fn() -> crate::Result<T>) -> crate::Result<T> {
+        let passing = [ErrorKind::Unreachable, ErrorKind::NotFound, ErrorKind::TimedOut];
+        let (started, mut backoff, mut said) = (Instant::now(), Backoff::default(), false);
+        loop {
+            let left = self.retry_for.unwrap_or_default().saturating_sub(started.elapsed());
+            match step() {
+                Err(error) if passing.contains(&error.kind()) && !left.is_zero() => {
+                    if !std::mem::replace(&mut said, true) {
+                        self.client.common.output.note(format!("{error}; trying again"));
+                    }
+                    std::thread::sleep(backoff.pause().min(left).min(Duration::from_secs(1)));
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn account(&self, verb: &'static str, label: &str, stdout_taken: bool) -> Arc<Account> {
+        let Self { verbose, dry_run, .. } = *self;
+        let output = self.client.common.output;
+        Account::new(Voice { output, verb, verbose, dry_run, stdout_taken }, label)
+    }
+
+    fn options(&self) -> TransferOptions {
+        let mut options = TransferOptions::new().overwrite(!self.no_clobber).hash(self.hash);
+        options = options.dry_run(self.dry_run).limit(self.limit.unwrap_or(0));
+        options = self.chunk_bytes.into_iter().fold(options, TransferOptions::chunk_bytes);
+        self.retry_for.into_iter().fold(options, TransferOptions::retry_for)
     }
 }

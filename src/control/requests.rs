@@ -29,6 +29,9 @@ struct FileRefusal<'a> {
     code: u32,
     msg: String,
     accept: bool,
+    /// The node cannot be reached, which a plain 404 does not tell from a missing file.
+    #[serde(skip_serializing_if = "is_default")]
+    offline: bool,
     #[serde(flatten)]
     request: &'a FileRequest,
 }
@@ -76,7 +79,9 @@ impl Control {
         let downward = self.tree.routes().parent.as_ref() != Some(from);
         let source = Some(request.target).filter(|target| downward && *target != NodeId::NONE);
         let action = if writes { "write_resp" } else { "read_resp" };
-        let refusal = FileRefusal { code, msg, accept: false, request };
+        let way = self.tree.routes().passage(from, request.target);
+        let offline = code == 404 && matches!(way, Passage::Nowhere);
+        let refusal = FileRefusal { code, msg, accept: false, offline, request };
         let payload = envelope::encode_after(&frame.payload[..1], action, &refusal);
         send_back(from, frame.header.reply(source.unwrap_or(self.hub())), payload);
     }

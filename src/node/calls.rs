@@ -15,19 +15,18 @@ use crate::plane::runtime::timeout;
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::file::{Action, Code, Control, Fault, Op, Pending, Request, Response};
-use crate::wire::{Header, Major, NodeId, SubProto, management, unix_now};
-
-/// Some peers ask a person before they accept an offer.
-const OFFER_WAIT: Duration = Duration::from_secs(120);
+use crate::wire::{Header, Major, NodeId, SubProto, auth, management, unix_now};
 
 enum Question {
     File(Op, Box<Request>),
     Management,
+    Auth,
 }
 
 enum Answer {
     File(Box<Response>),
     Management(management::Response),
+    Auth(Box<auth::Reply>),
 }
 
 struct Waiting {
@@ -56,7 +55,8 @@ impl Calls {
 
     /// Whether DATA from `source` may belong to a session whose response is still on its way.
     pub fn pulling_from(&self, source: NodeId) -> bool {
-        let pulls = |call: &Waiting| matches!(call.question, Question::File(Op::Pull, _));
+        let pulls =
+            |call: &Waiting| matches!(call.question, Question::File(Op::Pull | Op::PullBundle, _));
         self.0.borrow().values().any(|call| call.target == source && pulls(call))
     }
 
@@ -94,6 +94,16 @@ impl Calls {
         let calls = self.0.borrow();
         if let Some(call) = calls.get(&header.msg_id).filter(|call| call.target == header.source) {
             call.pending.set(Some(pending));
+        }
+    }
+
+    pub fn handle_auth(&self, header: &Header, payload: &[u8]) {
+        if let Some(call) = self.0.borrow().get(&header.msg_id)
+            && matches!(call.question, Question::Auth)
+            && header.source == call.target
+            && let Ok(reply) = Envelope::parse(payload).and_then(|message| message.data())
+        {
+            call.settle(Ok(Answer::Auth(reply)));
         }
     }
 
@@ -139,7 +149,7 @@ impl<'a> Call<'a> {
     async fn answer(
         &self,
         limit: Duration,
-        mut tick: impl FnMut(Pending),
+        mut tick: impl FnMut(Pending) -> Result<(), Fault>,
     ) -> Result<Answer, Fault> {
         let waiting = &self.waiting;
         let (mut heard_at, mut advanced_at) = (Instant::now(), Instant::now());
@@ -151,7 +161,7 @@ impl<'a> Call<'a> {
             }
             if let Some(pending) = waiting.pending.take() {
                 heard_at = Instant::now();
-                advanced_at = if pending.done > latest.done { heard_at } else { advanced_at };
+                advanced_at = if pending.done != latest.done { heard_at } else { advanced_at };
                 latest = pending;
             }
             if heard_at.elapsed() >= limit {
@@ -159,7 +169,7 @@ impl<'a> Call<'a> {
             } else if advanced_at.elapsed() >= STALL_LIMIT {
                 return Err(timed_out("the node made no progress", STALL_LIMIT));
             }
-            tick(latest);
+            tick(latest)?;
         }
     }
 }
@@ -175,25 +185,39 @@ impl Link {
     pub async fn ask(
         &self,
         target: NodeId,
-        op: Op,
-        request: Request,
-        tick: impl FnMut(Pending),
+        (op, request): (Op, Request),
+        limit: Duration,
+        tick: impl FnMut(Pending) -> Result<(), Fault>,
     ) -> Result<Response, Fault> {
-        let request =
-            Request { op: op.as_str().to_owned(), target, abilities: self.abilities(), ..request };
+        let (name, form) = (op.as_str().to_owned(), op.form().to_owned());
+        let request = Request { op: name, form, target, abilities: self.abilities(), ..request };
         let payload = op.action().encode(&request);
-        let call = Call::open(self, target, Question::File(op, Box::new(request)))?;
+        let kept = Box::new(Request { entries: Vec::new(), ..request });
+        let call = Call::open(self, target, Question::File(op, kept))?;
         self.outbox.message(call.header(SubProto::FILE, self.hub), payload);
-        let limit = if op == Op::Offer { OFFER_WAIT } else { SILENCE_LIMIT };
         match call.answer(limit, tick).await? {
             Answer::File(response) if response.code == Code::OK => Ok(*response),
             Answer::File(response) => Err(self.refusal(op, *response)),
-            Answer::Management(_) => unreachable!("answers are matched to their kind of question"),
+            _ => unreachable!("answers are matched to their kind of question"),
+        }
+    }
+
+    /// The name under which a device is enrolled, from our own hub. Empty if it gives none.
+    pub async fn name_of(&self, node_id: NodeId) -> Result<String, Fault> {
+        let call = Call::open(self, self.hub, Question::Auth)?;
+        let query = auth::Query { node_id, ..auth::Query::default() };
+        let payload = envelope::encode(auth::GET_PERMS, &query).into();
+        self.outbox.message(call.header(SubProto::AUTH, self.hub), payload);
+        match call.answer(SILENCE_LIMIT / 3, |_| Ok(())).await? {
+            Answer::Auth(reply) if reply.code == envelope::OK => Ok(reply.device_id),
+            Answer::Auth(reply) => Err(Fault::new(Code::FORBIDDEN, reply.msg)),
+            _ => unreachable!("answers are matched to their kind of question"),
         }
     }
 
     fn refusal(&self, op: Op, response: Response) -> Fault {
-        let mut fault = Fault::new(response.code, response.msg);
+        let code = if response.offline { Code::UNAVAILABLE } else { response.code };
+        let mut fault = Fault::new(code, response.msg);
         // MyFlowHub hubs refuse an operation that they do not know, even one meant for a node.
         if fault.code == Code::INVALID && fault.cause == "invalid op" {
             let (hub, op) = (self.hub, op.as_str());
@@ -213,12 +237,12 @@ impl Link {
         let call = Call::open(self, target, Question::Management)?;
         let payload = envelope::encode(action, request).into();
         self.outbox.message(call.header(SubProto::MANAGEMENT, target), payload);
-        match call.answer(limit, |_| ()).await? {
+        match call.answer(limit, |_| Ok(())).await? {
             Answer::Management(response) if response.code == envelope::OK => Ok(response),
             Answer::Management(response) => {
                 Err(Fault::new(Code(response.code.cast_signed()), response.msg))
             }
-            Answer::File(_) => unreachable!("answers are matched to their kind of question"),
+            _ => unreachable!("answers are matched to their kind of question"),
         }
     }
 }

@@ -1,118 +1,162 @@
-//! Runs a [`Consumer`] against a real partial file and link.
+//! Runs a [`Consumer`] against a real destination and link.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::gauge::{Share, ready_if};
+use super::link::FIRST_GRANT_BYTES;
 use super::sessions::{Event, Session};
-use super::{Phase, Report};
-use crate::plane::disk::{DiskFile, Operation};
-use crate::plane::runtime::{blocking, timeout};
-use crate::store::{Partial, disk_fault};
-use crate::transfer::{Consumer, ConsumerStep, Content, Hasher, SILENCE_LIMIT};
+use super::sink::Sink;
+use super::{Phase, Watch};
+use crate::plane::disk::Operation;
+use crate::plane::runtime::timeout;
+use crate::store::{Resumable, disk_fault};
+use crate::transfer::{Consumer, ConsumerStep, Content, OPEN_ENDED, SILENCE_LIMIT};
 use crate::wire::file::{Abilities, Digest, Fault};
 
 /// However soon partial files expire, a provider gets a few heartbeats' grace.
 const MIN_SILENCE: Duration = Duration::from_secs(3);
+/// A provider's probes queue behind its chunks, and on a very slow link one chunk takes long.
+const PROBING_SILENCE: Duration = Duration::from_secs(120);
 
-/// Receives the rest of `content` after what `resumed` has hashed, and commits it. Tells the peer
-/// if that fails.
+/// Receives the rest of what `from` has begun, and commits it. Gives the size and the digest.
+/// Tells the peer if that fails.
 pub(super) async fn consume(
     session: &Session<'_>,
-    partial: Arc<Partial>,
-    (content, resumed): (Content, Hasher),
+    sink: Sink,
+    from: Resumable,
     peer: Abilities,
-    report: &Report,
-) -> Result<Digest, Fault> {
-    let link = session.link;
+    watch: &Watch,
+) -> Result<(u64, Digest), Fault> {
+    let (link, Resumable { content, hasher }) = (session.link, from);
     // A session that outlived the time to live would keep its partial file from expiring.
-    let silence = link.config.settings.file.incomplete_ttl.clamp(MIN_SILENCE, SILENCE_LIMIT);
-    let run = async {
-        let mut receiving = Receiving {
-            session,
-            content,
-            consumer: Consumer::new(Instant::now(), content, resumed, peer, silence),
-            file: DiskFile::new(partial.file()).map_err(|e| disk_fault("write the file", e))?,
-            partial,
-            writes: VecDeque::new(),
-            disk_step: None,
-            unwritten: link.unwritten.take(0),
-            reordered: link.reordered.take(0),
-        };
-        receiving.run(report).await
+    let longest = if peer.probe { PROBING_SILENCE } else { SILENCE_LIMIT };
+    let silence = link.config.settings.file.incomplete_ttl.clamp(MIN_SILENCE, longest);
+    let mut consumer = Consumer::new(Instant::now(), content, hasher, peer, silence);
+    consumer.grant(FIRST_GRANT_BYTES);
+    let mut receiving = Receiving {
+        session,
+        watch,
+        content,
+        consumer,
+        sink,
+        writes: VecDeque::new(),
+        disk_step: None,
+        stopping: false,
+        unwritten: link.unwritten.take(0),
+        reordered: link.reordered.take(0),
+        granted: link.granted.take(0),
+        _counted: link.consumers.take(1),
     };
     session.listen();
-    let outcome = run.await.inspect_err(|fault| session.abort(peer, fault));
-    outcome.inspect(|_| session.remember_success(content.size))
+    let outcome = receiving.run().await;
+    let Receiving { consumer, sink, .. } = receiving;
+    if let Sink::Stream(drain) = &sink {
+        *drain.taken() = Some(Resumable { content, hasher: consumer.hasher().clone() });
+    }
+    let digest = outcome.inspect_err(|fault| session.abort(peer, fault, sink.failed()))?;
+    session.remember_success(consumer.final_ack());
+    Ok((consumer.written(), digest))
 }
 
 struct Receiving<'a> {
     session: &'a Session<'a>,
+    watch: &'a Watch,
+    /// As it was announced.
     content: Content,
     consumer: Consumer,
-    file: DiskFile,
-    partial: Arc<Partial>,
-    writes: VecDeque<(u64, Operation<()>)>,
+    sink: Sink,
+    /// Each with its offset, and what it costs a throttle.
+    writes: VecDeque<(u64, usize, Operation<()>)>,
     disk_step: Option<LocalBoxFuture<'static, Result<(), Fault>>>,
+    stopping: bool,
     unwritten: Share,
     reordered: Share,
+    granted: Share,
+    _counted: Share,
 }
 
 impl Receiving<'_> {
-    async fn run(&mut self, report: &Report) -> Result<Digest, Fault> {
+    async fn run(&mut self) -> Result<Digest, Fault> {
+        let inbox = &self.session.inbox;
         loop {
             let now = Instant::now();
             self.take_events(now);
+            self.grant();
             while let Some(step) = self.consumer.poll(now) {
                 match step {
                     ConsumerStep::Write { offset, body } => {
-                        self.writes.push_back((offset, self.file.write(offset, body)));
+                        let (write, cost) = self.sink.write(offset, body);
+                        self.writes.push_back((offset, cost, write));
                     }
                     ConsumerStep::Disk(step) => {
-                        let (partial, content) = (self.partial.clone(), self.content);
-                        let running = blocking(move || partial.apply(step, content));
-                        self.disk_step = Some(running.boxed_local());
+                        self.disk_step = Some(self.sink.apply(step, self.content));
                     }
                     ConsumerStep::Ack(ack) => self.session.send_ack(ack),
                     ConsumerStep::Done(outcome) => return outcome,
                 }
             }
-            let (written, size) = (self.consumer.written(), self.content.size);
-            self.unwritten.set(self.consumer.unwritten_bytes());
+            self.unwritten.set(self.consumer.ungranted_bytes());
             self.reordered.set(self.consumer.reordered_bytes());
-            self.session.inbox.silent_since.set(self.consumer.silent_since());
-            self.file.write_back(written);
-            let phase = if written == size { Phase::Finishing } else { Phase::Moving };
-            report.progress(phase, written, size);
-            let wait = self.consumer.deadline(now).saturating_duration_since(now);
-            timeout(wait, poll_fn(|context| self.poll_news(context))).await;
+            inbox.silent_since.set(self.consumer.silent_since());
+            inbox.closing.set(!self.consumer.expects_data());
+            self.sink.write_back(self.consumer.written());
+            let pause = self.watch.pause(now).filter(|_| !self.stopping);
+            let nap = self.watch.nap(now, self.consumer.deadline(now), pause);
+            timeout(nap, poll_fn(|context| self.poll_news(context, pause.is_none()))).await;
         }
+    }
+
+    /// Sessions share the node's window evenly, and none takes what another has been promised.
+    fn grant(&mut self) {
+        let link = self.session.link;
+        let even = link.config.settings.file.window_bytes / link.consumers.used();
+        let free = self.granted.amount() + link.granted.room();
+        let share = (even.min(free) as u64).max(FIRST_GRANT_BYTES);
+        self.consumer.grant(share.min(self.watch.window(link)));
+        self.granted.set(self.consumer.granted_bytes() as usize);
     }
 
     fn take_events(&mut self, now: Instant) {
         let Session { link, inbox, .. } = self.session;
-        while let Some(Event::Chunk(chunk, queued)) = inbox.next_event() {
-            drop(queued);
-            self.consumer.handle_chunk(now, chunk, link.reordered.room());
-            self.reordered.set(self.consumer.reordered_bytes());
+        while let Some(event) = inbox.next_event() {
+            match event {
+                Event::Chunk(chunk, queued) => {
+                    drop(queued);
+                    let end = chunk.offset.saturating_add(chunk.body.len() as u64);
+                    if self.content.size == OPEN_ENDED
+                        && let Err(too_large) = link.check_size(end)
+                    {
+                        self.consumer.stop(too_large);
+                    }
+                    self.consumer.handle_chunk(now, chunk, link.reordered.room());
+                    self.reordered.set(self.consumer.reordered_bytes());
+                }
+                Event::Seal(seal) => self.consumer.handle_seal(now, seal),
+                Event::Ack(_) => {}
+            }
         }
-        if let Some(cause) = inbox.take_stop() {
+        let (written, size) = (self.consumer.written(), self.content.size);
+        let phase = if written == size { Phase::Finishing } else { Phase::Moving };
+        let halted = self.watch.progress(phase, written, size).err();
+        if let Some(cause) = inbox.take_stop().or(halted) {
             self.consumer.stop(cause);
+            self.stopping = true;
         }
     }
 
-    fn poll_news(&mut self, context: &mut Context) -> Poll<()> {
+    /// A throttle holds back the news of finished writes, and with it ACKs and grants.
+    fn poll_news(&mut self, context: &mut Context, may_write: bool) -> Poll<()> {
         let mut news = self.session.inbox.poll_arrival(context);
-        while let Some((offset, write)) = self.writes.front_mut()
+        while let Some((offset, cost, write)) = self.writes.front_mut().filter(|_| may_write)
             && let Poll::Ready(result) = write.as_mut().poll(context)
         {
             let result = result.map_err(|error| disk_fault("write the file", error));
+            self.watch.charge(*cost);
             self.consumer.handle_written(*offset, result);
             self.writes.pop_front();
             news = true;

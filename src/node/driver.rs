@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::pin::pin;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,7 +12,7 @@ use futures_util::future::{Either, LocalBoxFuture, select};
 
 use super::link::Link;
 use super::reader::read_from;
-use super::{Progress, Report};
+use super::{Access, Manner, Step, Watch};
 use crate::dial::{Backoff, Dialer, Joined};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plane::mailbox::{self, Inbox, Receiver, Sender};
@@ -40,6 +40,7 @@ pub struct Config {
     pub settings: Settings,
     /// Without it, file requests are refused.
     pub store: Option<Store>,
+    pub access: Access,
 }
 
 type Call = Box<dyn FnOnce(Rc<Link>) -> LocalBoxFuture<'static, ()> + Send>;
@@ -53,12 +54,14 @@ enum Order {
 #[derive(Debug, Default)]
 struct Status {
     node: AtomicU32,
+    told_to_stop: AtomicBool,
     outcome: OnceLock<Result<()>>,
 }
 
 /// Other threads' hold on a running node. Dropping it stops the node.
 pub struct Driver {
     orders: Sender<Order>,
+    settings: Settings,
     status: Arc<Status>,
     executor: Mutex<Option<Executor>>,
 }
@@ -68,32 +71,48 @@ impl Driver {
     pub fn start(config: Config, io: Io, joined: Joined, dialer: Option<Dialer>) -> Result<Self> {
         let (orders, inbox) = mailbox::new().map_err(|e| Error::io("cannot start a node", e))?;
         let status = Arc::new(Status { node: joined.node.0.into(), ..Status::default() });
-        let shared = status.clone();
+        let (shared, settings) = (status.clone(), config.settings.clone());
         let main = || async move {
             let outcome = run(Rc::new(config), inbox, joined, dialer, &shared).await;
             let _ = shared.outcome.set(outcome);
         };
         let executor = Mutex::new(Some(Executor::start("ringhaul-node", io, None, main)?));
-        Ok(Self { orders, status, executor })
+        Ok(Self { orders, settings, status, executor })
     }
 
     pub fn node(&self) -> NodeId {
         NodeId(self.status.node.load(Relaxed))
     }
 
-    /// Runs `call` on the node's thread and waits for it, passing its progress to `watch`.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Why no call can succeed any more, once that is so.
+    pub fn end(&self) -> Option<Fault> {
+        if self.status.told_to_stop.load(Relaxed) {
+            return Some(Fault::new(Code::CANCELLED, "it was stopped"));
+        }
+        let error = self.status.outcome.get()?.as_ref().err()?;
+        let code =
+            if error.kind() == ErrorKind::Denied { Code::FORBIDDEN } else { Code::UNAVAILABLE };
+        Some(Fault::new(code, error.to_string()))
+    }
+
+    /// Runs `call` on the node's thread and waits for it, passing its progress to `listener`.
     pub(super) fn run<T: Send + 'static>(
         &self,
-        call: impl AsyncFnOnce(&Link, Report) -> Result<T, Fault> + Send + 'static,
-        watch: &dyn Fn(Progress),
+        manner: Manner,
+        call: impl AsyncFnOnce(&Link, &Watch) -> Result<T, Fault> + Send + 'static,
+        listener: &dyn Fn(Step),
     ) -> Result<T, Fault> {
         let (reports, progress) = crossbeam_channel::bounded(QUEUED_REPORTS);
         let (outcomes, outcome) = crossbeam_channel::bounded(1);
-        let report = Report::to(move |progress| _ = reports.try_send(progress));
         self.orders.post(Order::Run(Box::new(|link| {
-            async move { drop(outcomes.send(call(&link, report).await)) }.boxed_local()
+            let watch = Watch::new(manner, move |step| _ = reports.try_send(step));
+            async move { drop(outcomes.send(call(&link, &watch).await)) }.boxed_local()
         })));
-        progress.iter().for_each(watch);
+        progress.iter().for_each(listener);
         outcome.recv().unwrap_or_else(|_| {
             let cause = self.wait().err().map(|error| error.to_string());
             Err(Fault::new(Code::UNAVAILABLE, cause.unwrap_or("this node has stopped".to_owned())))
@@ -107,6 +126,7 @@ impl Driver {
 
     /// Ends every transfer, saving what is partial, and waits for the thread.
     pub fn stop(&self) {
+        self.status.told_to_stop.store(true, Relaxed);
         self.orders.post(Order::Stop);
         let mut executor = self.executor.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(executor) = executor.take() {
@@ -133,7 +153,7 @@ async fn run(
     }
     let current = RefCell::new(Link::new(&joined, config));
     let orders = orders.attach();
-    let links = keep_linked(&current, joined.transport, dialer, status);
+    let links = keep_linked(&current, joined, dialer, status);
     if let Either::Left((error, _)) =
         select(pin!(links), pin!(take_orders(&orders, &current))).await
     {
@@ -164,7 +184,7 @@ async fn wind_down(link: &Link) {
 /// Ends only when there can be no further link, and says why.
 async fn keep_linked(
     current: &RefCell<Rc<Link>>,
-    mut transport: Transport,
+    Joined { mut transport, mut slot, .. }: Joined,
     dialer: Option<Dialer>,
     status: &Status,
 ) -> Error {
@@ -177,7 +197,11 @@ async fn keep_linked(
         let Some(dialer) = &dialer else {
             return Error::new(ErrorKind::Unreachable, cause.to_string());
         };
-        tracing::warn!("{cause}; reconnecting");
+        // A command says so itself, if it has anything under way.
+        if link.config.store.is_some() {
+            tracing::warn!("{cause}; reconnecting");
+        }
+        drop(slot.take());
         backoff.held_for(since.elapsed());
         let joined = match rejoin(dialer, &mut backoff).await {
             Ok(joined) => joined,
@@ -186,7 +210,7 @@ async fn keep_linked(
         tracing::info!("connected again, as node {}", joined.node);
         status.node.store(joined.node.0, Relaxed);
         current.replace(Link::new(&joined, link.config.clone()));
-        transport = joined.transport;
+        (transport, slot) = (joined.transport, joined.slot);
     }
 }
 

@@ -58,6 +58,10 @@ impl Gauge {
         self.0.limit.saturating_sub(self.0.used.get())
     }
 
+    pub fn used(&self) -> usize {
+        self.0.used.get()
+    }
+
     pub fn take(&self, amount: usize) -> Share {
         self.0.used.set(self.0.used.get() + amount);
         Share { gauge: self.clone(), amount }
@@ -81,6 +85,10 @@ impl Gauge {
 }
 
 impl Share {
+    pub fn amount(&self) -> usize {
+        self.amount
+    }
+
     pub fn set(&mut self, amount: usize) {
         let level = &self.gauge.0;
         level.used.set(level.used.get() - self.amount + amount);

@@ -6,22 +6,29 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Config;
+use super::access::Verdicts;
 use super::calls::Calls;
 use super::gauge::{Gauge, Signal};
 use super::outbox::Outbox;
+use super::serve::Cursors;
 use super::sessions::Sessions;
 use crate::dial::Joined;
+use crate::identity::random;
 use crate::plane::runtime::{blocking, spawn, timeout};
-use crate::store::Meter;
+use crate::store::{Meter, check_size};
 use crate::wire::file::{Abilities, Fault};
 use crate::wire::{Header, Major, NodeId, SubProto};
 
-/// Received data that the disk has yet to take. The link is not read while this is full.
+/// Data outside any grant that the disk has yet to take. The link is not read while this is full.
 const UNWRITTEN_BYTES: usize = 4 << 20;
 /// Data that came before its turn. More is dropped, for its provider to send again.
 const REORDERED_BYTES: usize = 16 << 20;
 /// Requests in hand beyond the transfers that `file.max_concurrent` allows.
 const SPARE_REQUESTS: usize = 128;
+/// What any session may send without waiting for a grant.
+pub(super) const FIRST_GRANT_BYTES: u64 = 256 << 10;
+/// Bundles that are served at once. Each is held in memory.
+const BUNDLES: usize = 6;
 /// How often long work on the blocking pool is looked in on.
 pub(super) const TICK: Duration = Duration::from_millis(100);
 
@@ -29,12 +36,20 @@ pub(super) struct Link {
     pub node: NodeId,
     pub hub: NodeId,
     pub hub_is_ours: bool,
+    /// Differs for every login, so that a peer can tell that its sessions here are gone.
+    pub epoch: u64,
     pub config: Rc<Config>,
     pub outbox: Outbox,
     pub calls: Calls,
     pub sessions: Sessions,
     pub unwritten: Gauge,
     pub reordered: Gauge,
+    /// What the consumers have promised to take, out of `file.window_bytes`.
+    pub granted: Gauge,
+    pub consumers: Gauge,
+    pub cursors: Cursors,
+    pub verdicts: Verdicts,
+    pub served_bundles: Gauge,
     pub served_requests: Gauge,
     pub served_transfers: Gauge,
     /// Listings and previews are built one at a time, since each may take megabytes.
@@ -51,6 +66,12 @@ impl Link {
             node: joined.node,
             hub: joined.hub,
             hub_is_ours: joined.hub_is_ours,
+            epoch: u64::from_ne_bytes(random()),
+            granted: Gauge::new(config.settings.file.window_bytes),
+            consumers: Gauge::new(usize::MAX),
+            cursors: Cursors::default(),
+            verdicts: Verdicts::default(),
+            served_bundles: Gauge::new(BUNDLES),
             config,
             outbox: Outbox::new(),
             calls: Calls::default(),
@@ -67,7 +88,11 @@ impl Link {
     }
 
     pub fn abilities(&self) -> Abilities {
-        Abilities::all(self.config.settings.file.window_bytes as u64)
+        Abilities::all(FIRST_GRANT_BYTES)
+    }
+
+    pub fn check_size(&self, size: u64) -> Result<(), Fault> {
+        check_size(size, self.config.settings.file.max_size_bytes)
     }
 
     pub fn header(&self, major: Major, target: NodeId) -> Header {
@@ -103,25 +128,24 @@ impl Link {
     }
 
     /// Runs `work` on the blocking pool, telling `tick` how far it is. The end of the link
-    /// cancels it.
+    /// cancels it, and so does an error from `tick`.
     pub async fn work<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Meter) -> Result<T, Fault> + Send + 'static,
-        mut tick: impl FnMut(u64, u64),
+        mut tick: impl FnMut(u64, u64) -> Result<(), Fault>,
     ) -> Result<T, Fault> {
         self.check()?;
         let meter = Arc::new(Meter::default());
         let theirs = meter.clone();
         let mut job = blocking(move || work(&theirs));
         loop {
-            match timeout(TICK, &mut job).await {
-                Some(Err(fault)) => return self.check().and(Err(fault)),
-                Some(done) => return done,
-                None if self.check().is_err() => meter.cancel(),
-                None => {
-                    let (done, total) = meter.read();
-                    tick(done, total);
-                }
+            if let Some(outcome) = timeout(TICK, &mut job).await {
+                return outcome;
+            }
+            let (done, total) = meter.read();
+            if let Err(cause) = self.check().and_then(|()| tick(done, total)) {
+                meter.cancel();
+                return job.await.or(Err(cause));
             }
         }
     }

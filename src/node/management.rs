@@ -1,10 +1,11 @@
 //! Saying who we are, and finding out who else is there.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::link::Link;
 use crate::wire::envelope::{self, Envelope};
-use crate::wire::file::{Code, Fault};
+use crate::wire::file::{Code, FEATURES, Fault};
 use crate::wire::management::{
     FIND_NODE, LIST_SUBTREE, NODE_ECHO, NODE_INFO, NodeEntry, Request, Response,
 };
@@ -36,22 +37,24 @@ fn answer(link: &Link, message: &Envelope) -> Response {
     match (message.action.as_str(), message.data::<Request>()) {
         (_, Err(_)) => invalid("malformed request"),
         (NODE_ECHO, Ok(request)) => Response { echo: request.message, ..Response::ok() },
-        (NODE_INFO, _) => {
-            let items = [
-                ("app", auth::APP),
-                ("version", env!("CARGO_PKG_VERSION")),
-                ("name", &link.config.name),
-                ("node_id", &link.node.to_string()),
-                ("features", ""),
-            ];
-            let items = items.map(|(key, value)| (key.to_owned(), value.to_owned())).into();
-            Response { items, ..Response::ok() }
-        }
+        (NODE_INFO, _) => Response { items: link.own_info(), ..Response::ok() },
         _ => invalid("a node does not serve this action"),
     }
 }
 
 impl Link {
+    pub fn own_info(&self) -> BTreeMap<String, String> {
+        let items = [
+            ("app", auth::APP),
+            ("version", env!("CARGO_PKG_VERSION")),
+            ("name", &self.config.name),
+            ("node_id", &self.node.to_string()),
+            ("features", FEATURES),
+            ("link", &self.epoch.to_string()),
+        ];
+        items.map(|(key, value)| (key.to_owned(), value.to_owned())).into()
+    }
+
     pub async fn ping(&self, node: NodeId) -> Result<Duration, Fault> {
         let request = Request { message: "ping".to_owned(), ..Request::default() };
         let started = Instant::now();

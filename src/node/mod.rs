@@ -6,26 +6,40 @@
 //! - Responses and ACKs leave ahead of queued data, so data never overtakes its response.
 //! - Memory limits are for the whole node, not for each session.
 
+mod access;
 mod calls;
-mod client;
 mod consume;
 mod driver;
+mod errand;
+mod feed;
 mod gauge;
+mod journal;
 mod link;
 mod management;
+mod offer;
 mod outbox;
 mod provide;
+mod pull;
 mod reader;
-mod requests;
 mod serve;
 mod sessions;
+mod sink;
+mod spout;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod transfers;
+mod watch;
 
-pub use client::Errand;
+pub use access::Access;
 pub use driver::{Config, Driver};
-pub use transfers::{Assurance, Phase, Progress, Transferred};
+pub use errand::{Errand, Peer};
+pub use feed::Supply;
+pub use sink::Drain;
+pub use spout::Spout;
+pub use throttle::Throttle;
+pub use transfers::{Assurance, Phase, Step, Transferred};
+pub use watch::{Cancel, Manner};
 
-use transfers::Report;
+use watch::Watch;

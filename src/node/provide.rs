@@ -1,4 +1,4 @@
-//! Runs a [`Provider`] against a real file and link.
+//! Runs a [`Provider`] against a real source and link.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -7,94 +7,123 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::feed::Feed;
 use super::gauge::{Share, ready_if};
-use super::link::Link;
 use super::sessions::{Event, Session};
-use super::{Phase, Report};
-use crate::plane::disk::{DiskFile, Operation};
+use super::{Phase, Supply, Watch};
+use crate::plane::disk::Operation;
 use crate::plane::runtime::{timeout, yield_now};
-use crate::store::{Source, disk_fault};
-use crate::transfer::{Provider, ProviderStep, Receipt};
+use crate::store::disk_fault;
+use crate::transfer::{Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes};
 use crate::wire::Major;
-use crate::wire::file::{Abilities, Fault};
+use crate::wire::file::{Abilities, Chunk, Digest, Fault, Terms};
 
-/// Left in a frame for the DATA header.
-const FRAME_SPARE_BYTES: usize = 64;
-
-impl Link {
-    pub fn chunk_bytes(&self) -> usize {
-        let settings = &self.config.settings;
-        settings.file.chunk_bytes.min(settings.link.max_frame_bytes as usize - FRAME_SPARE_BYTES)
-    }
+/// A session that has ended well.
+pub(super) struct Provided {
+    pub receipt: Receipt,
+    pub size: u64,
+    /// Absent if the peer wanted none.
+    pub digest: Option<Digest>,
 }
 
-/// Sends `source` from `start` on, and tells the peer if that fails.
+/// Sends `supply`, as it was announced, from `start` on. Tells the peer if that fails.
 pub(super) async fn provide(
     session: &Session<'_>,
-    source: &Source,
+    (supply, (content, terms)): (&Supply, (Content, Terms)),
     start: u64,
     peer: Abilities,
-    report: &Report,
-) -> Result<Receipt, Fault> {
+    watch: &Watch,
+) -> Result<Provided, Fault> {
     let link = session.link;
-    let (range, window) = ((start, source.content().size), link.abilities().window);
     let run = async {
+        supply.check_start(start)?;
+        let (chunk_bytes, window) = (watch.chunk_bytes(link), watch.window(link));
+        let plan = Plan { content, start, chunk_bytes, window };
+        let provider = Provider::new(Instant::now(), plan, peer);
         let mut sending = Sending {
             session,
-            source,
-            provider: Provider::new(Instant::now(), range, peer, link.chunk_bytes(), window),
-            file: DiskFile::new(source.file())
-                .map_err(|error| disk_fault("read the file", error))?,
+            watch,
+            feed: Feed::open(supply, content, &provider)?,
+            sparse: terms.sparse,
+            provider,
             reads: VecDeque::new(),
             reading: link.outbox.data_bytes.take(0),
         };
-        sending.run(report).await
+        let receipt = sending.run().await?;
+        Ok(Provided { receipt, size: sending.provider.size(), digest: sending.provider.digest() })
     };
     session.listen();
-    run.await.inspect_err(|fault| session.abort(peer, fault))
+    run.await.inspect_err(|fault| session.abort(peer, fault, Vec::new()))
 }
 
 struct Sending<'a> {
     session: &'a Session<'a>,
-    source: &'a Source,
+    watch: &'a Watch,
+    feed: Feed,
+    sparse: bool,
     provider: Provider,
-    file: DiskFile,
     reads: VecDeque<(u64, Operation<Bytes>)>,
     reading: Share,
 }
 
 impl Sending<'_> {
-    async fn run(&mut self, report: &Report) -> Result<Receipt, Fault> {
-        let link = self.session.link;
+    async fn run(&mut self) -> Result<Receipt, Fault> {
+        let room = &self.session.link.outbox.data_bytes;
         loop {
             let now = Instant::now();
             self.take_events(now);
-            let mut started_a_read = false;
+            let (pause, mut started_a_read) = (self.watch.pause(now), false);
             while let Some(step) =
-                self.provider.poll(now, !started_a_read && link.outbox.data_bytes.room() > 0)
+                self.provider.poll(now, pause.is_none() && !started_a_read && room.room() > 0)
             {
                 match step {
                     ProviderStep::Read { offset, length } => {
-                        self.reads.push_back((offset, self.file.read(offset, length)));
+                        self.reads.push_back((offset, self.feed.read(offset, length)));
                         started_a_read = true;
                     }
-                    ProviderStep::Send(chunk) => {
-                        let header = link.header(Major::Msg, self.session.key.peer);
-                        link.outbox.data(header, &chunk.prefix(self.session.key.id), chunk.body);
+                    ProviderStep::Send(chunk) => self.send(chunk),
+                    ProviderStep::Seal(seal) => {
+                        self.queue(&seal.encode(self.session.key.id), Bytes::new());
                     }
                     ProviderStep::Done(outcome) => return outcome,
                 }
                 self.reading.set(self.provider.reading_bytes());
             }
+            self.feed.release(self.provider.acked());
             let phase = if self.provider.sent_all() { Phase::Finishing } else { Phase::Moving };
-            report.progress(phase, self.provider.acked(), self.source.content().size);
+            let size = Some(self.provider.size()).filter(|size| *size != OPEN_ENDED);
+            if let Err(cause) = self.watch.progress(phase, self.provider.acked(), size.unwrap_or(0))
+            {
+                self.provider.stop(cause);
+                continue;
+            }
             if started_a_read {
                 // One read a turn: the sessions on a full link share it evenly.
                 yield_now().await;
             }
-            let wait = self.provider.deadline().saturating_duration_since(now);
-            timeout(wait, poll_fn(|context| self.poll_news(context))).await;
+            let nap = self.watch.nap(now, self.provider.deadline(), pause);
+            timeout(nap, poll_fn(|context| self.poll_news(context, pause.is_none()))).await;
         }
+    }
+
+    fn send(&self, chunk: Chunk) {
+        let id = self.session.key.id;
+        if !self.sparse || chunk.body.is_empty() {
+            return self.queue(&chunk.prefix(id), chunk.body);
+        }
+        for (piece, is_hole) in split_at_holes(chunk) {
+            match is_hole {
+                true => self.queue(&piece.as_hole(id), Bytes::new()),
+                // A slice would keep the holes around it in memory too, uncounted.
+                false => self.queue(&piece.prefix(id), Bytes::copy_from_slice(&piece.body)),
+            }
+        }
+    }
+
+    fn queue(&self, prefix: &[u8], body: Bytes) {
+        let Session { link, key, .. } = self.session;
+        self.watch.charge(body.len());
+        link.outbox.data(link.header(Major::Msg, key.peer), prefix, body);
     }
 
     fn take_events(&mut self, now: Instant) {
@@ -107,18 +136,19 @@ impl Sending<'_> {
         }
     }
 
-    fn poll_news(&mut self, context: &mut Context) -> Poll<()> {
+    fn poll_news(&mut self, context: &mut Context, may_read: bool) -> Poll<()> {
         let mut news = self.session.inbox.poll_arrival(context);
+        news |= self.feed.poll_news(context, &mut self.provider);
         if let Some((offset, read)) = self.reads.front_mut()
             && let Poll::Ready(body) = read.as_mut().poll(context)
         {
             let body = body.map_err(|error| disk_fault("read the file", error));
             // Asked after the read, so that no byte of a later version is ever sent.
-            self.provider.handle_read(*offset, self.source.check_unchanged().and(body));
+            self.provider.handle_read(*offset, self.feed.check_unchanged().and(body));
             self.reads.pop_front();
             news = true;
         }
         let room = &self.session.link.outbox.data_bytes;
-        ready_if(news || (self.provider.wants_to_read() && room.poll_room(context)))
+        ready_if(news || (may_read && self.provider.wants_to_read() && room.poll_room(context)))
     }
 }

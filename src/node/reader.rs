@@ -10,8 +10,8 @@ use crate::plane::runtime::yield_now;
 use crate::wire::file::{Action, Code, Control, Fault, Payload};
 use crate::wire::{Frame, Header, Major, SubProto};
 
-/// Room for the longest path with every byte escaped. Only responses may be larger.
-const MAX_MESSAGE_BYTES: usize = 32 << 10;
+/// Room for the entries of a survey. Only responses may be larger.
+const MAX_MESSAGE_BYTES: usize = 256 << 10;
 
 /// Reads until the link fails.
 pub(super) async fn read_from(link: &Rc<Link>, connection: &Connection) -> io::Error {
@@ -26,8 +26,12 @@ pub(super) async fn read_from(link: &Rc<Link>, connection: &Connection) -> io::E
         }
         match header.sub {
             SubProto::MANAGEMENT => management::handle(link, &header, &payload),
+            SubProto::AUTH if payload.len() <= MAX_MESSAGE_BYTES => {
+                link.calls.handle_auth(&header, &payload);
+            }
             SubProto::FILE => match Payload::decode(payload) {
                 Some(Payload::Data(id, chunk)) => link.handle_data(header.source, id, chunk),
+                Some(Payload::Seal(id, seal)) => link.handle_seal(header.source, id, seal),
                 Some(Payload::Ack(id, ack)) => link.handle_ack(header.source, id, ack),
                 Some(Payload::Control(json)) => {
                     handle_control(link, &header, &json);
@@ -46,14 +50,15 @@ fn handle_control(link: &Rc<Link>, header: &Header, json: &[u8]) {
     let may_ask = header.major == Major::Cmd;
     let control = match Control::decode(json) {
         Ok(control) => control,
-        Err(fault) if may_ask => return serve::start(link, *header, Action::Read, Err(fault)),
+        Err(fault) if may_ask => return serve::start(link, *header, Action::Read, Err(fault), 0),
         Err(_) => return,
     };
     let small = json.len() <= MAX_MESSAGE_BYTES;
     match control.action() {
         Some(action @ (Action::Read | Action::Write)) if may_ask => {
             let too_long = || Err(Fault::new(Code::INVALID, "the request is too long"));
-            serve::start(link, *header, action, if small { control.data() } else { too_long() });
+            let request = if small { control.data() } else { too_long() };
+            serve::start(link, *header, action, request, json.len());
         }
         Some(action @ (Action::ReadResp | Action::WriteResp)) => {
             link.calls.handle_response(header, action, &control);

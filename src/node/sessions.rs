@@ -15,11 +15,14 @@ use super::gauge::{Share, Signal};
 use super::link::Link;
 use crate::plane::runtime::timeout;
 use crate::transfer::CHUNK_OVERHEAD_BYTES;
-use crate::wire::file::{Abilities, Abort, Ack, Action, Chunk, Code, Fault, FilePath, SessionId};
+use crate::wire::file::{
+    Abilities, Abort, Ack, Action, Chunk, Code, Fault, FilePath, Seal, SessionId,
+};
 use crate::wire::{Major, NodeId};
 
 /// How many ended sessions can still repeat their last word to a peer that missed it.
 const REMEMBERED_SESSIONS: usize = 256;
+const REMEMBERED_BYTES: usize = 1 << 20;
 /// A session that has been silent for this long yields its destination to any new offer.
 const YIELD_AFTER: Duration = Duration::from_secs(2);
 /// How long a new offer waits for the session that it replaces to save its checkpoint.
@@ -41,6 +44,7 @@ pub(super) struct Key {
 
 pub(super) enum Event {
     Chunk(Chunk, Share),
+    Seal(Seal),
     Ack(Ack),
 }
 
@@ -54,6 +58,10 @@ pub(super) struct Inbox {
     stop: RefCell<Option<Fault>>,
     arrived: Signal,
     pub silent_since: Cell<Option<Instant>>,
+    /// The consumer wants no more data, and is busy with its disk.
+    pub closing: Cell<bool>,
+    /// The entries of a bundle that the peer's abort named.
+    pub failed: RefCell<Vec<(usize, Fault)>>,
 }
 
 impl Inbox {
@@ -107,6 +115,7 @@ impl Sessions {
         let cause = Fault::new(abort.code, abort.msg);
         for role in [Role::Provider, Role::Consumer] {
             if let Some(inbox) = self.open.borrow().get(&Key { peer, id, role }) {
+                inbox.failed.replace(abort.failed.clone());
                 inbox.stop(&cause);
             }
         }
@@ -152,10 +161,18 @@ impl Link {
         }
     }
 
+    /// A seal that comes early is dropped: the provider repeats it with each probe.
+    pub fn handle_seal(&self, peer: NodeId, id: SessionId, seal: Seal) {
+        self.deliver(Key { peer, id, role: Role::Consumer }, Event::Seal(seal));
+    }
+
     pub fn handle_ack(&self, peer: NodeId, id: SessionId, ack: Ack) {
-        let key = Key { peer, id, role: Role::Provider };
+        self.deliver(Key { peer, id, role: Role::Provider }, Event::Ack(ack));
+    }
+
+    fn deliver(&self, key: Key, event: Event) {
         match self.sessions.open.borrow().get(&key) {
-            Some(inbox) => inbox.push(Event::Ack(ack)),
+            Some(inbox) => inbox.push(event),
             None => drop(self.repeat_last_word(key)),
         }
     }
@@ -209,15 +226,15 @@ impl<'a> Session<'a> {
     }
 
     /// Keeps the final ACK, for a provider that missed it and sends again.
-    pub fn remember_success(&self, size: u64) {
-        self.remember(Major::Msg, Ack { offset: size, gap: false }.encode(self.key.id));
+    pub fn remember_success(&self, last: Ack) {
+        self.remember(Major::Msg, last.encode(self.key.id));
     }
 
     /// Tells the peer why the session is over, if it can understand.
-    pub fn abort(&self, peer: Abilities, cause: &Fault) {
+    pub fn abort(&self, peer: Abilities, cause: &Fault, failed: Vec<(usize, Fault)>) {
         if peer.abort {
             let session_id = self.key.id.to_string();
-            let abort = Abort { session_id, code: cause.code, msg: cause.to_string() };
+            let abort = Abort { session_id, code: cause.code, msg: cause.to_string(), failed };
             let payload = Action::Abort.encode(&abort);
             self.link.outbox.message(self.link.header(Major::Ok, self.key.peer), payload.clone());
             self.remember(Major::Ok, payload);
@@ -226,8 +243,9 @@ impl<'a> Session<'a> {
 
     fn remember(&self, major: Major, payload: Bytes) {
         let mut words = self.link.sessions.last_words.borrow_mut();
-        if words.len() == REMEMBERED_SESSIONS {
-            words.pop_front();
+        let mut bytes: usize = words.iter().map(|(.., word)| word.len()).sum();
+        while words.len() == REMEMBERED_SESSIONS || bytes > REMEMBERED_BYTES {
+            bytes -= words.pop_front().map_or(0, |(.., word)| word.len());
         }
         words.push_back((self.key, major, payload));
     }

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 
 use super::link::Link;
 use super::management::MAX_NODES;
-use crate::wire::file::{Code, Fault};
+use crate::wire::file::{Code, FEATURES, Fault};
 use crate::wire::management::{NODE_INFO, NodeEntry, Request};
 use crate::wire::{NodeId, auth};
 
@@ -19,11 +19,22 @@ const ASKED_AT_ONCE: usize = 256;
 const LAST_GUESS: u32 = 4096;
 
 /// What a node says about itself.
+#[derive(Default)]
 pub(super) struct Info(BTreeMap<String, String>);
 
 impl Info {
     pub fn is_stock_hub(&self) -> bool {
         self.0.get("module").is_some_and(|module| module.ends_with("/myflowhub-server"))
+    }
+
+    /// Whether it has every extension that we would use.
+    pub fn is_extended(&self) -> bool {
+        let theirs = self.0.get("features").map_or("", String::as_str);
+        FEATURES.split(',').all(|ours| theirs.split(',').any(|feature| feature == ours))
+    }
+
+    pub fn epoch(&self) -> Option<u64> {
+        self.0.get("link")?.parse().ok()
     }
 
     /// Whether to ask it for a list. A ringhaul node that is no hub refuses at once.
@@ -40,7 +51,7 @@ impl Info {
 impl Link {
     pub(super) async fn info(&self, node: NodeId) -> Result<Info, Fault> {
         if node == self.node {
-            return Ok(Info([("name".to_owned(), self.config.name.clone())].into()));
+            return Ok(Info(self.own_info()));
         }
         Ok(Info(self.manage(node, NODE_INFO, &Request::default(), INFO_WAIT).await?.items))
     }
@@ -75,7 +86,7 @@ impl Link {
 
     async fn visit(&self, node: NodeId) -> Result<(String, Vec<NodeEntry>), Fault> {
         let info = self.info(node).await?;
-        let below = match node != self.hub && info.may_be_hub() {
+        let below = match ![self.hub, self.node].contains(&node) && info.may_be_hub() {
             true => self.list_subtree(node).await.unwrap_or_default().nodes,
             false => Vec::new(),
         };

@@ -11,14 +11,14 @@ use serde_json::{Value, json};
 
 mod habits;
 
-use super::{Assurance, Config, Driver, Errand, Transferred};
+use super::{Access, Assurance, Config, Driver, Errand, Manner, Step, Supply, Transferred};
 use crate::dial::Joined;
 use crate::plane::Transport;
 use crate::plane::runtime::Io;
 use crate::settings::Settings;
-use crate::store::Store;
+use crate::store::{Meter, Source, Store};
 use crate::transfer::Hasher;
-use crate::wire::file::{Ack, Action, Chunk, Code, Fault, FilePath, Payload, SessionId};
+use crate::wire::file::{Ack, Action, Algorithm, Chunk, Code, Fault, FilePath, Payload, SessionId};
 use crate::wire::{Frame, Header, Major, NodeId, SubProto};
 
 const NODE: NodeId = NodeId(2);
@@ -27,6 +27,7 @@ const STRANGER: NodeId = NodeId(4);
 
 struct Rig {
     driver: Driver,
+    manner: Manner,
     folder: tempfile::TempDir,
 }
 
@@ -41,26 +42,40 @@ fn rig() -> (Rig, Peer) {
     let (ours, transport) = Transport::pair().unwrap();
     transport.set_timeout(Duration::from_secs(20)).unwrap();
     let store = Some(Store::open(folder.path()).unwrap());
-    let config = Config { name: "node".into(), settings: Settings::default(), store };
+    let config = Config {
+        name: "node".into(),
+        settings: Settings::default(),
+        store,
+        access: Access::default(),
+    };
     let joined =
         Joined { transport: ours, node: NODE, hub: NodeId(1), hub_is_ours: false, slot: None };
     let driver = Driver::start(config, Io::Auto, joined, None).unwrap();
-    (Rig { driver, folder }, Peer { transport, id: PEER, session: SessionId::random() })
+    (
+        Rig { driver, manner: Manner::default(), folder },
+        Peer { transport, id: PEER, session: SessionId::random() },
+    )
 }
 
 impl Rig {
-    fn errand(&self, local: &str) -> Errand {
-        let (remote, local) = (FilePath::parse("f").unwrap(), self.folder.path().join(local));
-        Errand { node: PEER, remote, local, overwrite: true }
+    fn errand(&self) -> Errand<'_> {
+        let (driver, manner) = (&self.driver, &self.manner);
+        Errand { driver, peer: super::Peer::plain(PEER), manner, listener: &drop::<Step> }
+    }
+
+    fn offer(&self, errand: Errand, bytes: &[u8]) -> Result<Transferred, Fault> {
+        fs::write(self.folder.path().join("f"), bytes).unwrap();
+        let source = Source::open(&self.folder.path().join("f"))?.hashed(&Meter::default())?;
+        errand.offer(FilePath::parse("f")?, Supply::File(source.into()))
     }
 
     fn send(&self, bytes: &[u8]) -> Result<Transferred, Fault> {
-        fs::write(self.folder.path().join("f"), bytes).unwrap();
-        self.driver.send(self.errand("f"), &drop)
+        self.offer(self.errand(), bytes)
     }
 
     fn get(&self) -> Result<Transferred, Fault> {
-        self.driver.get(self.errand(""), &drop)
+        let path = FilePath::parse("f")?;
+        self.errand().pull(path.clone(), (Store::open(self.folder.path())?, path))
     }
 
     fn file(&self) -> Vec<u8> {
@@ -108,19 +123,18 @@ impl Peer {
     }
 
     fn ack(&mut self, offset: u64) {
-        self.write(Major::Msg, 0, Ack { offset, gap: false }.encode(self.session));
+        self.write(Major::Msg, 0, Ack::plain(offset).encode(self.session));
     }
 
     fn until_ack(&mut self, offset: u64) {
-        while self.read().1 != Payload::Ack(self.session, Ack { offset, gap: false }) {}
+        while self.read().1 != Payload::Ack(self.session, Ack::plain(offset)) {}
     }
 
     fn offer(&mut self, content: &str, more: Value) -> Value {
-        let mut hasher = Hasher::default();
-        hasher.update(content.as_bytes());
+        let digest = Hasher::digest_of(Algorithm::Sha256, content.as_bytes());
         self.session = SessionId::random();
         let mut data = json!({"op": "offer", "name": "f", "size": content.len(),
-            "session_id": self.session.to_string(), "sha256": hasher.digest().to_string()});
+            "session_id": self.session.to_string(), "sha256": digest.to_string()});
         data.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
         self.write(Major::Cmd, 7, Action::Write.encode(&data));
         self.control().1

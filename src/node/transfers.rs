@@ -1,43 +1,38 @@
 //! What a caller learns about a transfer, during it and afterwards.
 
-use std::cell::Cell;
-use std::time::{Duration, Instant};
-
-use crate::wire::file::{Digest, Pending, Work};
-
-/// Within one phase, progress is passed on no more often than this.
-const REPORT_INTERVAL: Duration = Duration::from_millis(50);
+use crate::wire::file::Digest;
 
 /// What a transfer is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
-    /// The sender is reading the file for its digest.
+    /// The sender is going through its folders.
+    Listing,
+    /// The sender is reading a file for its digest.
     Hashing,
     /// The other node is busy, or is asking a person whether to accept.
     Waiting,
-    /// The receiver is checking what an earlier attempt left, before resuming it.
+    /// The receiver is checking what it already holds, to skip it or to resume it.
     Checking,
     /// Data is on its way.
     Moving,
     /// All the data has left. The receiver is making it durable.
     Finishing,
+    /// The hub or the other node has gone, and is waited for.
+    Reconnecting,
 }
 
-/// How far a transfer is through its present phase.
+/// How far one operation is through its present phase, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Progress {
-    /// What it is doing.
+pub struct Step {
     pub phase: Phase,
-    /// Bytes done. While moving, this includes those that an earlier attempt delivered.
     pub done: u64,
-    /// Bytes in all, or 0 where that is not known.
+    /// 0 where that is not known.
     pub total: u64,
 }
 
-/// How sure we are that the destination holds the file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How sure we are that the destination holds the file. The surest comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Assurance {
     /// The digest matched, and the file and its name are on the disk.
@@ -50,12 +45,12 @@ pub enum Assurance {
     Unconfirmed,
 }
 
-/// A transfer that has ended well.
+/// A file that is at its destination.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Transferred {
-    /// The file's name, without its folder.
-    pub name: String,
+    /// The file's path within the folder that it went to.
+    pub path: String,
     /// The file's size in bytes.
     pub size: u64,
     /// How many of them this transfer moved.
@@ -66,45 +61,18 @@ pub struct Transferred {
     pub digest: Digest,
     /// What the other end's last word proves.
     pub assurance: Assurance,
+    /// The destination already held this content, so none was moved.
+    pub unchanged: bool,
 }
 
-/// Passes progress on to whoever waits for it, without flooding them.
-pub(super) struct Report {
-    sink: Option<Box<dyn Fn(Progress) + Send>>,
-    last: Cell<Option<(Phase, Instant)>>,
-}
-
-impl Report {
-    /// `sink` runs on the node's thread, so it must not block.
-    pub fn to(sink: impl Fn(Progress) + Send + 'static) -> Self {
-        Self { sink: Some(Box::new(sink)), last: Cell::new(None) }
-    }
-
-    pub fn none() -> Self {
-        Self { sink: None, last: Cell::new(None) }
-    }
-
-    pub fn progress(&self, phase: Phase, done: u64, total: u64) {
-        let Some(sink) = &self.sink else { return };
-        let recent = |(last, at): (Phase, Instant)| last == phase && at.elapsed() < REPORT_INTERVAL;
-        if !self.last.get().is_some_and(recent) {
-            self.last.set(Some((phase, Instant::now())));
-            sink(Progress { phase, done, total });
-        }
-    }
-
-    /// The last report of a transfer that succeeded, which is never held back.
-    pub fn complete(&self, size: u64) {
-        self.last.set(None);
-        self.progress(Phase::Finishing, size, size);
-    }
-
-    pub fn pending(&self, pending: Pending) {
-        let phase = match pending.work {
-            Work::Hashing => Phase::Hashing,
-            Work::Checking => Phase::Checking,
-            Work::Other => Phase::Waiting,
-        };
-        self.progress(phase, pending.done, pending.total);
+impl Transferred {
+    pub(crate) fn new(
+        path: String,
+        (size, resumed_from): (u64, u64),
+        digest: Digest,
+        assurance: Assurance,
+    ) -> Self {
+        let moved = size - resumed_from;
+        Self { path, size, moved, resumed_from, digest, assurance, unchanged: false }
     }
 }

@@ -98,7 +98,7 @@ impl Default for Settings {
                 max_size_bytes: 0,
                 max_concurrent: 64,
                 chunk_bytes: 256 << 10,
-                window_bytes: 8 << 20,
+                window_bytes: 16 << 20,
             },
             link: LinkSettings {
                 max_frame_bytes: 16 << 20,

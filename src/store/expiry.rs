@@ -8,6 +8,7 @@ use rustix::fs::{self, AtFlags, FileType, OFlags};
 use super::listing::{each_entry, join};
 use super::meta::Meta;
 use super::naming::{self, FolderLock, META, Names, PART};
+use super::stage::Stage;
 use super::{Meter, Store, partial};
 use crate::wire::file::Fault;
 
@@ -27,7 +28,10 @@ impl Store {
         };
         let mut removed = 0;
         let _ = each_entry(&folder, |name, kind| {
-            if kind == FileType::Directory && depth < MAX_DEPTH {
+            if kind == FileType::Directory && naming::is_stage(name) {
+                // Claiming a stage that nobody holds empties it, and dropping it removes it.
+                removed += usize::from(Stage::claim(&folder, name).is_ok());
+            } else if kind == FileType::Directory && depth < MAX_DEPTH {
                 removed += self.expire_under(&join(path, name), depth + 1, cutoff, meter);
             } else if kind == FileType::RegularFile && name.ends_with(META) {
                 removed += usize::from(expire_one(&folder, name, cutoff) == Ok(true));

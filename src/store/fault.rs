@@ -20,6 +20,7 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         Some(Errno::NXIO) => (Code::INVALID, "not a regular file"),
         Some(Errno::EXIST) => (Code::CONFLICT, "a file of that name exists"),
         Some(Errno::ISDIR) => (Code::CONFLICT, "a folder of that name exists"),
+        Some(Errno::NOTEMPTY) => (Code::CONFLICT, "the folder is not empty"),
         Some(Errno::FBIG) => (Code::TOO_LARGE, "the file is too large for this file system"),
         Some(Errno::NOSPC) => (Code::INTERNAL, "no space left on the disk"),
         Some(Errno::DQUOT) => (Code::INTERNAL, "the disk quota is used up"),
@@ -27,6 +28,16 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         _ => return Fault::new(Code::INTERNAL, format!("cannot {doing}: {error}")),
     };
     Fault::new(code, format!("cannot {doing}: {why}"))
+}
+
+/// `limit` is `file.max_size_bytes`.
+pub fn check_size(size: u64, limit: u64) -> Result<(), Fault> {
+    let limit = if limit == 0 { i64::MAX.cast_unsigned() } else { limit };
+    if size > limit {
+        let cause = format!("{size} bytes is above the limit of {limit} (file.max_size_bytes)");
+        return Err(Fault::new(Code::TOO_LARGE, cause));
+    }
+    Ok(())
 }
 
 /// Adds what was being done to a system error.

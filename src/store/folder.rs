@@ -9,6 +9,7 @@ use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use super::fault::Doing;
+use super::naming;
 use crate::wire::file::{Dir, Fault, FilePath};
 
 /// The kernel asks for another try when a rename races with resolving a path.
@@ -31,14 +32,33 @@ impl Store {
         for parent in path.ancestors().skip(1).take(missing) {
             sync_folder(File::open(parent).doing("open the folder")?)?;
         }
+        Self::existing(&path)
+    }
+
+    /// Opens the folder, and changes nothing.
+    pub fn existing(path: &Path) -> Result<Self, Fault> {
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let root = fs::open(&path, flags, Mode::empty()).doing("open the folder")?;
+        let root = fs::open(path, flags, Mode::empty()).doing("open the folder")?;
         Ok(Self { root: Arc::new(root) })
     }
 
+    /// The part of this store that lies in an open folder of it.
+    pub(super) fn within(folder: OwnedFd) -> Self {
+        Self { root: Arc::new(folder) }
+    }
+
     pub(super) fn open_beneath(&self, path: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
+        self.resolve(path, flags, ResolveFlags::NO_MAGICLINKS)
+    }
+
+    /// Refuses a path with any link in it.
+    pub(super) fn open_directly(&self, path: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
+        self.resolve(path, flags, ResolveFlags::NO_SYMLINKS)
+    }
+
+    fn resolve(&self, path: &str, flags: OFlags, rule: ResolveFlags) -> Result<OwnedFd, Errno> {
         let path = if path.is_empty() { "." } else { path };
-        let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
+        let resolve = ResolveFlags::BENEATH | rule;
         (0..MAX_RESOLVE_TRIES)
             .map(|_| fs::openat2(&self.root, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve))
             .find(|opened| !matches!(opened, Err(Errno::AGAIN | Errno::INTR)))
@@ -57,6 +77,7 @@ impl Store {
         let mut path = String::from(".");
         let mut folder = self.open_folder(&path).doing("open the shared folder")?;
         for part in parts {
+            naming::check_unreserved(part)?;
             path = format!("{path}/{part}");
             let opened = match self.open_folder(&path) {
                 Err(Errno::NOENT) => match fs::mkdirat(&folder, part, Mode::from(0o777)) {

@@ -60,7 +60,10 @@ impl Store {
                 Err(error) => return Err(disk_fault("open the folder", error)),
             };
             each_entry(&folder, |name, kind| {
-                meter.check()?;
+                meter.step()?;
+                if naming::is_stage(name) {
+                    return Ok(());
+                }
                 let listed = join(&relative, name);
                 bytes += listed.len();
                 if recursive && kind == FileType::Directory {

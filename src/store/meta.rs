@@ -11,10 +11,12 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{self, AtFlags, StatxFlags};
 use serde::{Deserialize, Serialize};
 
-use crate::transfer::{Checkpoint, Content, Hasher};
-use crate::wire::file::Digest;
+use crate::transfer::{Checkpoint, Content, Hasher, Proof};
+use crate::wire::file::{Algorithm, Digest};
 
 const FIRST_LINE: &str = "ringhaul partial 1\n";
+/// Starts `digest` where the provider gives the real one at the end.
+const VERSION_TAG: &str = "version:";
 /// Room for a name of 255 bytes that all need escaping.
 const MAX_META_BYTES: usize = 4096;
 
@@ -66,19 +68,23 @@ pub(super) struct Progress {
 
 impl Progress {
     pub(super) fn new(content: Content, checkpoint: Checkpoint) -> Option<Self> {
-        let tagged = |digest: Digest| format!("{}:{digest}", digest.algorithm());
-        Some(Self {
-            size: content.size,
-            digest: tagged(content.digest?),
-            synced: checkpoint.offset,
-            synced_digest: tagged(checkpoint.prefix),
-        })
+        let digest = match content.proof {
+            Proof::Size => return None,
+            Proof::Digest(digest) => digest.tagged(),
+            Proof::Seal { version, .. } => format!("{VERSION_TAG}{version}"),
+        };
+        let (synced, synced_digest) = (checkpoint.offset, checkpoint.prefix.tagged());
+        Some(Self { size: content.size, digest, synced, synced_digest })
     }
 
     pub(super) fn parse(&self) -> Option<(Content, Checkpoint)> {
-        let parse = |text: &str| Digest::parse_sha256(text.strip_prefix("sha256:")?);
-        let content = Content { size: self.size, digest: Some(parse(&self.digest)?) };
-        let checkpoint = Checkpoint { offset: self.synced, prefix: parse(&self.synced_digest)? };
+        let prefix = Digest::parse_tagged(&self.synced_digest)?;
+        let proof = match self.digest.strip_prefix(VERSION_TAG) {
+            Some(text) => Proof::Seal { algorithm: prefix.parts().0, version: text.parse().ok()? },
+            None => Proof::Digest(Digest::parse_tagged(&self.digest)?),
+        };
+        let content = Content { size: self.size, proof };
+        let checkpoint = Checkpoint { offset: self.synced, prefix };
         (self.synced <= self.size).then_some((content, checkpoint))
     }
 }
@@ -110,9 +116,7 @@ impl Meta {
 }
 
 fn seal(json: &[u8]) -> String {
-    let mut hasher = Hasher::default();
-    hasher.update(json);
-    hasher.digest().to_string()
+    Hasher::digest_of(Algorithm::Sha256, json).to_string()
 }
 
 #[cfg(test)]
@@ -125,7 +129,7 @@ mod tests {
     fn the_released_format_is_read_and_written_unchanged() {
         let record = Meta::decode(VERSION_1.as_bytes()).unwrap();
         let (content, checkpoint) = record.progress.as_ref().unwrap().parse().unwrap();
-        let mut hasher = Hasher::default();
+        let mut hasher = Hasher::new(Algorithm::Sha256);
         hasher.update(b"hello");
         assert_eq!((record.name.as_str(), content.size), ("greeting.txt", 11));
         assert_eq!(checkpoint, hasher.checkpoint());

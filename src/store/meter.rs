@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::fault::Doing;
 use crate::transfer::Hasher;
-use crate::wire::file::{Code, Fault};
+use crate::wire::file::{Algorithm, Fault};
 
 /// Small enough to be hashed while it is still in the processor's cache.
 const HASH_BUFFER_BYTES: u64 = 128 << 10;
@@ -32,20 +32,31 @@ impl Meter {
 
     pub(super) fn check(&self) -> Result<(), Fault> {
         if self.cancelled.load(Relaxed) {
-            return Err(Fault::new(Code::UNAVAILABLE, "cancelled"));
+            return Err(Fault::cancelled());
         }
         Ok(())
     }
 
-    /// Hashes the first `length` bytes of `file`, or all of it if it is shorter.
-    pub(super) fn hash(&self, file: &File, length: u64) -> Result<Hasher, Fault> {
+    /// Counts one more item of work that has no size, and fails if the work is cancelled.
+    pub(super) fn step(&self) -> Result<(), Fault> {
+        self.done.fetch_add(1, Relaxed);
+        self.check()
+    }
+
+    /// Hashes `length` bytes of `file` from `from` on, or to its end if that comes first.
+    pub(super) fn hash(
+        &self,
+        file: &File,
+        (from, length): (u64, u64),
+        algorithm: Algorithm,
+    ) -> Result<Hasher, Fault> {
         self.total.store(length, Relaxed);
-        let mut hasher = Hasher::default();
+        let mut hasher = Hasher::new(algorithm);
         let mut buffer = vec![0; length.min(HASH_BUFFER_BYTES) as usize];
         while hasher.offset() < length {
             self.check()?;
             let wanted = (length - hasher.offset()).min(HASH_BUFFER_BYTES) as usize;
-            match file.read_at(&mut buffer[..wanted], hasher.offset()) {
+            match file.read_at(&mut buffer[..wanted], from + hasher.offset()) {
                 Ok(0) => break,
                 Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
                 read => hasher.update(&buffer[..read.doing("read the file")?]),

@@ -5,21 +5,36 @@
 //! - A file that we did not make is never resumed from, moved or removed.
 //! - Nothing here waits for a FIFO, a device or another process's lock without a limit.
 
+mod attrs;
+mod edit;
 mod expiry;
 mod fault;
+mod flush;
 mod folder;
+mod landing;
 mod listing;
 mod meta;
 mod meter;
 mod naming;
+mod origins;
+mod pack;
 mod partial;
+mod place;
 mod preview;
 mod source;
+mod stage;
 #[cfg(test)]
 mod tests;
+mod unpack;
+mod walk;
 
-pub use fault::disk_fault;
+pub use fault::{check_size, disk_fault};
 pub use folder::Store;
+pub use landing::Landing;
 pub use meter::Meter;
+pub use origins::Origins;
+pub use pack::pack;
 pub use partial::{Partial, Resumable};
 pub use source::Source;
+pub use unpack::Rules;
+pub use walk::Walker;

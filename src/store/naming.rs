@@ -15,11 +15,12 @@ use rustix::io::Errno;
 use super::folder::READ;
 use super::meta::{Identity, Meta};
 use crate::transfer::Hasher;
-use crate::wire::file::Fault;
+use crate::wire::file::{Algorithm, Code, Fault};
 
 pub(super) const PART: &str = ".part";
 pub(super) const META: &str = ".part.meta";
 const RESERVED_PREFIX: &str = ".ringhaul-";
+pub(super) const STAGE_PREFIX: &str = ".ringhaul-stage-";
 const RESERVED_DIGITS: usize = 32;
 /// We hold a folder's lock for a few system calls. Whoever holds it longer is another program.
 const FOLDER_LOCK_WAIT: Duration = Duration::from_secs(5);
@@ -35,9 +36,8 @@ pub(super) struct Names {
 impl Names {
     /// `suffix` is [`PART`] or [`META`].
     pub(super) fn new(destination: &str, suffix: &str) -> Self {
-        let mut hasher = Hasher::default();
-        hasher.update(destination.as_bytes());
-        let digits = &hasher.digest().to_string()[..RESERVED_DIGITS];
+        let digest = Hasher::digest_of(Algorithm::Sha256, destination.as_bytes());
+        let digits = &digest.to_string()[..RESERVED_DIGITS];
         Self {
             plain: format!("{destination}{suffix}"),
             reserved: format!("{RESERVED_PREFIX}{digits}{suffix}"),
@@ -63,9 +63,29 @@ fn split(name: &str) -> Option<(&str, &'static str)> {
 
 /// Whether this has the form of a reserved name. No file is ever delivered to one.
 pub(super) fn is_reserved(name: &str) -> bool {
-    split(name).and_then(|(stem, _)| stem.strip_prefix(RESERVED_PREFIX)).is_some_and(|digits| {
-        digits.len() == RESERVED_DIGITS && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
-    })
+    is_stage(name)
+        || split(name).and_then(|(stem, _)| stem.strip_prefix(RESERVED_PREFIX)).is_some_and(
+            |digits| {
+                digits.len() == RESERVED_DIGITS
+                    && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
+            },
+        )
+}
+
+pub(super) fn is_stage(name: &str) -> bool {
+    name.strip_prefix(STAGE_PREFIX).is_some_and(|number| number.parse::<u8>().is_ok())
+}
+
+pub(super) fn check_unreserved(name: &str) -> Result<(), Fault> {
+    if is_reserved(name) {
+        return Err(Fault::new(Code::INVALID, "this name is reserved for partial files"));
+    }
+    Ok(())
+}
+
+/// Whether a partial file of ours could be called this.
+pub(super) fn may_be_partial(name: &str) -> bool {
+    split(name).is_some()
 }
 
 /// Opens an entry of `folder` if it is a regular file, and not a link to one.

@@ -6,17 +6,19 @@
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
+use std::sync::OnceLock;
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::fault::{Doing, disk_fault};
 use super::folder::sync_folder;
 use super::meta::{Identity, Meta, Progress};
 use super::naming::{self, FolderLock, META, Names, PART};
-use super::{Meter, Store};
-use crate::transfer::{Checkpoint, Content, DiskStep, Hasher};
-use crate::wire::file::{Code, Fault, FilePath, Name};
+use super::place::{place, rename_new};
+use super::{Meter, Store, attrs};
+use crate::transfer::{Checkpoint, Content, DiskStep, Hasher, OPEN_ENDED};
+use crate::wire::file::{Attrs, Code, Fault, FilePath, Name, Terms};
 
 /// See the module's description.
 #[derive(Debug)]
@@ -28,6 +30,7 @@ pub struct Partial {
     part: File,
     meta: File,
     record: Meta,
+    attrs: OnceLock<Attrs>,
 }
 
 /// The start of a file that an earlier session left, read back and found intact.
@@ -37,13 +40,17 @@ pub struct Resumable {
     pub hasher: Hasher,
 }
 
+impl Resumable {
+    pub fn at_start(content: Content) -> Self {
+        Self { content, hasher: Hasher::new(content.algorithm()) }
+    }
+}
+
 impl Store {
     /// Locks the destination and opens its partial file, making that and its folders if need be.
     pub fn receive(&self, path: &FilePath, overwrite: bool) -> Result<Partial, Fault> {
         let name = path.name.as_str();
-        if naming::is_reserved(name) {
-            return Err(Fault::new(Code::INVALID, "this name is reserved for partial files"));
-        }
+        naming::check_unreserved(name)?;
         let folder = self.make_folders(path.dir.parts())?;
         let lock = FolderLock::take(&folder)?;
         let mode = check_destination(&folder, name, overwrite)?;
@@ -60,6 +67,7 @@ impl Store {
             part,
             meta,
             record,
+            attrs: OnceLock::new(),
         })
     }
 }
@@ -75,7 +83,7 @@ fn check_destination(folder: &OwnedFd, name: &str, overwrite: bool) -> Result<Mo
     };
     match FileType::from_raw_mode(old.st_mode) {
         FileType::Directory => Err(disk_fault("write the file", Errno::ISDIR)),
-        _ if !overwrite => Err(disk_fault("write the file", Errno::EXIST)),
+        _ if !overwrite => Err(Fault::exists()),
         FileType::RegularFile => Ok(Mode::from(old.st_mode & 0o777 | 0o600)),
         _ => Ok(usual),
     }
@@ -127,22 +135,10 @@ fn create(folder: &OwnedFd, name: &str, mode: Mode) -> Result<(File, File, Meta)
     if names.iter().all(free) {
         for names in &names {
             // The reserved name serves as well, should this fail.
-            let _ = rename_new(folder, &names.reserved, &names.plain);
+            let _ = rename_new((folder, &names.reserved), (folder, &names.plain));
         }
     }
     Ok(made)
-}
-
-/// A rename that fails if `to` exists.
-fn rename_new(folder: &OwnedFd, from: &str, to: &str) -> Result<(), Errno> {
-    match fs::renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
-        // Not every file system has the flag, but a hard link is as strict.
-        Err(Errno::INVAL) => {
-            fs::linkat(folder, from, folder, to, AtFlags::empty())?;
-            fs::unlinkat(folder, from, AtFlags::empty())
-        }
-        result => result,
-    }
 }
 
 /// The record goes last: without it, nothing would show that the data file is ours.
@@ -173,12 +169,16 @@ impl Partial {
         if wanted.is_some_and(|wanted| wanted != content) {
             return Ok(None);
         }
-        let hasher = meter.hash(&self.part, checkpoint.offset)?;
+        let hasher = meter.hash(&self.part, (0, checkpoint.offset), content.algorithm())?;
         Ok((hasher.checkpoint() == checkpoint).then_some(Resumable { content, hasher }))
     }
 
     /// Drops everything from `offset` on, before a session starts there.
-    pub fn start_at(&self, offset: u64) -> Result<(), Fault> {
+    pub fn start_at(&self, offset: u64, size: u64, terms: &Terms) -> Result<(), Fault> {
+        if let Some(given) = terms.attrs {
+            // A private file is private while it arrives.
+            attrs::set_mode(&self.part, self.attrs.get_or_init(|| given).mode | 0o600)?;
+        }
         if offset == 0 && self.record.progress.is_some() {
             self.write_record(None)?;
         }
@@ -186,15 +186,20 @@ impl Partial {
         if self.part.metadata().doing("inspect the file")?.len() != offset {
             self.part.set_len(offset).doing("shorten the partial file")?;
         }
+        if terms.sparse && size != OPEN_ENDED {
+            // Holes are never written, so nothing else would give the file its length.
+            self.part.set_len(size).doing("lengthen the partial file")?;
+        }
         Ok(())
     }
 
     /// Carries out a step of the consumer that is receiving `content`.
     pub fn apply(&self, step: DiskStep, content: Content) -> Result<(), Fault> {
         match step {
-            DiskStep::Sync => self.part.sync_data().doing("sync the file"),
+            DiskStep::Finish(size) => self.finish(size),
+            DiskStep::Sync => self.part.sync_all().doing("sync the file"),
             DiskStep::Record(checkpoint) => self.checkpoint(content, checkpoint),
-            DiskStep::Rename => self.rename(content.size),
+            DiskStep::Rename => self.rename(),
             DiskStep::SyncFolders => {
                 sync_folder(&self.folder)?;
                 self.store.sync_above(&self.path.dir)
@@ -212,24 +217,21 @@ impl Partial {
         record.write(&self.meta).and_then(|()| self.meta.sync_data()).doing("save a checkpoint")
     }
 
-    fn rename(&self, size: u64) -> Result<(), Fault> {
+    fn finish(&self, size: u64) -> Result<(), Fault> {
+        if self.part.metadata().doing("inspect the file")?.len() != size {
+            return Err(Fault::new(Code::INTERNAL, "another program resized the partial file"));
+        }
+        self.attrs.get().map_or(Ok(()), |given| attrs::apply(&self.part, *given))
+    }
+
+    fn rename(&self) -> Result<(), Fault> {
         let (folder, name) = (&self.folder, self.path.name.as_str());
         let _lock = FolderLock::take(folder)?;
         let names = Names::new(name, PART);
-        let whole = self.part.metadata().doing("inspect the file")?.len() == size;
-        let Some(from) = names.locate(folder, self.record.part).filter(|_| whole) else {
-            let cause = "another program removed or resized the partial file";
-            return Err(Fault::new(Code::INTERNAL, cause));
+        let Some(from) = names.locate(folder, self.record.part) else {
+            return Err(Fault::new(Code::INTERNAL, "another program removed the partial file"));
         };
-        if let Some(refuge) = naming::refuge(folder, name) {
-            fs::renameat(folder, name, folder, refuge).doing("move a partial file aside")?;
-        }
-        let renamed = if self.overwrite {
-            fs::renameat(folder, from, folder, name)
-        } else {
-            rename_new(folder, from, name)
-        };
-        renamed.doing("give the file its name")?;
+        place((folder, from), (folder, name), self.overwrite)?;
         // The file is delivered either way, and expiry removes a record that stays.
         let _ = Names::new(name, META).remove(folder, self.record.meta);
         Ok(())

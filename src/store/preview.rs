@@ -24,7 +24,7 @@ impl Store {
         let limit = if max_bytes == 0 { DEFAULT_BYTES } else { max_bytes.min(MAX_BYTES) };
         let mut bytes = Vec::new();
         source.file().take(limit).read_to_end(&mut bytes).doing("read the file")?;
-        let size = source.content().size;
+        let size = source.size();
         let truncated = (bytes.len() as u64) < size;
         let text =
             decode(&bytes, truncated).filter(|text| !text.contains('\0')).ok_or_else(|| {

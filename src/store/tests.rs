@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use super::*;
-use crate::transfer::{Content, DiskStep, Hasher};
-use crate::wire::file::{Code, Dir, Fault, FilePath};
+use crate::transfer::{Content, DiskStep, Hasher, Proof};
+use crate::wire::file::{Algorithm, Code, Dir, Fault, FilePath, Terms};
 
 const WHOLE: &[u8] = b"hello world";
 
@@ -21,13 +21,13 @@ fn path(text: &str) -> FilePath {
 }
 
 fn hashed(bytes: &[u8]) -> Hasher {
-    let mut hasher = Hasher::default();
+    let mut hasher = Hasher::new(Algorithm::Sha256);
     hasher.update(bytes);
     hasher
 }
 
 fn content(bytes: &[u8]) -> Content {
-    Content { size: bytes.len() as u64, digest: Some(hashed(bytes).digest()) }
+    Content { size: bytes.len() as u64, proof: Proof::Digest(hashed(bytes).digest()) }
 }
 
 fn code<T>(result: Result<T, Fault>) -> Code {
@@ -231,7 +231,7 @@ fn a_source_notices_a_write_but_not_being_replaced() {
     let share = Share::new();
     share.deliver("a", WHOLE);
     let source = share.store.source(&path("a")).unwrap().hashed(&Meter::default()).unwrap();
-    assert_eq!(source.content(), content(WHOLE));
+    assert_eq!(source.content(None).0, content(WHOLE));
     let writer = fs::File::options().write(true).open(share.at("a")).unwrap();
     share.deliver("a", b"another file");
     assert_eq!(source.check_unchanged(), Ok(()));
@@ -244,6 +244,6 @@ fn a_partial_file_that_is_also_the_destination_is_not_written_again() {
     let share = Share::new();
     share.store.receive(&path("a"), false).unwrap().file().write_all_at(WHOLE, 0).unwrap();
     fs::hard_link(share.at("a.part"), share.at("a")).unwrap();
-    share.store.receive(&path("a"), true).unwrap().start_at(0).unwrap();
+    share.store.receive(&path("a"), true).unwrap().start_at(0, 0, &Terms::default()).unwrap();
     assert_eq!(fs::read(share.at("a")).unwrap(), WHOLE);
 }

@@ -9,8 +9,12 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 
 use super::reorder::Reorder;
-use super::{CHUNK_OVERHEAD_BYTES, Checkpoint, Content, HEARTBEAT, Hasher, STALL_LIMIT, timed_out};
-use crate::wire::file::{Abilities, Ack, Chunk, Code, Digest, Fault};
+use super::steps::{ConsumerStep, DiskStep};
+use super::{
+    CHUNK_OVERHEAD_BYTES, Checkpoint, Content, HEARTBEAT, Hasher, OPEN_ENDED, Proof, STALL_LIMIT,
+    timed_out,
+};
+use crate::wire::file::{Abilities, Ack, Chunk, Code, Digest, Fault, Seal};
 
 const MAX_WRITES_IN_FLIGHT: usize = 8;
 /// Chunks below this size are gathered: copying them costs less than a write each.
@@ -19,36 +23,6 @@ const GATHERED_BYTES: usize = 256 << 10;
 /// A crash loses at most about this much time, or this many bytes, of a transfer.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 const CHECKPOINT_BYTES: u64 = 128 << 20;
-
-/// What the consumer wants done.
-#[derive(Debug, PartialEq, Eq)]
-pub enum ConsumerStep {
-    /// Answer with [`Consumer::handle_written`]. Several may be in flight.
-    Write {
-        offset: u64,
-        body: Bytes,
-    },
-    /// Answer with [`Consumer::handle_disk`]. One is in flight at a time.
-    Disk(DiskStep),
-    Ack(Ack),
-    /// The last step. No disk operation is in flight.
-    Done(Result<Digest, Fault>),
-}
-
-/// An operation on the partial file as a whole.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DiskStep {
-    /// Make every finished write durable.
-    Sync,
-    /// Store this where a later session will find it.
-    Record(Checkpoint),
-    /// Give the partial file the destination's name.
-    Rename,
-    /// Make that name durable.
-    SyncFolders,
-    /// Remove the partial file.
-    Discard,
-}
 
 #[derive(Debug)]
 enum State {
@@ -70,6 +44,7 @@ struct InFlight {
 /// See the module's description.
 #[derive(Debug)]
 pub struct Consumer {
+    /// A seal turns this into what an announced digest would have made it.
     content: Content,
     peer: Abilities,
     silence_limit: Duration,
@@ -83,6 +58,8 @@ pub struct Consumer {
     written: u64,
     acked: u64,
     ack_due: Option<Ack>,
+    /// How far a provider that knows grants may send.
+    granted: u64,
     plan: VecDeque<DiskStep>,
     running: Option<DiskStep>,
     /// Waits here until the writes that it covers have finished.
@@ -120,6 +97,7 @@ impl Consumer {
             written: start,
             acked: start,
             ack_due: None,
+            granted: start,
             plan: VecDeque::new(),
             running: None,
             next_checkpoint: None,
@@ -143,6 +121,8 @@ impl Consumer {
             // A probe travels behind the data, so whatever has not come before it is lost.
             let gap = self.peer.probe && chunk.offset > self.received;
             self.ack_due = self.interim_ack(gap);
+        } else if self.peer.window > 0 && end > Some(self.granted) {
+            // Nothing else bounds what such a provider makes us hold.
         } else if chunk.offset > self.received {
             self.early.hold(chunk.offset, chunk.body, reorder_room);
         } else if end <= Some(self.received) {
@@ -157,9 +137,38 @@ impl Consumer {
         }
     }
 
+    pub fn handle_seal(&mut self, now: Instant, seal: Seal) {
+        if !self.awaits_seal() {
+            return;
+        }
+        self.heard_at = now;
+        let fits = [seal.size, OPEN_ENDED].contains(&self.content.size);
+        if fits && (self.received..OPEN_ENDED).contains(&seal.size) {
+            self.content = Content { size: seal.size, proof: Proof::Digest(seal.digest) };
+        } else {
+            self.stop(Fault::new(Code::INVALID, "the sender's digest is for another size"));
+        }
+    }
+
+    /// Lets the provider send `window` bytes beyond what is written. No grant is taken back. Call
+    /// this before the first chunk, with no less than the window that we announced.
+    pub fn grant(&mut self, window: u64) {
+        let granted = self.written.saturating_add(window).min(self.content.size);
+        if self.peer.window > 0 && granted > self.granted {
+            self.granted = granted;
+            self.ack_due = self.ack_due.or(self.interim_ack(false));
+        }
+    }
+
+    /// The memory that our grants have promised.
+    pub fn granted_bytes(&self) -> u64 {
+        self.granted.min(self.content.size).saturating_sub(self.written)
+    }
+
     fn append(&mut self, offset: u64, body: Bytes) {
         let known = self.received - offset;
-        if known < body.len() as u64 {
+        // A chunk that was held may pass an end that was not known then.
+        if known < body.len() as u64 && offset + body.len() as u64 <= self.content.size {
             self.received = offset + body.len() as u64;
             // A slice would keep the repeated part in memory too, uncounted.
             let new = if known == 0 { body } else { body[known as usize..].to_vec().into() };
@@ -239,6 +248,9 @@ impl Consumer {
         }
         if now >= self.heard_at + self.silence_limit {
             self.stop(timed_out("the sender sent nothing", self.silence_limit));
+        } else if self.content.size == OPEN_ENDED || self.received == self.content.size {
+            // A stream may pause, and a resumed file be hashed, for any time while its provider lives.
+            self.advanced_at = now;
         } else if now >= self.advanced_at + STALL_LIMIT {
             self.stop(timed_out("no new data arrived", STALL_LIMIT));
         }
@@ -274,7 +286,9 @@ impl Consumer {
         }
         let settled = self.queue.is_empty() && self.writes.is_empty();
         match &self.state {
-            State::Receiving if self.written == self.content.size => self.plan_commit(),
+            State::Receiving if self.written == self.content.size && !self.awaits_seal() => {
+                self.plan_commit()
+            }
             State::Receiving => self.plan_checkpoint(now),
             State::Stopping(fault) if settled => self.plan_stop(fault.clone()),
             _ => {}
@@ -283,12 +297,12 @@ impl Consumer {
 
     fn plan_commit(&mut self) {
         let digest = self.hasher.digest();
-        if self.content.digest.is_some_and(|expected| expected != digest) {
-            let cause = "the data that arrived does not match its SHA-256, and was discarded";
+        if self.content.digest().is_some_and(|expected| expected != digest) {
+            let cause = "the data that arrived does not match its digest, and was discarded";
             self.plan.push_back(DiskStep::Discard);
             self.state = State::Closing(Err(Fault::new(Code::BAD_DIGEST, cause)));
         } else {
-            self.plan.extend([DiskStep::Sync, DiskStep::Rename, DiskStep::SyncFolders]);
+            self.plan.extend(DiskStep::commit(self.content.size));
             self.state = State::Closing(Ok(digest));
         }
     }
@@ -315,19 +329,25 @@ impl Consumer {
     }
 
     fn worth_a_checkpoint(&self) -> bool {
-        self.content.digest.is_some() && !self.disk_failed && self.hasher.offset() > self.recorded
+        self.content.proof != Proof::Size
+            && !self.disk_failed
+            && self.hasher.offset() > self.recorded
     }
 
     fn finish(&mut self) -> Option<ConsumerStep> {
         let State::Closing(outcome) = std::mem::replace(&mut self.state, State::Done) else {
             return None;
         };
-        let last = Ack { offset: self.content.size, gap: false };
+        let last = self.final_ack();
         if outcome.is_ok() && self.ack_due.replace(last) != Some(last) {
             self.state = State::Closing(outcome);
             return Some(ConsumerStep::Ack(last));
         }
         Some(ConsumerStep::Done(outcome))
+    }
+
+    pub fn final_ack(&self) -> Ack {
+        Ack { done: self.peer.durable, ..Ack::plain(self.content.size) }
     }
 
     fn next_ack(&mut self, now: Instant) -> Option<Ack> {
@@ -347,7 +367,12 @@ impl Consumer {
     /// Stops short of the size, which only the final ACK may name.
     fn interim_ack(&self, gap: bool) -> Option<Ack> {
         let offset = self.written.min(self.content.size.checked_sub(1)?);
-        Some(Ack { offset, gap })
+        Some(Ack {
+            offset,
+            gap,
+            done: false,
+            grant: (self.peer.window > 0).then_some(self.granted),
+        })
     }
 
     /// When to poll again if nothing else happens.
@@ -358,7 +383,12 @@ impl Consumer {
 
     /// Whether the provider still owes us bytes.
     pub fn expects_data(&self) -> bool {
-        matches!(self.state, State::Receiving) && self.received < self.content.size
+        self.awaits_seal()
+            || matches!(self.state, State::Receiving) && self.received < self.content.size
+    }
+
+    fn awaits_seal(&self) -> bool {
+        matches!((&self.state, self.content.proof), (State::Receiving, Proof::Seal { .. }))
     }
 
     /// Since when we have been waiting for the provider, if we are.
@@ -370,8 +400,21 @@ impl Consumer {
         self.written
     }
 
+    /// It has seen every byte that was handed to the disk.
+    pub fn hasher(&self) -> &Hasher {
+        &self.hasher
+    }
+
+    /// Memory that no grant accounts for, and that only not reading the link can bound.
+    pub fn ungranted_bytes(&self) -> usize {
+        match self.peer.window {
+            0 => self.unwritten_bytes(),
+            _ => self.queue.len() * CHUNK_OVERHEAD_BYTES,
+        }
+    }
+
     /// Memory that the disk will free without any more being read from the link.
-    pub fn unwritten_bytes(&self) -> usize {
+    fn unwritten_bytes(&self) -> usize {
         let queued = if self.disk_failed { 0 } else { self.received - self.hasher.offset() };
         let writing: usize = self.writes.iter().map(|write| write.length).sum();
         queued as usize + self.queue.len() * CHUNK_OVERHEAD_BYTES + writing

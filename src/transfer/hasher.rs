@@ -3,18 +3,41 @@
 use sha2::{Digest as _, Sha256};
 
 use super::Checkpoint;
-use crate::wire::file::Digest;
+use crate::wire::file::{Algorithm, Digest};
+
+#[derive(Clone, Debug)]
+enum State {
+    Sha256(Sha256),
+    Blake3(Box<blake3::Hasher>),
+}
 
 /// Hashes a file from its first byte on.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Hasher {
-    state: Sha256,
+    state: State,
     offset: u64,
 }
 
 impl Hasher {
+    pub fn new(algorithm: Algorithm) -> Self {
+        let state = match algorithm {
+            Algorithm::Sha256 => State::Sha256(Sha256::new()),
+            Algorithm::Blake3 => State::Blake3(Box::default()),
+        };
+        Self { state, offset: 0 }
+    }
+
+    pub fn digest_of(algorithm: Algorithm, bytes: &[u8]) -> Digest {
+        let mut hasher = Self::new(algorithm);
+        hasher.update(bytes);
+        hasher.digest()
+    }
+
     pub fn update(&mut self, bytes: &[u8]) {
-        self.state.update(bytes);
+        match &mut self.state {
+            State::Sha256(state) => state.update(bytes),
+            State::Blake3(state) => _ = state.update(bytes),
+        }
         self.offset += bytes.len() as u64;
     }
 
@@ -25,7 +48,10 @@ impl Hasher {
 
     /// The digest so far. Hashing can go on afterwards.
     pub fn digest(&self) -> Digest {
-        Digest::Sha256(self.state.clone().finalize().into())
+        match &self.state {
+            State::Sha256(state) => Digest::Sha256(state.clone().finalize().into()),
+            State::Blake3(state) => Digest::Blake3(state.finalize().into()),
+        }
     }
 
     pub fn checkpoint(&self) -> Checkpoint {

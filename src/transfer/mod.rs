@@ -10,18 +10,23 @@
 
 mod consumer;
 mod hasher;
+mod holes;
 mod provider;
 mod reorder;
+mod steps;
 #[cfg(test)]
 mod tests;
+mod window;
 
 use std::time::Duration;
 
-pub use consumer::{Consumer, ConsumerStep, DiskStep};
+pub use consumer::Consumer;
 pub use hasher::Hasher;
-pub use provider::{Provider, ProviderStep, Receipt};
+pub use holes::split_at_holes;
+pub use provider::{Plan, Provider, ProviderStep, Receipt};
+pub use steps::{ConsumerStep, DiskStep};
 
-use crate::wire::file::{Code, Digest, Fault};
+use crate::wire::file::{Algorithm, Code, Digest, Fault, Terms};
 
 /// A session whose other end has said nothing for this long is given up.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(30);
@@ -33,12 +38,56 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Charged for each chunk in memory beside its length, so that tiny ones cannot evade a limit.
 pub const CHUNK_OVERHEAD_BYTES: usize = 192;
 
+/// The size of a stream, until its seal gives the real one.
+pub const OPEN_ENDED: u64 = u64::MAX;
+
 /// What is being moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Content {
     pub size: u64,
-    /// Without it the file is checked by size alone, and cannot be resumed.
-    pub digest: Option<Digest>,
+    pub proof: Proof,
+}
+
+/// What the bytes that arrive are checked against.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Proof {
+    /// Only their number. Such a file cannot be resumed.
+    Size,
+    Digest(Digest),
+    /// A digest that follows them. `version` stands in for it when deciding whether to resume.
+    Seal {
+        algorithm: Algorithm,
+        version: u64,
+    },
+}
+
+impl Content {
+    /// What an offer, or the answer to a pull, says that it will send.
+    pub fn announced(size: u64, digest: Option<Digest>, terms: &Terms) -> Self {
+        match terms.hash {
+            None => Self { size, proof: digest.map_or(Proof::Size, Proof::Digest) },
+            Some(algorithm) => Self {
+                size: if terms.stream { OPEN_ENDED } else { size },
+                proof: Proof::Seal { algorithm, version: terms.version },
+            },
+        }
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        match self.proof {
+            Proof::Size => Algorithm::Sha256,
+            Proof::Digest(digest) => digest.parts().0,
+            Proof::Seal { algorithm, .. } => algorithm,
+        }
+    }
+
+    /// The digest, if it is known from the start.
+    pub fn digest(&self) -> Option<Digest> {
+        match self.proof {
+            Proof::Digest(digest) => Some(digest),
+            _ => None,
+        }
+    }
 }
 
 /// The first `offset` bytes of a partial file are on disk, and hash to `prefix`.

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{HEARTBEAT, SILENCE_LIMIT, STALL_LIMIT, timed_out};
-use crate::wire::file::{Abilities, Ack, Chunk, Fault};
+use super::window::Window;
+use super::{Content, HEARTBEAT, Hasher, OPEN_ENDED, Proof, SILENCE_LIMIT, STALL_LIMIT, timed_out};
+use crate::wire::file::{Abilities, Ack, Chunk, Digest, Fault, Seal};
 
 const MAX_READS_IN_FLIGHT: usize = 8;
 /// Smaller chunks are read from the disk several at a time, up to this much.
@@ -32,6 +33,7 @@ pub enum ProviderStep {
         length: usize,
     },
     Send(Chunk),
+    Seal(Seal),
     /// The last step.
     Done(Result<Receipt, Fault>),
 }
@@ -47,23 +49,41 @@ pub enum Receipt {
     Unconfirmed,
 }
 
+/// What to send, and our own limits.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    pub content: Content,
+    pub start: u64,
+    pub chunk_bytes: usize,
+    pub window: u64,
+}
+
 /// See the module's description.
 #[derive(Debug)]
 pub struct Provider {
     size: u64,
     start: u64,
+    /// How much of the source can be read. Less than the size only for a stream.
+    supplied: u64,
+    /// Makes the digest as the bytes pass, if all of them do.
+    hasher: Option<Hasher>,
+    digest: Option<Digest>,
+    seals: bool,
+    seal_due: bool,
     peer: Abilities,
     chunk_bytes: usize,
     /// A whole number of chunks.
     read_bytes: usize,
-    window: u64,
+    window: Window,
+    /// How far the consumer lets us send.
+    granted: u64,
     acked: u64,
     /// Where the next read starts.
     cursor: u64,
     /// The end of the furthest chunk sent.
     sent: u64,
-    reads: usize,
-    reading_bytes: usize,
+    /// The length of each read in flight.
+    reads: VecDeque<usize>,
     outgoing: VecDeque<Chunk>,
     /// A report of a gap counts once for each probe, so stale ones do not rewind us again.
     probing: bool,
@@ -77,33 +97,35 @@ pub struct Provider {
 }
 
 impl Provider {
-    /// Sends the bytes from `start` to `size`, within our settings and what `peer` can take.
-    pub fn new(
-        now: Instant,
-        (start, size): (u64, u64),
-        peer: Abilities,
-        chunk_bytes: usize,
-        window: u64,
-    ) -> Self {
+    /// Keeps within the plan and what `peer` can take.
+    pub fn new(now: Instant, plan: Plan, peer: Abilities) -> Self {
+        let Plan { content, start, chunk_bytes, window } = plan;
+        let (size, seals) = (content.size, matches!(content.proof, Proof::Seal { .. }));
         assert!(start <= size && chunk_bytes > 0);
-        let (chunk_bytes, window) = match peer.window {
+        let (chunk_bytes, window, granted) = match peer.window {
             // Any less, and we would wait for an ACK that such a peer saves for more data.
-            0 => (chunk_bytes.min(PLAIN_CHUNK_BYTES), PLAIN_WINDOW_BYTES),
-            granted => (chunk_bytes, window.min(granted)),
+            0 => (chunk_bytes.min(PLAIN_CHUNK_BYTES), PLAIN_WINDOW_BYTES, u64::MAX),
+            first => (chunk_bytes, window, start.saturating_add(first)),
         };
+        let sees_all = seals && start == 0 && size != OPEN_ENDED;
         let chunks_per_read = (READ_BYTES.min(window / 4) as usize / chunk_bytes).max(1);
         let mut provider = Self {
             size,
             start,
+            supplied: if size == OPEN_ENDED { start } else { size },
+            hasher: sees_all.then(|| Hasher::new(content.algorithm())),
+            digest: content.digest(),
+            seals,
+            seal_due: seals,
             peer,
             chunk_bytes,
             read_bytes: chunks_per_read * chunk_bytes,
-            window,
+            window: Window::up_to(window),
+            granted,
             acked: start,
             cursor: start,
             sent: start,
-            reads: 0,
-            reading_bytes: 0,
+            reads: VecDeque::new(),
             outgoing: VecDeque::new(),
             probing: false,
             resend_wait: MIN_RESEND_WAIT,
@@ -115,8 +137,33 @@ impl Provider {
         };
         if start == size {
             provider.send_empty();
+            provider.hash(start, &[]);
         }
         provider
+    }
+
+    /// Whether the digest must come from outside, by [`Provider::handle_seal`].
+    pub fn needs_seal(&self) -> bool {
+        self.seals && self.hasher.is_none() && self.digest.is_none()
+    }
+
+    /// A stream can now be read up to `end`.
+    pub fn handle_supply(&mut self, end: u64) {
+        self.supplied = self.supplied.max(end);
+    }
+
+    /// The source has been hashed to its end.
+    pub fn handle_seal(&mut self, seal: Seal) {
+        (self.size, self.supplied, self.digest) = (seal.size, seal.size, Some(seal.digest));
+    }
+
+    fn hash(&mut self, offset: u64, body: &[u8]) {
+        let Some(hasher) = &mut self.hasher else { return };
+        // What is read again has been hashed before.
+        hasher.update(body.get((hasher.offset() - offset) as usize..).unwrap_or_default());
+        if hasher.offset() == self.size {
+            self.digest = self.hasher.take().map(|hasher| hasher.digest());
+        }
     }
 
     /// An empty chunk behind all that was sent: a probe, or at the end of the file a FIN.
@@ -127,13 +174,12 @@ impl Provider {
 
     /// The oldest read has ended. It must fail if the source is no longer what was announced.
     pub fn handle_read(&mut self, offset: u64, result: Result<Bytes, Fault>) {
-        self.reads -= 1;
-        self.reading_bytes -= self.length_at(offset);
-        let end = offset + self.length_at(offset) as u64;
+        let end = offset + self.reads.pop_front().expect("only our reads are answered") as u64;
         match result {
             Err(fault) => self.stop(fault),
             Ok(mut rest) if self.outcome.is_none() && end > self.acked => {
                 self.sent = self.sent.max(end);
+                self.hash(offset, &rest);
                 while !rest.is_empty() {
                     let offset = end - rest.len() as u64;
                     let body = rest.split_to(self.chunk_bytes.min(rest.len()));
@@ -145,18 +191,16 @@ impl Provider {
         }
     }
 
-    fn length_at(&self, offset: u64) -> usize {
-        (self.size - offset).min(self.read_bytes as u64) as usize
-    }
-
     pub fn handle_ack(&mut self, now: Instant, ack: Ack) {
         if self.outcome.is_some() || ack.offset > self.sent {
             return;
         }
         self.heard_at = now;
-        if ack.offset == self.size {
+        self.granted = self.granted.max(ack.grant.unwrap_or(0));
+        if ack.offset == self.size && ack.done == self.peer.durable && !self.needs_seal() {
             return self.complete();
         }
+        self.window.handle_acked(now, ack.offset);
         if ack.offset > self.acked {
             if now < self.advanced_at + self.resend_wait / 4 {
                 self.resend_wait = (self.resend_wait / 2).max(MIN_RESEND_WAIT);
@@ -202,18 +246,26 @@ impl Provider {
             let first = !std::mem::replace(&mut self.done, true);
             return first.then(|| ProviderStep::Done(outcome.clone()));
         }
-        if !link_has_room || !self.wants_to_read() {
-            return None;
+        if self.seal_due
+            && self.sent_all()
+            && let Some(digest) = self.digest
+        {
+            self.seal_due = false;
+            return Some(ProviderStep::Seal(Seal { size: self.size, digest }));
         }
-        let (offset, length) = (self.cursor, self.length_at(self.cursor));
+        let (offset, length) = (self.cursor, self.next_read().filter(|_| link_has_room)?);
         self.cursor += length as u64;
-        self.reads += 1;
-        self.reading_bytes += length;
+        self.reads.push_back(length);
+        self.window.handle_sent(now, self.cursor, self.acked);
         Some(ProviderStep::Read { offset, length })
     }
 
     fn check_timers(&mut self, now: Instant, link_has_room: bool) {
         let nothing_to_send = self.start == self.size;
+        if self.needs_seal() && self.acked.saturating_add(1) >= self.supplied {
+            // It is our source that is being waited for.
+            self.advanced_at = now;
+        }
         if nothing_to_send && !self.peer.durable && now >= self.heard_at + EMPTY_ACK_WAIT {
             self.outcome = Some(Ok(Receipt::Unconfirmed));
         } else if now >= self.heard_at + SILENCE_LIMIT {
@@ -223,7 +275,7 @@ impl Provider {
         } else if now >= self.deadline_to_resend() {
             self.timer_from = now;
             if self.peer.probe || nothing_to_send {
-                self.probing = true;
+                (self.probing, self.seal_due) = (true, self.seals);
                 self.send_empty();
             } else if link_has_room {
                 self.cursor = self.acked;
@@ -236,14 +288,29 @@ impl Provider {
         self.timer_from + if self.peer.probe { HEARTBEAT } else { self.resend_wait }
     }
 
+    fn next_read(&self) -> Option<usize> {
+        let wanted = self.supplied.saturating_sub(self.cursor).min(self.read_bytes as u64);
+        let granted = self.granted.saturating_sub(self.cursor);
+        let in_flight = self.cursor.saturating_sub(self.acked);
+        let fits = wanted <= granted && in_flight + wanted <= self.window.bytes();
+        // A chunk is cut to the grant only when no ACK is coming that could make room for it.
+        let length = if fits || in_flight == 0 { wanted.min(granted) } else { 0 };
+        let free = self.outcome.is_none() && self.reads.len() < MAX_READS_IN_FLIGHT;
+        (free && length > 0).then_some(length as usize)
+    }
+
     /// Whether room on the link is all that the next read waits for.
     pub fn wants_to_read(&self) -> bool {
-        let unacknowledged = self.cursor.saturating_sub(self.acked);
-        let fits = unacknowledged + self.length_at(self.cursor) as u64 <= self.window;
-        self.outcome.is_none()
-            && self.cursor < self.size
-            && self.reads < MAX_READS_IN_FLIGHT
-            && (fits || unacknowledged == 0)
+        self.next_read().is_some()
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Known by the time that the session has ended well, unless the peer wanted none.
+    pub fn digest(&self) -> Option<Digest> {
+        self.digest
     }
 
     /// When to poll again if nothing else happens.
@@ -262,6 +329,6 @@ impl Provider {
 
     /// Memory taken by reads in flight.
     pub fn reading_bytes(&self) -> usize {
-        self.reading_bytes
+        self.reads.iter().sum()
     }
 }

@@ -18,9 +18,8 @@ fn ours() -> Abilities {
 
 fn file(size: usize) -> (Bytes, Content) {
     let bytes: Bytes = (0..size).map(|at| (at % 251) as u8).collect();
-    let mut hasher = Hasher::default();
-    hasher.update(&bytes);
-    (bytes, Content { size: size as u64, digest: Some(hasher.digest()) })
+    let proof = Proof::Digest(Hasher::digest_of(Algorithm::Sha256, &bytes));
+    (bytes, Content { size: size as u64, proof })
 }
 
 fn chunk(bytes: &Bytes, from: usize, to: usize) -> Chunk {
@@ -40,7 +39,9 @@ struct Receiver {
 
 impl Receiver {
     fn new(now: Instant, content: Content, peer: Abilities) -> Self {
-        let consumer = Consumer::new(now, content, Hasher::default(), peer, SILENCE_LIMIT);
+        let hasher = Hasher::new(content.algorithm());
+        let mut consumer = Consumer::new(now, content, hasher, peer, SILENCE_LIMIT);
+        consumer.grant(WINDOW);
         let (written, steps, size) = (Vec::new(), Vec::new(), content.size);
         Self { consumer, size, written, synced: 0, steps, full_at: usize::MAX, outcome: None }
     }
@@ -59,6 +60,7 @@ impl Receiver {
                     assert_eq!(offset as usize, self.written.len());
                     self.written.extend(body);
                     self.consumer.handle_written(offset, Ok(()));
+                    self.consumer.grant(WINDOW);
                 }
                 ConsumerStep::Disk(step) => self.apply(step),
                 ConsumerStep::Ack(ack) => {
@@ -81,7 +83,7 @@ impl Receiver {
             DiskStep::Record(checkpoint) => assert!(checkpoint.offset as usize <= self.synced),
             DiskStep::Rename => assert_eq!(self.synced as u64, self.size),
             DiskStep::SyncFolders => assert_eq!(self.steps.last(), Some(&DiskStep::Rename)),
-            DiskStep::Discard => {}
+            DiskStep::Finish(_) | DiskStep::Discard => {}
         }
         self.steps.push(step);
         self.consumer.handle_disk(Ok(()));
@@ -100,7 +102,9 @@ struct Sender {
 
 impl Sender {
     fn new(now: Instant, bytes: &Bytes, peer: Abilities) -> Self {
-        let provider = Provider::new(now, (0, bytes.len() as u64), peer, CHUNK, WINDOW);
+        let content = file(bytes.len()).1;
+        let plan = Plan { content, start: 0, chunk_bytes: CHUNK, window: WINDOW };
+        let provider = Provider::new(now, plan, peer);
         Self { provider, bytes: bytes.clone(), outcome: None }
     }
 
@@ -113,6 +117,7 @@ impl Sender {
                     self.provider.handle_read(offset, Ok(body));
                 }
                 ProviderStep::Send(chunk) => chunks.push(chunk),
+                ProviderStep::Seal(_) => panic!("the digest was announced"),
                 ProviderStep::Done(outcome) => self.outcome = Some(outcome),
             }
         }
@@ -157,7 +162,7 @@ fn a_file_survives_loss_repetition_and_reordering() {
             }
             acks.into_iter().for_each(|ack| sender.provider.handle_ack(now, ack));
         }
-        assert_eq!(receiver.outcome.and_then(Result::ok), content.digest, "seed {seed}");
+        assert_eq!(receiver.outcome.and_then(Result::ok), content.digest(), "seed {seed}");
         assert_eq!(receiver.written, bytes, "seed {seed}");
     }
 }
@@ -181,6 +186,8 @@ fn a_failed_sync_is_not_followed_by_a_rename_or_a_checkpoint() {
     receiver.consumer.handle_chunk(now, chunk(&bytes, 0, 10), ROOM);
     assert!(matches!(receiver.consumer.poll(now), Some(ConsumerStep::Write { .. })));
     receiver.consumer.handle_written(0, Ok(()));
+    assert_eq!(receiver.consumer.poll(now), Some(ConsumerStep::Disk(DiskStep::Finish(10))));
+    receiver.consumer.handle_disk(Ok(()));
     assert_eq!(receiver.consumer.poll(now), Some(ConsumerStep::Disk(DiskStep::Sync)));
     receiver.consumer.handle_disk(Err(Fault::new(Code::INTERNAL, "I/O error")));
     assert_eq!(receiver.run(now), []);
@@ -210,7 +217,7 @@ fn overlapping_and_impossible_chunks_change_nothing() {
     for chunk in wild.into_iter().chain(overlapping) {
         receiver.consumer.handle_chunk(now, chunk, ROOM);
     }
-    assert_eq!(receiver.run(now), [Ack { offset: 30, gap: false }]);
+    assert_eq!(receiver.run(now), [Ack { done: true, ..Ack::plain(30) }]);
     assert_eq!(receiver.written, bytes);
 }
 
@@ -255,9 +262,9 @@ fn a_slow_link_is_probed_but_nothing_is_sent_twice() {
 fn a_plain_peer_gets_one_more_fin_and_counts_as_delivered() {
     let (now, (bytes, _)) = (Instant::now(), file(10));
     let mut sender = Sender::new(now, &bytes, Abilities::default());
-    sender.provider.handle_ack(now, Ack { offset: 10, gap: false });
+    sender.provider.handle_ack(now, Ack::plain(10));
     assert_eq!(sender.run(now), [chunk(&bytes, 0, 10)], "an ACK for unsent bytes was believed");
-    sender.provider.handle_ack(now, Ack { offset: 10, gap: false });
+    sender.provider.handle_ack(now, Ack::plain(10));
     assert_eq!(sender.run(now), [chunk(&bytes, 10, 10)]);
     assert_eq!(sender.outcome, Some(Ok(Receipt::Delivered)));
 }

@@ -32,7 +32,7 @@ fn a_hub_with_a_folder_is_a_node_too() {
     let sent = &rig.run(&hub, &["send", "--json", "f", "hub:"]).json()[0];
     assert_eq!((&sent["size"], &sent["assurance"]), (&6.into(), &"verified".into()));
     rig.run(&hub, &["mkdir", "hub:a/b"]).ok();
-    assert_eq!(rig.run(&hub, &["ls", "-R", "1:"]).ok(), "a/\na/b/\nf\n");
+    assert_eq!(rig.run(&hub, &["ls", "-1R", "1:"]).ok(), "a/\na/b/\nf\n");
     assert_eq!(rig.run(&hub, &["head", "-c", "4", "hub:f"]).ok(), "hell");
 }
 

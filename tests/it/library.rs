@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 use ringhaul::{
     Assurance, ErrorKind, Hub, Io, Node, NodeBuilder, Phase, Settings, TransferOptions,
@@ -24,8 +25,9 @@ struct Network {
     root: tempfile::TempDir,
 }
 
+/// Fails at the first lost link.
 fn options() -> TransferOptions {
-    TransferOptions::new()
+    TransferOptions::new().retry_for(Duration::ZERO)
 }
 
 /// A way to the hub for one link, which is cut once `limit` bytes have passed in either direction.
@@ -194,6 +196,7 @@ fn an_interrupted_get_resumes_unless_the_partial_is_damaged_or_the_source_is_new
         let got = net.client.get(net.nas.id(), "big", net.at("back"), &options()).unwrap();
         assert!(net.holds("back/big", bytes));
         assert_eq!(fs::read_dir(net.at("back")).unwrap().count(), 1);
+        fs::remove_file(net.at("back/big")).unwrap();
         got.resumed_from
     };
     net.write("share/big", &bytes);
@@ -223,14 +226,13 @@ fn progress_passes_through_moving_and_ends_at_the_size() {
 }
 
 #[test]
-fn a_sharing_node_returns_to_a_restarted_hub_and_a_command_ends() {
+fn nodes_return_to_a_restarted_hub() {
     let Network { client, nas, hub, root } = Network::new();
     let (address, state) = (hub.address(), root.path().join("state"));
     drop(hub);
-    assert_eq!(client.wait().unwrap_err().kind(), ErrorKind::Unreachable);
+    assert_eq!(client.ping(nas.id()).unwrap_err().kind(), ErrorKind::Unreachable);
     let _hub = Hub::builder().listen(address).state(&state).cores(1).start().unwrap();
-    let client = Node::builder().hub(address).state(&state).name("client").connect().unwrap();
-    wait_for("the node to return", || client.list(nas.id(), "", false).is_ok());
+    wait_for("both nodes to return", || client.list(nas.id(), "", false).is_ok());
     nas.stop();
     nas.wait().unwrap();
 }

@@ -57,7 +57,7 @@ fn a_branch_serves_known_devices_while_the_root_is_away() {
         rig.run(&branch, &["ls", beyond]).fails(1, "the hub branch has no link to its parent");
     }
     let root = rig.hub("root", &["--listen", &root_address]);
-    wait_for("the routes to return", || rig.run(&root, &["ls", "nas:"]).stdout == "f\n");
+    wait_for("the routes to return", || rig.run(&root, &["ls", "-1", "nas:"]).stdout == "f\n");
 }
 
 #[test]

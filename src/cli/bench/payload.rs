@@ -6,10 +6,10 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::scratch::Scratch;
+use crate::Progress;
 use crate::cli::output::Output;
 use crate::cli::progress::Bar;
 use crate::error::{Error, ErrorKind, Result};
-use crate::{Phase, Progress};
 
 const BLOCK_BYTES: usize = 1 << 20;
 
@@ -84,7 +84,7 @@ impl Payload {
     ) -> Result<()> {
         (0..self.size).step_by(BLOCK_BYTES).try_for_each(|done| {
             scratch.check()?;
-            bar.show(Progress { phase: Phase::Moving, done, total: self.size });
+            bar.show(Progress::moving(done, self.size));
             visit(done, (self.size - done).min(BLOCK_BYTES as u64) as usize)
         })
     }

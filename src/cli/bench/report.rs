@@ -27,7 +27,7 @@ pub struct Report {
 
 impl Report {
     pub fn json(&self) -> Value {
-        let Cost { elapsed, hashing, cpu } = &self.cost;
+        let Cost { elapsed, cpu } = &self.cost;
         let hub = match &self.route {
             Route::Own { cores, io } => json!({"own": true, "cores": cores, "io": io.to_string()}),
             Route::Given(address) => json!({"own": false, "address": address.to_string()}),
@@ -38,7 +38,6 @@ impl Report {
             "chunk_bytes": self.chunk_bytes,
             "hub": hub,
             "seconds": elapsed.as_secs_f64(),
-            "hashing_seconds": hashing.as_secs_f64(),
             "bytes_per_second": self.rate(*elapsed),
             "cpu_seconds_per_gib": {
                 "process": self.per_gib(cpu.process),
@@ -71,14 +70,12 @@ impl Report {
     }
 
     fn write_cost(&self, f: &mut Formatter) -> fmt::Result {
-        let Cost { elapsed, hashing, cpu } = &self.cost;
+        let Cost { elapsed, cpu } = &self.cost;
         let mut row = |label: &str, figure: f64, unit: &str, meaning: &str| {
             writeln!(f, "{label:<14}{:>7} {unit:<5}   {meaning}", rounded(figure))
         };
         let meaning = format!("hashed, relayed, verified and synced in {}", time(*elapsed));
         row("Throughput", self.rate(*elapsed) / MIB, "MiB/s", &meaning)?;
-        let moving = elapsed.saturating_sub(*hashing);
-        row("", self.rate(moving) / MIB, "MiB/s", "once the sender had hashed the file")?;
         let process = match self.route {
             Route::Own { .. } => "the hub and both nodes",
             Route::Given(_) => "both nodes, without the hub",

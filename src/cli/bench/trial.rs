@@ -34,8 +34,6 @@ pub struct Trial<'a> {
 /// What one transfer took, from the call until the copy was verified and on the disk.
 pub struct Cost {
     pub elapsed: Duration,
-    /// The part of `elapsed` before any data left, in which the sender reads the file for its digest.
-    pub hashing: Duration,
     pub cpu: Cpu,
 }
 
@@ -123,7 +121,6 @@ impl Trial<'_> {
         let (stopwatch, started) = (Stopwatch::start(), Instant::now());
         let sent = sender.send(&self.payload.path, receiver.id(), "", &options)?;
         let (elapsed, cpu) = (started.elapsed(), stopwatch.read());
-        let hashing = milestones.began.get().map_or(Duration::ZERO, |began| *began - started);
-        Ok((sent.name, Cost { elapsed, hashing, cpu }))
+        Ok((sent.path, Cost { elapsed, cpu }))
     }
 }

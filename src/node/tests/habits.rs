@@ -50,7 +50,10 @@ fn names_are_found_beneath_a_hub_that_the_root_lists_under_a_departed_devices_nu
 fn an_empty_file_for_a_go_hub_reuses_one_session_and_is_unconfirmed() {
     let (rig, mut peer) = rig();
     let sent = scope(|threads| {
-        let sending = threads.spawn(|| rig.send(b""));
+        let sending = threads.spawn(|| {
+            let peer = rig.driver.meet(PEER, None)?;
+            rig.offer(Errand { peer, ..rig.errand() }, b"")
+        });
         peer.manage(1, |_, _| stock_hub());
         peer.answer_offer(json!({"code": 1, "accept": true}));
         assert_eq!((peer.session, peer.chunk().fin), (SessionId::EMPTY_FILE, true));
@@ -89,7 +92,7 @@ fn the_answer_to_a_pull_repeats_all_that_the_desktop_matches_on() {
 fn an_operation_that_a_hub_lacks_is_blamed_on_that_hub() {
     let (rig, mut peer) = rig();
     let fault = scope(|threads| {
-        let asking = threads.spawn(|| rig.driver.ask(PEER, Op::Mkdir, Request::default()));
+        let asking = threads.spawn(|| rig.errand().ask(Op::Mkdir, Request::default()));
         let (msg_id, _) = peer.control();
         peer.id = HUB;
         let refusal = json!({"code": 400, "msg": "invalid op"});
@@ -102,11 +105,12 @@ fn an_operation_that_a_hub_lacks_is_blamed_on_that_hub() {
 #[test]
 fn an_offer_that_a_person_has_yet_to_accept_is_shown_as_waiting() {
     let (rig, mut peer) = rig();
-    fs::write(rig.folder.path().join("f"), "abc").unwrap();
     let (tell, phases) = crossbeam_channel::unbounded();
     scope(|threads| {
+        let listener = move |step: Step| tell.send(step.phase).unwrap();
+        let rig = &rig;
         let sending = threads
-            .spawn(|| rig.driver.send(rig.errand("f"), &|now| tell.send(now.phase).unwrap()));
+            .spawn(move || rig.offer(Errand { listener: &listener, ..rig.errand() }, b"abc"));
         while phases.recv_timeout(Duration::from_secs(20)).unwrap() != Phase::Waiting {}
         peer.answer_offer(json!({"code": 1, "accept": true}));
         peer.chunk();

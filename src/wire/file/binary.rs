@@ -1,9 +1,12 @@
 //! The kind byte, and the binary header that DATA and ACK share.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use bytes::{Buf, BufMut, Bytes};
 use uuid::Uuid;
+
+use super::{Algorithm, Digest};
 
 pub(super) const KIND_CONTROL: u8 = 1;
 const KIND_DATA: u8 = 2;
@@ -13,6 +16,16 @@ const VERSION: u8 = 1;
 const FLAG_FIN: u8 = 1;
 /// On ACK: a probe showed that data is missing. Only for peers that announced `probe`.
 const FLAG_GAP: u8 = 2;
+/// On ACK: the file is checked and durable. Only for peers that announced `durable`.
+const FLAG_DONE: u8 = 4;
+/// On ACK: eight more bytes say how far the provider may send. Only for peers with a `window`.
+const FLAG_GRANT: u8 = 8;
+/// On DATA: the body is the length of a run of zeros.
+const FLAG_HOLE: u8 = 16;
+/// On DATA: the offset is the file's size, and the body its digest.
+const FLAG_SEAL: u8 = 32;
+/// The longest run of zeros that one frame stands for.
+pub const MAX_HOLE_BYTES: usize = 256 << 10;
 /// Kind, version, flags, two reserved bytes, session and offset.
 const PREFIX_BYTES: usize = 29;
 
@@ -54,32 +67,81 @@ impl Chunk {
     /// The bytes that go before the body, kept apart so that the body is never copied.
     pub fn prefix(&self, session: SessionId) -> Bytes {
         let flags = if self.fin { FLAG_FIN } else { 0 };
-        prefix(KIND_DATA, flags, session, self.offset)
+        prefix(KIND_DATA, flags, session, self.offset).into()
+    }
+
+    /// The whole payload of a chunk that holds only zeros, and at most [`MAX_HOLE_BYTES`] of them.
+    pub fn as_hole(&self, session: SessionId) -> Bytes {
+        let mut bytes = prefix(KIND_DATA, FLAG_HOLE, session, self.offset);
+        bytes.put_u32(self.body.len() as u32);
+        bytes.into()
+    }
+}
+
+/// The provider's last word, where the digest comes at the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seal {
+    pub size: u64,
+    pub digest: Digest,
+}
+
+impl Seal {
+    /// The whole payload.
+    pub fn encode(self, session: SessionId) -> Bytes {
+        let mut bytes = prefix(KIND_DATA, FLAG_SEAL, session, self.size);
+        let (algorithm, digest) = self.digest.parts();
+        bytes.put_u8(algorithm as u8);
+        bytes.put_slice(digest);
+        bytes.into()
+    }
+
+    fn decode(size: u64, mut body: Bytes) -> Option<Self> {
+        let algorithm = *Algorithm::ALL.get(usize::from(body.try_get_u8().ok()?))?;
+        Some(Self { size, digest: Digest::new(algorithm, body[..].try_into().ok()?) })
     }
 }
 
 /// The consumer has written everything before `offset`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
     pub offset: u64,
     /// Asks the provider to go back to `offset`.
     pub gap: bool,
+    /// The file is checked and durable.
+    pub done: bool,
+    /// The provider may send the bytes before this offset.
+    pub grant: Option<u64>,
 }
 
 impl Ack {
+    /// As the plain protocol has it.
+    pub fn plain(offset: u64) -> Self {
+        Self { offset, ..Self::default() }
+    }
+
     /// The whole payload.
     pub fn encode(self, session: SessionId) -> Bytes {
-        let flags = if self.gap { FLAG_GAP } else { 0 };
-        prefix(KIND_ACK, flags, session, self.offset)
+        let flags =
+            [(self.gap, FLAG_GAP), (self.done, FLAG_DONE), (self.grant.is_some(), FLAG_GRANT)];
+        let flags = flags.into_iter().filter_map(|(set, flag)| set.then_some(flag)).sum();
+        let mut bytes = prefix(KIND_ACK, flags, session, self.offset);
+        bytes.extend(self.grant.into_iter().flat_map(u64::to_be_bytes));
+        bytes.into()
     }
 }
 
-fn prefix(kind: u8, flags: u8, session: SessionId, offset: u64) -> Bytes {
-    let mut bytes = Vec::with_capacity(PREFIX_BYTES);
+/// Shared by every hole, so that a hole costs no memory.
+fn zeros(length: usize) -> Option<Bytes> {
+    static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; MAX_HOLE_BYTES].into());
+    (length <= MAX_HOLE_BYTES).then(|| ZEROS.slice(..length))
+}
+
+fn prefix(kind: u8, flags: u8, session: SessionId, offset: u64) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(PREFIX_BYTES + size_of::<u64>());
     bytes.put_slice(&[kind, VERSION, flags, 0, 0]);
     bytes.put_slice(session.0.as_bytes());
     bytes.put_u64(offset);
-    bytes.into()
+    bytes
 }
 
 /// A payload of the file sub-protocol, told apart by its first byte.
@@ -88,6 +150,7 @@ pub enum Payload {
     /// JSON, not yet parsed.
     Control(Bytes),
     Data(SessionId, Chunk),
+    Seal(SessionId, Seal),
     Ack(SessionId, Ack),
 }
 
@@ -105,10 +168,17 @@ impl Payload {
         bytes.advance(2);
         let session = SessionId(Uuid::from_u128(bytes.get_u128()));
         let offset = bytes.get_u64();
-        let (fin, gap, body) = (flags & FLAG_FIN != 0, flags & FLAG_GAP != 0, bytes);
+        let has = |flag| flags & flag != 0;
+        let data = |body| Self::Data(session, Chunk { offset, fin: has(FLAG_FIN), body });
         match kind {
-            KIND_DATA => Some(Self::Data(session, Chunk { offset, fin, body })),
-            KIND_ACK => Some(Self::Ack(session, Ack { offset, gap })),
+            KIND_DATA if has(FLAG_SEAL) => Some(Self::Seal(session, Seal::decode(offset, bytes)?)),
+            KIND_DATA if has(FLAG_HOLE) => zeros(bytes.try_get_u32().ok()? as usize).map(data),
+            KIND_DATA => Some(data(bytes)),
+            KIND_ACK => {
+                let grant = has(FLAG_GRANT).then(|| bytes.try_get_u64()).transpose().ok()?;
+                let (gap, done) = (has(FLAG_GAP), has(FLAG_DONE));
+                Some(Self::Ack(session, Ack { offset, gap, done, grant }))
+            }
             _ => None,
         }
     }
@@ -135,7 +205,7 @@ mod tests {
 
     #[test]
     fn an_ack_decodes_only_when_whole_and_of_our_version() {
-        let ack = Ack { offset: u64::MAX, gap: true };
+        let ack = Ack { offset: u64::MAX, gap: true, done: true, grant: Some(7) };
         let bytes = ack.encode(session());
         assert_eq!(Payload::decode(bytes.clone()), Some(Payload::Ack(session(), ack)));
         for length in 0..bytes.len() {

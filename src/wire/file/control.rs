@@ -3,14 +3,13 @@
 //! Peers leave out fields that are zero, false or empty, so every field has a default. Fields that
 //! we do not know are skipped, which is what lets extensions pass through older nodes.
 
-use std::fmt;
-
 use bytes::Bytes;
-use serde::de::{self, DeserializeOwned, Deserializer, SeqAccess, Visitor};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::binary::KIND_CONTROL;
-use super::{Code, Digest, Fault, FilePath, SessionId};
+use super::bounded::{entries, names};
+use super::{Abilities, Algorithm, Code, Digest, Entry, Fault, FilePath, Op, SessionId, Terms};
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::{NodeId, is_default};
 
@@ -82,66 +81,6 @@ fn malformed(error: serde_json::Error) -> Fault {
     Fault::new(Code::INVALID, format!("malformed message at line {line}, column {column}"))
 }
 
-/// What a request asks for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Op {
-    Pull,
-    List,
-    ReadText,
-    Offer,
-    Mkdir,
-}
-
-impl Op {
-    /// The operation, if `action` may carry it. A hub checks the permission of the action alone,
-    /// so a write inside a `read` must not be recognised.
-    pub fn parse(action: Action, text: &str) -> Option<Self> {
-        [Self::Pull, Self::List, Self::ReadText, Self::Offer, Self::Mkdir]
-            .into_iter()
-            .find(|op| op.action() == action && op.as_str().eq_ignore_ascii_case(text.trim()))
-    }
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Pull => "pull",
-            Self::List => "list",
-            Self::ReadText => "read_text",
-            Self::Offer => "offer",
-            Self::Mkdir => "mkdir",
-        }
-    }
-
-    pub fn action(self) -> Action {
-        match self {
-            Self::Pull | Self::List | Self::ReadText => Action::Read,
-            Self::Offer | Self::Mkdir => Action::Write,
-        }
-    }
-}
-
-/// What one end of a session does beyond the plain protocol. A plain peer has none of these.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Abilities {
-    /// Understands `abort`.
-    pub abort: bool,
-    /// Understands `pending`.
-    pub pending: bool,
-    /// Finds lost data by probes, and shows that it is alive once a second.
-    pub probe: bool,
-    /// Sends the final ACK only once the file is checked and durable.
-    pub durable: bool,
-    /// How many unacknowledged bytes it takes as a consumer; 0 if it does not say.
-    pub window: u64,
-}
-
-impl Abilities {
-    /// Everything that this version does.
-    pub fn all(window: u64) -> Self {
-        Self { abort: true, pending: true, probe: true, durable: true, window }
-    }
-}
-
 /// The `data` of `read` and `write`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -171,6 +110,18 @@ pub struct Request {
     pub max_bytes: u64,
     #[serde(skip_serializing_if = "is_default")]
     pub abilities: Abilities,
+    #[serde(skip_serializing_if = "is_default")]
+    pub form: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub terms: Terms,
+    #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
+    pub entries: Vec<Entry>,
+    /// Where a paged listing goes on.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cursor: String,
+    /// The new path, for `rename`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub to: String,
 }
 
 impl Request {
@@ -213,7 +164,7 @@ impl Request {
         Response {
             code: fault.code,
             msg: fault.cause.clone(),
-            accept: Op::parse(Action::Write, &self.op).map(|_| false),
+            accept: Op::parse(Action::Write, &self.op, &self.form).map(|_| false),
             ..self.granted()
         }
     }
@@ -255,6 +206,16 @@ pub struct Response {
     pub truncated: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub abilities: Abilities,
+    #[serde(skip_serializing_if = "is_default")]
+    pub terms: Terms,
+    #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
+    pub entries: Vec<Entry>,
+    /// Where a paged listing goes on.
+    #[serde(skip_serializing_if = "is_default")]
+    pub cursor: String,
+    /// The refusal is a hub's, which has no route to the node.
+    #[serde(skip_serializing_if = "is_default")]
+    pub offline: bool,
 }
 
 impl Response {
@@ -280,38 +241,10 @@ fn session(text: &str) -> Result<SessionId, Fault> {
 }
 
 fn digest(text: &str) -> Result<Option<Digest>, Fault> {
-    match Digest::parse_sha256(text) {
+    match Digest::parse(Algorithm::Sha256, text) {
         None if !text.is_empty() => Err(Fault::new(Code::INVALID, "sha256 is not 64 hex digits")),
         digest => Ok(digest),
     }
-}
-
-/// Stops at [`MAX_LISTED`]: three bytes of JSON cost eight times that as an empty `String`.
-fn names<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Vec<String>>, D::Error> {
-    struct Names;
-    impl<'de> Visitor<'de> for Names {
-        type Value = Option<Vec<String>>;
-
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            write!(f, "at most {MAX_LISTED} names")
-        }
-
-        fn visit_unit<E>(self) -> Result<Self::Value, E> {
-            Ok(None)
-        }
-
-        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
-            let mut names = Vec::new();
-            while let Some(name) = items.next_element()? {
-                if names.len() == MAX_LISTED {
-                    return Err(de::Error::invalid_length(MAX_LISTED + 1, &self));
-                }
-                names.push(name);
-            }
-            Ok(Some(names))
-        }
-    }
-    input.deserialize_any(Names)
 }
 
 /// The `data` of `abort`: one end gives up a session and says why.
@@ -321,6 +254,9 @@ pub struct Abort {
     pub session_id: String,
     pub code: Code,
     pub msg: String,
+    /// With [`Code::IN_PART`]: the entries of a bundle that failed, by their place in it.
+    #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
+    pub failed: Vec<(usize, Fault)>,
 }
 
 /// The `data` of `pending`: the request with this frame's MsgID is being worked on.
@@ -338,7 +274,7 @@ pub struct Pending {
 pub enum Work {
     /// Reading the source for its digest.
     Hashing,
-    /// Reading a partial file before resuming it.
+    /// Reading what the destination holds, to resume it or to compare it.
     Checking,
     #[default]
     #[serde(other)]
@@ -366,12 +302,6 @@ mod tests {
         for json in ["", "{", "[]", r#"{"action":"write","data":{"size":-1}}"#] {
             assert_eq!(data::<Request>(json).unwrap_err().code, Code::INVALID, "{json}");
         }
-    }
-
-    #[test]
-    fn a_write_is_not_recognised_inside_a_read() {
-        assert_eq!(Op::parse(Action::Read, "mkdir"), None);
-        assert_eq!(Op::parse(Action::Write, "mkdir"), Some(Op::Mkdir));
     }
 
     #[test]

@@ -4,15 +4,20 @@
 //! and a [`FilePath`] exists only once it has passed the protocol's naming rules.
 
 mod binary;
+mod bounded;
+mod bundle;
 mod control;
 mod digest;
+mod entry;
 mod fault;
+mod op;
 mod path;
 
-pub use binary::{Ack, Chunk, Payload, SessionId};
-pub use control::{
-    Abilities, Abort, Action, Control, MAX_LISTED, Op, Pending, Request, Response, Work,
-};
-pub use digest::Digest;
+pub use binary::{Ack, Chunk, MAX_HOLE_BYTES, Payload, Seal, SessionId};
+pub use bundle::{BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, MAX_BUNDLE_BYTES};
+pub use control::{Abort, Action, Control, MAX_LISTED, Pending, Request, Response, Work};
+pub use digest::{Algorithm, Digest};
+pub use entry::{Attrs, Entry, Fate, Kind, MAX_ENTRIES};
 pub use fault::{Code, Fault};
+pub use op::{Abilities, FEATURES, Op, Terms};
 pub use path::{Dir, FilePath, Name};

@@ -70,6 +70,20 @@ impl Dir {
         &self.0
     }
 
+    /// The path of an entry beneath this folder. Each part of `relative` must be a name.
+    pub fn join(&self, relative: &str) -> Result<FilePath, Fault> {
+        if let Some(rule) = relative.split('/').find_map(broken_rule) {
+            return Err(invalid("path", relative, rule));
+        }
+        FilePath::parse(&format!("./{}/{relative}", self.0))
+    }
+
+    /// The path of each folder on the way down, from the shared one to this.
+    pub fn ancestors(&self) -> impl Iterator<Item = String> {
+        let cuts = self.0.match_indices('/').map(|(at, _)| at);
+        [0].into_iter().chain(cuts).chain([self.0.len()]).map(|end| self.0[..end].to_owned())
+    }
+
     /// The names on the way down, outermost first.
     pub fn parts(&self) -> impl Iterator<Item = &str> {
         parts(&self.0)

@@ -1,0 +1,215 @@
+//! What `send` and `get` print: a line for what needs one, and a closing summary.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use indicatif::HumanBytes;
+use serde_json::{Value, json};
+
+use super::output::{self, Output};
+use super::progress::Bar;
+use super::{Failure, Outcome};
+use crate::wire::printable;
+use crate::{Assurance, ErrorKind, Event, Kind, Summary, TransferOptions, Transferred};
+
+/// How much to say.
+#[derive(Clone, Copy)]
+pub struct Voice {
+    pub output: Output,
+    /// "sent" or "got".
+    pub verb: &'static str,
+    pub verbose: bool,
+    pub dry_run: bool,
+    /// Stdout carries the file, so results go to stderr.
+    pub stdout_taken: bool,
+}
+
+#[derive(Default)]
+struct Seen {
+    summary: Summary,
+    last: Option<Transferred>,
+    /// The least that any file is known to have arrived with.
+    weakest: Option<Assurance>,
+}
+
+pub struct Account {
+    voice: Voice,
+    bar: Bar,
+    started: Instant,
+    seen: Mutex<Seen>,
+}
+
+pub fn kind_name(kind: Kind) -> &'static str {
+    match kind {
+        Kind::File => "file",
+        Kind::Dir => "dir",
+        Kind::Link => "link",
+        Kind::Special | Kind::Partial => "special",
+    }
+}
+
+/// The word for programs, and the words for people.
+fn words(assurance: Assurance) -> (&'static str, &'static str) {
+    match assurance {
+        Assurance::Verified => ("verified", "verified"),
+        Assurance::SizeOnly => ("size_only", "checked by size alone"),
+        Assurance::Delivered => ("delivered", "delivered, not verified"),
+        Assurance::Unconfirmed => ("unconfirmed", "not confirmed"),
+    }
+}
+
+fn counted(count: u64, what: &str) -> String {
+    format!("{count} {what}{}", if count == 1 { "" } else { "s" })
+}
+
+impl Account {
+    pub fn new(voice: Voice, label: &str) -> Arc<Self> {
+        let (bar, started) = (Bar::new(voice.output, label), Instant::now());
+        Arc::new(Self { voice, bar, started, seen: Mutex::default() })
+    }
+
+    fn seen(&self) -> MutexGuard<'_, Seen> {
+        self.seen.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn attach(self: &Arc<Self>, options: TransferOptions) -> TransferOptions {
+        let (watching, listening) = (self.clone(), self.clone());
+        options.progress(move |it| watching.bar.show(it)).events(move |it| listening.record(it))
+    }
+
+    pub fn record(&self, event: &Event) {
+        let mut seen = self.seen();
+        seen.summary.count(event);
+        let Voice { output, verb, verbose, .. } = self.voice;
+        let text = |line: &dyn Fn() -> String| if verbose { line() } else { String::new() };
+        match event {
+            Event::File(file) => {
+                let verb = if file.unchanged { "unchanged" } else { verb };
+                self.say(|| file_json(file), text(&|| format!("{verb} {}", printable(&file.path))));
+                seen.weakest = seen.weakest.max(Some(file.assurance));
+                seen.last = Some(file.clone());
+            }
+            Event::Made { path, kind } if !self.voice.dry_run => {
+                let json = || json!({ "event": kind_name(*kind), "path": path });
+                self.say(json, text(&|| format!("made {}", printable(path))));
+            }
+            Event::Made { .. } => {}
+            Event::Planned { path, kind, size } => {
+                let json = || json!({ "event": "planned", "path": path, "kind": kind_name(*kind), "size": size });
+                self.say(json, format!("would move {}", printable(path)));
+            }
+            Event::Skipped { path, reason } => {
+                self.say(
+                    || json!({ "event": "skipped", "path": path, "reason": reason }),
+                    String::new(),
+                );
+                self.bar.above(|| output.note(format!("skipped {path}: {reason}")));
+            }
+            Event::Failed { path, error } => {
+                self.say(
+                    || json!({ "event": "failed", "path": path, "error": error.to_string() }),
+                    String::new(),
+                );
+                self.bar.above(|| output::error(error));
+            }
+            Event::Retrying(cause) => {
+                self.say(|| json!({ "event": "retrying", "cause": cause }), String::new());
+                self.bar.above(|| output.note(format!("{cause}; trying again")));
+            }
+        }
+    }
+
+    /// Prints one of the two, unless that is an empty text.
+    fn say(&self, json: impl FnOnce() -> Value, text: String) {
+        let Voice { output, stdout_taken, .. } = self.voice;
+        let line = if output.json { json().to_string() } else { text };
+        if !line.is_empty() && (output.json || !output.quiet) {
+            self.bar.above(|| {
+                if stdout_taken { output::print_aside(line) } else { output::print_line(line) }
+            });
+        }
+    }
+
+    /// The outcome of a call that moves one file, less what its event has already said.
+    pub fn unreported(&self, ended: crate::Result<Transferred>) -> crate::Result<()> {
+        let Summary { skipped, failed, .. } = self.seen().summary;
+        if skipped + failed > 0 { Ok(()) } else { ended.map(drop) }
+    }
+
+    /// Prints the summary, and gives the command's outcome.
+    pub fn close(&self, ended: crate::Result<()>) -> Outcome {
+        self.bar.clear();
+        let (seen, seconds) = (self.seen(), self.started.elapsed().as_secs_f64());
+        let Summary { files, bytes, moved, unchanged, folders, links, skipped, failed } =
+            seen.summary;
+        let (done, reported) = (files + unchanged + folders + links, failed + skipped > 0);
+        let json = || {
+            json!({
+                "event": "summary", "files": files, "bytes": bytes, "moved": moved,
+                "unchanged": unchanged, "folders": folders, "links": links, "skipped": skipped,
+                "failed": failed, "complete": ended.is_ok() && failed == 0, "seconds": seconds,
+            })
+        };
+        self.say(
+            json,
+            if done > 0 || (ended.is_ok() && !reported) {
+                self.describe(&seen, seconds)
+            } else {
+                String::new()
+            },
+        );
+        match ended {
+            Err(error) if error.kind() != ErrorKind::Incomplete => Err(error.into()),
+            _ if failed > 0 => Err(Failure::Reported { some_done: done > 0 }),
+            _ => Ok(()),
+        }
+    }
+
+    fn describe(&self, seen: &Seen, seconds: f64) -> String {
+        let Summary { files, bytes, moved, unchanged, folders, links, skipped, failed } =
+            seen.summary;
+        let (verb, rate) = (self.voice.verb, HumanBytes((moved as f64 / seconds) as u64));
+        let assurance = seen.weakest.map_or("verified", |weakest| words(weakest).1);
+        let alone = files + unchanged + folders + links + skipped + failed == 1;
+        if let Some(file) = seen.last.as_ref().filter(|_| alone) {
+            let (name, size) = (printable(&file.path), HumanBytes(file.size));
+            return match file.resumed_from {
+                _ if file.unchanged => format!("{name} is unchanged: {size}, {assurance}"),
+                0 => format!("{verb} {name}: {size}, {rate}/s, {assurance}"),
+                at => format!(
+                    "{verb} {name}: {size}, {rate}/s, {assurance}, resumed at {}",
+                    HumanBytes(at)
+                ),
+            };
+        }
+        let (count, size) = (counted(files, "file"), HumanBytes(bytes));
+        let head = match self.voice.dry_run {
+            true => format!("would move {count}: {size}"),
+            false if files == 0 => format!("{verb} no file data"),
+            false => format!("{verb} {count}: {size} in {seconds:.1} s, {rate}/s, {assurance}"),
+        };
+        let rest = [
+            (unchanged, format!("{unchanged} unchanged")),
+            (folders, counted(folders, "folder")),
+            (links, counted(links, "link")),
+            (skipped, format!("{skipped} skipped")),
+            (failed, format!("{failed} failed")),
+        ];
+        let rest: Vec<_> =
+            rest.into_iter().filter(|(count, _)| *count > 0).map(|it| it.1).collect();
+        if rest.is_empty() { head } else { format!("{head} ({})", rest.join(", ")) }
+    }
+}
+
+fn file_json(file: &Transferred) -> Value {
+    json!({
+        "event": "file",
+        "path": file.path,
+        "size": file.size,
+        "moved": file.moved,
+        "resumed_from": file.resumed_from,
+        "unchanged": file.unchanged,
+        "digest": file.digest.tagged(),
+        "assurance": words(file.assurance).0,
+    })
+}

@@ -1,0 +1,85 @@
+//! `ringhaul mkdir`, `rm` and `mv`
+
+use clap::Args;
+use serde_json::json;
+
+use super::client::Client;
+use super::remote::Remote;
+use super::{Failure, Outcome, Tally, output};
+use crate::{Kind, Node, NodeId};
+
+/// Applies `change` to each path. It gives the path to report.
+fn each(
+    client: &Client,
+    paths: &[Remote],
+    change: impl Fn(&Node, NodeId, &str) -> crate::Result<String>,
+) -> Outcome {
+    let (node, mut tally) = (client.connect()?, Tally::default());
+    for remote in paths {
+        let changed = node.resolve(&remote.node).and_then(|id| change(&node, id, &remote.path));
+        if let Some(path) = tally.count(changed).filter(|_| client.common.output.json) {
+            output::print_line(json!({ "node": remote.node, "path": path }));
+        }
+    }
+    tally.outcome()
+}
+
+#[derive(Args)]
+pub struct MkdirArgs {
+    /// The folders to make, with those above them
+    #[arg(value_name = "NODE:PATH", required = true)]
+    folders: Vec<Remote>,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn mkdir(args: MkdirArgs) -> Outcome {
+    each(&args.client, &args.folders, |node, id, path| node.mkdir(id, path).map(|()| path.into()))
+}
+
+#[derive(Args)]
+pub struct RmArgs {
+    /// The files, links or empty folders to remove
+    #[arg(value_name = "NODE:PATH", required = true)]
+    paths: Vec<Remote>,
+    /// Remove folders with all that they hold
+    #[arg(long, short = 'r', short_alias = 'R')]
+    recursive: bool,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn rm(args: RmArgs) -> Outcome {
+    let RmArgs { paths, recursive, client } = args;
+    each(&client, &paths, |node, id, path| node.remove(id, path, recursive).map(|()| path.into()))
+}
+
+#[derive(Args)]
+pub struct MvArgs {
+    /// What to move
+    #[arg(value_name = "NODE:PATH", required = true)]
+    paths: Vec<Remote>,
+    /// The new path on the same node, or a folder there to move into
+    #[arg(value_name = "NODE:DEST")]
+    to: Remote,
+    /// Replace a file that is in the way
+    #[arg(long, short)]
+    force: bool,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn mv(args: MvArgs) -> Outcome {
+    let MvArgs { paths, to, force, client } = args;
+    if let Some(stray) = paths.iter().find(|path| path.node != to.node) {
+        let cause = format!("{stray} and {to} name different nodes; mv works within one");
+        return Err(Failure::Usage(cause));
+    }
+    let says_folder = paths.len() > 1 || ["", "."].contains(&&*to.path) || to.path.ends_with('/');
+    each(&client, &paths, |node, id, path| {
+        let into = says_folder || node.stat(id, &to.path).is_ok_and(|it| it.kind == Kind::Dir);
+        let name = path.trim_end_matches('/').rsplit('/').next().unwrap_or_default();
+        let new = if into { to.child(name) } else { to.path.clone() };
+        node.rename(id, path, &new, force).map(|()| new)
+    })
+}

@@ -1,0 +1,228 @@
+//! Getting files and folders. Every path here is a peer's text until it has been checked.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use super::listing::{each_page, stat};
+use super::manifest::{Batch, Manifest, Record};
+use super::passes::Carrier;
+use super::reporter::Reporter;
+use super::send::{leave_alone, occupied};
+use super::worker::Worker;
+use super::{Job, Way, lock};
+use crate::node::{Errand, Phase, Step, Transferred};
+use crate::store::{Landing, Meter, Rules, Store};
+use crate::wire::NodeId;
+use crate::wire::file::{
+    BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Entry, Fate, Fault, FilePath, Kind,
+};
+
+/// One of the paths that were asked for.
+struct Root {
+    node: NodeId,
+    /// The folder there that the entries' paths start from.
+    dir: Dir,
+    extended: bool,
+    /// 1 if every path begins with the name that was asked for, and 0 for a whole shared folder.
+    fixed: usize,
+}
+
+struct Getting<'a> {
+    job: &'a Job<'a>,
+    roots: Vec<Root>,
+    /// Absent in a dry run whose folder does not exist yet.
+    store: Option<Store>,
+    folders: bool,
+}
+
+impl Job<'_> {
+    /// Each of `paths` lands in `local` under its own name. The empty path stands for all that
+    /// its node shares. Without `folders`, a folder is an error.
+    pub fn get(
+        &self,
+        paths: &[(NodeId, String)],
+        local: &Path,
+        folders: bool,
+    ) -> Result<(), Fault> {
+        let (worker, mut found) = (Worker::new(self, 0), Manifest::new());
+        let mut getting = Getting { job: self, roots: Vec::new(), store: None, folders };
+        let mut names = HashSet::new();
+        for (node, path) in paths {
+            let mark = found.mark();
+            match getting.plan(&worker, &mut found, (*node, path), &mut names) {
+                Err(fault) if fault.is_outage() || self.check().is_err() => return Err(fault),
+                Err(fault) => {
+                    found.rewind(mark)?;
+                    Reporter { job: self, way: Way::Get, node: *node }.fail(path.clone(), &fault);
+                }
+                Ok(()) => {}
+            }
+        }
+        let (manifest, local) = (getting.sift(found)?, Path::new(".").join(local));
+        getting.store = match self.options.dry_run || manifest.mark() == 0 {
+            true => Store::existing(&local).ok(),
+            false => Some(Store::open(&local)?),
+        };
+        self.carry(manifest, &getting)
+    }
+}
+
+/// A plain peer cannot be asked what a path is, but its folder can be listed.
+fn plain_kind(errand: Errand, path: &FilePath) -> Result<Entry, Fault> {
+    let mut top = Entry { path: path.name.as_str().into(), ..Entry::default() };
+    let listed = each_page(errand, (&path.dir, false), |page| {
+        if page.iter().any(|entry| (entry.kind, &entry.path) == (Kind::Dir, &top.path)) {
+            top.kind = Kind::Dir;
+        }
+        Ok(())
+    });
+    match listed {
+        Err(fault) if [Code::UNAVAILABLE, Code::CANCELLED].contains(&fault.code) => Err(fault),
+        _ => Ok(top),
+    }
+}
+
+impl Getting<'_> {
+    /// Adds a root, and all that it holds to `found`.
+    fn plan(
+        &mut self,
+        worker: &Worker,
+        found: &mut Manifest,
+        (node, path): (NodeId, &str),
+        names: &mut HashSet<String>,
+    ) -> Result<(), Fault> {
+        let whole = Dir::parse(path)?;
+        let top =
+            (!whole.as_str().is_empty()).then(|| FilePath::parse(whole.as_str())).transpose()?;
+        if top.as_ref().is_some_and(|top| !names.insert(top.name.as_str().into())) {
+            let cause = "an earlier path has the same name, and would be overwritten";
+            return Err(Fault::new(Code::INVALID, cause));
+        }
+        let (root, mark, extended) = (self.roots.len(), found.mark(), worker.peer(node)?.extended);
+        let dir = top.as_ref().map(|top| top.dir.clone()).unwrap_or_default();
+        self.roots.push(Root { node, dir, extended, fixed: usize::from(top.is_some()) });
+        worker.attempt(node, |errand| {
+            found.rewind(mark)?;
+            let mut prefix = String::new();
+            if let Some(top) = &top {
+                let entry =
+                    if extended { stat(errand, top, true) } else { plain_kind(errand, top) }?;
+                let kind = entry.kind;
+                if ![Kind::File, Kind::Dir].contains(&kind) {
+                    return Err(Fault::new(Code::INVALID, "it is neither a file nor a folder"));
+                }
+                found.push(&Record { root, entry })?;
+                if kind == Kind::File {
+                    return Ok(());
+                }
+                prefix = format!("{}/", top.name.as_str());
+            }
+            if !self.folders {
+                return Err(Fault::new(Code::INVALID, "it is a folder; use get_all"));
+            }
+            let listed = each_page(errand, (&whole, true), |page| {
+                worker.show(Step { phase: Phase::Listing, done: 0, total: 0 });
+                self.job.check()?;
+                let within = |it: Entry| Entry { path: format!("{prefix}{}", it.path), ..it };
+                page.into_iter()
+                    .try_for_each(|entry| found.push(&Record { root, entry: within(entry) }))
+            });
+            // A listing that the node has forgotten is begun again, like one that was cut.
+            listed.map_err(|it| {
+                if it.code == Code::GONE { Fault { code: Code::UNAVAILABLE, ..it } } else { it }
+            })
+        })
+    }
+
+    /// Keeps what can be moved. This waits until the listing is whole, so that one that had to be
+    /// begun again reports nothing twice.
+    fn sift(&self, mut found: Manifest) -> Result<Manifest, Fault> {
+        let mut manifest = Manifest::new();
+        for record in found.records() {
+            let (Record { root, entry }, _) = record?;
+            let Entry { path, kind, size, attrs, target, fault, .. } = entry;
+            let fault = fault.or_else(|| self.roots[root].dir.join(&path).err());
+            let entry = Entry { path, kind, size, attrs, target, fault, ..Entry::default() };
+            if self.reporter(root).admits(&entry, self.roots[root].fixed, true) {
+                if kind == Kind::File {
+                    lock(&self.job.board).planned.add(size);
+                }
+                manifest.push(&Record { root, entry })?;
+            }
+        }
+        Ok(manifest)
+    }
+
+    fn survey(&self, errand: Errand, mut entries: Vec<Entry>) -> Result<Vec<Entry>, Fault> {
+        let Some(store) = self.store.clone() else { return Ok(entries) };
+        let hash = errand.peer.extended.then_some(errand.manner.algorithm);
+        let overwrite = errand.manner.overwrite;
+        errand.work(Phase::Checking, move |meter: &Meter| {
+            let found = store.survey((&Dir::default(), &entries), hash, overwrite, meter)?;
+            let compared = entries.iter_mut().zip(found).filter(|(it, _)| it.kind != Kind::Dir);
+            compared.for_each(|(entry, found)| entry.learn(found));
+            Ok(entries)
+        })
+    }
+
+    fn bundle_once(
+        &self,
+        worker: &Worker,
+        errand: Errand,
+        batch: &Batch,
+    ) -> Result<Vec<Entry>, Fault> {
+        let (Root { dir, extended, .. }, dry_run) =
+            (&self.roots[batch.root], self.job.options.dry_run);
+        let surveyed = self.survey(errand, batch.entries.clone())?.into_iter();
+        let (mut entries, refused): (Vec<_>, Vec<_>) = surveyed.partition(|it| it.fault.is_none());
+        let max_size = self.job.driver.settings().file.max_size_bytes;
+        let rules = Rules { overwrite: errand.manner.overwrite, max_size };
+        let target = self.store.clone().filter(|_| !dry_run).map(|it| (it, Dir::default(), rules));
+        let mut files = entries.iter().filter(|entry| entry.kind == Kind::File);
+        // Nothing is gained by asking about a large file that we do not hold.
+        let asks =
+            *extended && files.any(|it| it.digest.is_some() || it.size <= BUNDLED_FILE_BYTES);
+        let mut entries = if asks {
+            worker.weight.set(entries.iter().map(|entry| entry.size).fold(0, u64::saturating_add));
+            let (taken, room) =
+                (occupied(&entries, errand), if dry_run { 0 } else { BUNDLE_DATA_BYTES });
+            let mut entries =
+                errand.pull_bundle(dir.clone(), Landing::pulled(target, entries), room)?;
+            leave_alone(&mut entries, taken);
+            entries
+        } else {
+            let files = entries.iter_mut().filter(|entry| entry.kind == Kind::File);
+            files.for_each(|entry| entry.fate = Fate::Apart);
+            match target.filter(|_| entries.iter().any(|entry| entry.kind != Kind::File)) {
+                None => entries,
+                Some((store, dir, rules)) => errand.work(Phase::Finishing, move |_| {
+                    store.unpack(&dir, Bundle { entries, ..Bundle::default() }, rules)
+                })?,
+            }
+        };
+        entries.extend(refused);
+        Ok(entries)
+    }
+}
+
+impl Carrier for Getting<'_> {
+    fn reporter(&self, root: usize) -> Reporter<'_> {
+        Reporter { job: self.job, way: Way::Get, node: self.roots[root].node }
+    }
+
+    fn takes_bundles(&self, root: usize) -> bool {
+        self.roots[root].extended
+    }
+
+    fn bundle(&self, worker: &Worker, batch: Batch) -> Result<Vec<Entry>, Fault> {
+        worker
+            .attempt(self.roots[batch.root].node, |errand| self.bundle_once(worker, errand, &batch))
+    }
+
+    fn file(&self, worker: &Worker, root: usize, entry: &Entry) -> Result<Transferred, Fault> {
+        let Root { node, dir, .. } = &self.roots[root];
+        let store = self.store.clone().expect("only a dry run has no folder, and it moves no file");
+        let (remote, local) = (dir.join(&entry.path)?, (store, Dir::default().join(&entry.path)?));
+        worker.attempt(*node, |errand| errand.pull(remote.clone(), local.clone()))
+    }
+}

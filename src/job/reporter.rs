@@ -1,0 +1,89 @@
+//! Turning what became of an entry into its event.
+
+use super::{Event, Job, Way};
+use crate::node::{Assurance, Transferred};
+use crate::wire::file::{Code, Entry, Fate, Fault, Kind};
+use crate::wire::{NodeId, printable};
+
+/// Reports the entries of one direction and one node.
+#[derive(Clone, Copy)]
+pub(super) struct Reporter<'a> {
+    pub job: &'a Job<'a>,
+    pub way: Way,
+    pub node: NodeId,
+}
+
+impl Reporter<'_> {
+    pub fn skip(&self, path: String, reason: &str) {
+        self.job.tell(Event::Skipped { path, reason: reason.into() });
+    }
+
+    pub fn fail(&self, path: String, fault: &Fault) {
+        if fault.is_exists() {
+            return self.skip(path, "it exists already");
+        }
+        let (shown, node) = (printable(&path), self.node);
+        let error = fault.while_trying_to(match self.way {
+            Way::Send => format!("send {shown} to node {node}"),
+            Way::Get => format!("get {shown} from node {node}"),
+        });
+        self.job.tell(Event::Failed { path, error });
+    }
+
+    /// Whether an entry is one to move. If not, says why. A link may not lead above the first
+    /// `fixed` folders of its path.
+    pub fn admits(&self, entry: &Entry, fixed: usize, links: bool) -> bool {
+        let path = || entry.path.clone();
+        match (entry.kind, &entry.fault) {
+            (Kind::Partial, _) => self.skip(path(), "it belongs to an unfinished transfer"),
+            (Kind::Special, _) => self.skip(path(), "it is a FIFO, socket or device"),
+            (_, Some(fault)) => self.fail(path(), fault),
+            (Kind::Link, _) if !links => self.skip(path(), "the other node cannot make links"),
+            (Kind::Link, _) if !entry.link_stays_inside(fixed) => {
+                self.skip(path(), "it is a link that may lead out of the folder");
+            }
+            _ => return true,
+        }
+        false
+    }
+
+    /// Reports an entry as a bundle has left it. Gives it back if it needs a session of its own.
+    pub fn settle(&self, entry: Entry) -> Option<Entry> {
+        let (dry_run, is_file) = (self.job.options.dry_run, entry.kind == Kind::File);
+        let needs_session =
+            entry.fault.as_ref().map_or(entry.fate == Fate::Apart, |it| it.code == Code::GONE);
+        if is_file && needs_session && !dry_run {
+            return Some(entry);
+        }
+        let Entry { path, kind, size, fate, digest, fault, .. } = entry;
+        if is_file {
+            self.job.update(|board| board.finished.add(size));
+        }
+        match (fault, digest.filter(|_| is_file)) {
+            (Some(fault), _) => self.fail(path, &fault),
+            _ if dry_run && kind != Kind::Dir && fate != Fate::Kept => {
+                self.job.tell(Event::Planned { path, kind, size });
+            }
+            (None, Some(digest)) => {
+                let file = Transferred::new(path, (size, 0), digest, Assurance::Verified);
+                let unchanged = fate == Fate::Kept;
+                let moved = if unchanged { 0 } else { size };
+                self.job.tell(Event::File(Transferred { moved, unchanged, ..file }));
+            }
+            (None, None) => self.job.tell(Event::Made { path, kind }),
+        }
+        None
+    }
+
+    /// Reports a file that had a session of its own. An error is one that ends the job.
+    pub fn conclude(&self, entry: Entry, outcome: Result<Transferred, Fault>) -> Result<(), Fault> {
+        let size = outcome.as_ref().map_or(entry.size, |file| file.size);
+        match outcome {
+            Ok(file) => self.job.tell(Event::File(Transferred { path: entry.path, ..file })),
+            Err(fault) if fault.is_outage() || self.job.check().is_err() => return Err(fault),
+            Err(fault) => self.fail(entry.path, &fault),
+        }
+        self.job.update(|board| board.finished.add(size));
+        Ok(())
+    }
+}

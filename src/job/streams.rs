@@ -1,0 +1,96 @@
+//! Moving a stream of unknown size, such as stdin or stdout.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use crossbeam_channel::Sender;
+
+use super::reporter::Reporter;
+use super::send::{confirm, supply};
+use super::worker::Worker;
+use super::{Job, Way};
+use crate::node::{Drain, Errand, Spout, Supply, Transferred};
+use crate::plane::runtime::spawn_thread;
+use crate::store::{Source, disk_fault};
+use crate::wire::NodeId;
+use crate::wire::file::{Code, Entry, Fault, FilePath};
+
+fn entry_of(path: &FilePath) -> Entry {
+    Entry { path: path.name.as_str().into(), ..Entry::default() }
+}
+
+impl Job<'_> {
+    pub fn send_stream(
+        &self,
+        stream: impl Read + Send + 'static,
+        node: NodeId,
+        remote: &FilePath,
+    ) -> Result<(), Fault> {
+        let worker = Worker::new(self, 0);
+        let sent = match worker.peer(node)?.extended {
+            true => self.pour(&worker, stream, node, remote),
+            false => spool(&worker, stream, node, remote),
+        };
+        Reporter { job: self, way: Way::Send, node }.conclude(entry_of(remote), sent)
+    }
+
+    fn pour(
+        &self,
+        worker: &Worker,
+        stream: impl Read + Send + 'static,
+        node: NodeId,
+        remote: &FilePath,
+    ) -> Result<Transferred, Fault> {
+        let spout = Arc::new(Spout::new(self.manner.algorithm));
+        let filled = spout.clone();
+        // Nobody waits for this thread: a read can block for ever, and the job must still end.
+        spawn_thread("stream", move || filled.fill(stream))
+            .map_err(|error| Fault::new(Code::INTERNAL, error.to_string()))?;
+        let sent = worker.attempt(node, |errand| {
+            if let Some(seal) = spout.seal().filter(|_| worker.may_have_arrived.get()) {
+                let entry = Entry { size: seal.size, ..entry_of(remote) };
+                if let Some(file) = confirm(errand, &remote.dir, entry, || Ok(seal.digest))? {
+                    return Ok(file);
+                }
+            }
+            errand.offer(remote.clone(), Supply::Stream(spout.clone()))
+        });
+        spout.close();
+        sent
+    }
+
+    /// The content goes to `pieces`, in order.
+    pub fn get_stream(
+        &self,
+        (node, remote): (NodeId, &FilePath),
+        range: Option<(u64, u64)>,
+        pieces: Sender<Bytes>,
+    ) -> Result<(), Fault> {
+        let (worker, drain) = (Worker::new(self, 0), Arc::new(Drain::new(pieces)));
+        if range.is_some() && !worker.peer(node)?.extended {
+            return Err(Fault::unsupported("a part of a file"));
+        }
+        let got =
+            worker.attempt(node, |it: Errand| it.pull_stream(remote.clone(), range, drain.clone()));
+        Reporter { job: self, way: Way::Get, node }.conclude(entry_of(remote), got)
+    }
+}
+
+/// The plain protocol needs the size and the digest first, so the stream is stored until it ends.
+fn spool(
+    worker: &Worker,
+    mut stream: impl Read,
+    node: NodeId,
+    remote: &FilePath,
+) -> Result<Transferred, Fault> {
+    let failed = |error| disk_fault("keep the stream in the temporary folder", error);
+    let mut file = tempfile::tempfile().map_err(failed)?;
+    while io::copy(&mut stream.by_ref().take(1 << 20), &mut file).map_err(failed)? > 0 {
+        worker.job.check()?;
+    }
+    worker.attempt(node, |errand| {
+        let file = file.try_clone().map_err(failed)?;
+        errand.offer(remote.clone(), Supply::File(supply(errand, || Source::new(file.into()))?))
+    })
+}

@@ -1,0 +1,62 @@
+//! The record of what other nodes have sent here and fetched from here.
+
+use crate::wire::file::{Digest, Dir, Entry, Fate, Fault, FilePath, Kind};
+use crate::wire::{NodeId, printable};
+
+/// Up to this many files of a bundle get a line each.
+const NAMED_FILES: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Way {
+    In,
+    Out,
+}
+
+impl Way {
+    fn words(self) -> (&'static str, &'static str, &'static str) {
+        match self {
+            Self::In => ("received", "receive", "from"),
+            Self::Out => ("sent", "send", "to"),
+        }
+    }
+}
+
+/// `outcome` has the size, and the digest if the file was checked against one.
+pub(super) fn file(
+    way: Way,
+    path: &FilePath,
+    peer: NodeId,
+    outcome: Result<(u64, Option<Digest>), Fault>,
+) {
+    let (did, to_do, by) = way.words();
+    match outcome {
+        Ok((size, digest)) => {
+            let checked = digest.map_or("checked by size alone", |digest| digest.algorithm());
+            tracing::info!("{did} {path} {by} node {peer}, {size} bytes, {checked}");
+        }
+        Err(fault) => tracing::info!("failed to {to_do} {path} {by} node {peer}: {fault}"),
+    }
+}
+
+/// `entries` are those of a bundle that is durable, but for the ones with a fault.
+pub(super) fn bundle(way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
+    let moved = |it: &&Entry| it.kind == Kind::File && it.fate == Fate::Carried;
+    let files: Vec<_> = entries.iter().filter(moved).collect();
+    if files.len() <= NAMED_FILES {
+        for entry in files {
+            let outcome = entry.fault.clone().map_or(Ok((entry.size, entry.digest)), Err);
+            dir.join(&entry.path).iter().for_each(|path| file(way, path, peer, outcome.clone()));
+        }
+        return;
+    }
+    let ((did, _, by), count) = (way.words(), files.len());
+    let failed = files.iter().filter(|entry| entry.fault.is_some()).count();
+    let bytes: u64 = files.iter().map(|entry| entry.carried_bytes()).sum();
+    let (done, dir) = (count - failed, printable(dir.as_str()));
+    tracing::info!("{did} {done} of {count} files in \"{dir}\" {by} node {peer}, {bytes} bytes");
+}
+
+pub(super) fn bundle_failed(way: Way, peer: NodeId, fault: &Fault) {
+    let (_, to_do, by) = way.words();
+    tracing::info!("failed to {to_do} a bundle of files {by} node {peer}: {fault}");
+}

@@ -1,0 +1,105 @@
+//! Serving the pull and the offer of one file.
+
+use std::sync::Arc;
+
+use super::Served;
+use crate::node::consume::consume;
+use crate::node::journal::{self, Way};
+use crate::node::provide::{Provided, provide};
+use crate::node::sessions::{Key, Role, Session};
+use crate::node::sink::Sink;
+use crate::node::{Supply, Watch};
+use crate::store::{Meter, Resumable, Store};
+use crate::transfer::{Content, OPEN_ENDED, Proof};
+use crate::wire::NodeId;
+use crate::wire::file::{Digest, Fault, Response, SessionId, Work};
+
+impl Served {
+    /// The fields that open a session of either kind.
+    fn opened(&self, content: Content, provider: NodeId, consumer: NodeId) -> Response {
+        Response {
+            provider,
+            consumer,
+            size: if content.size == OPEN_ENDED { 0 } else { content.size },
+            sha256: content.digest().map(|digest| digest.to_string()).unwrap_or_default(),
+            abilities: self.link.abilities(),
+            ..self.request.granted()
+        }
+    }
+
+    pub(super) async fn pull(&self, store: Store) -> Result<(), Fault> {
+        let (path, terms) = (self.request.path()?, self.request.terms);
+        let _place = self.transfer_place()?;
+        let wanted = path.clone();
+        let mut source = self.work(Work::Other, move |_| store.source(&wanted)).await?;
+        self.link.check_size(source.size())?;
+        source = source.narrowed(terms.range.unwrap_or((0, u64::MAX)));
+        if terms.hash.is_none() && self.request.want_hash != Some(false) {
+            source = self.work(Work::Hashing, move |meter| source.hashed(meter)).await?;
+        }
+        let sent = self.answer_pull(&Supply::File(Arc::new(source))).await?;
+        journal::file(Way::Out, &path, self.header.source, sent.map(|it| (it.size, it.digest)));
+        Ok(())
+    }
+
+    /// The outer error comes before the response, and the inner one from the session.
+    pub(super) async fn answer_pull(
+        &self,
+        supply: &Supply,
+    ) -> Result<Result<Provided, Fault>, Fault> {
+        let (link, request, peer) = (&self.link, &self.request, self.header.source);
+        let (content, terms) = supply.announce(request.terms.hash);
+        let start = supply.check_start(request.resume_from).map_or(0, |()| request.resume_from);
+        let key = Key { peer, id: SessionId::random(), role: Role::Provider };
+        let session = Session::open(link, key, None)?;
+        let watch = Watch::unattended(request.terms.chunk_bytes);
+        self.respond(&Response {
+            session_id: key.id.to_string(),
+            start_from: start,
+            chunk_bytes: watch.chunk_bytes(link) as u64,
+            terms,
+            ..self.opened(content, link.node, peer)
+        })?;
+        Ok(provide(&session, (supply, (content, terms)), start, request.abilities, &watch).await)
+    }
+
+    pub(super) async fn offer(&self, store: Store) -> Result<(), Fault> {
+        let (link, request, peer) = (&self.link, &self.request, self.header.source);
+        let (path, terms) = (request.path()?, request.terms);
+        let key = Key { peer, id: request.session()?, role: Role::Consumer };
+        let content = Content::announced(request.size, request.digest()?, &terms);
+        link.check_size(request.size)?;
+        link.sessions.make_way(&path, peer).await?;
+        let _place = self.transfer_place()?;
+        let session = Session::open(link, key, Some(path.clone()))?;
+        let (wanted, overwrite) = (path.clone(), request.overwrite != Some(false));
+        let prepare = move |meter: &Meter| {
+            let partial = store.receive(&wanted, overwrite)?;
+            let found = partial.resumable(Some(content), meter)?;
+            let from = found.unwrap_or_else(|| Resumable::at_start(content));
+            partial.start_at(from.hasher.offset(), content.size, &terms)?;
+            Ok((Arc::new(partial), from))
+        };
+        let (partial, from) = self.work(Work::Checking, prepare).await?;
+        let received = self.accept(&session, Sink::file(partial, &terms)?, from).await?;
+        let checked = |(size, digest)| (size, (content.proof != Proof::Size).then_some(digest));
+        journal::file(Way::In, &path, peer, received.map(checked));
+        Ok(())
+    }
+
+    /// The outer error comes before the response, and the inner one from the session.
+    pub(super) async fn accept(
+        &self,
+        session: &Session<'_>,
+        sink: Sink,
+        from: Resumable,
+    ) -> Result<Result<(u64, Digest), Fault>, Fault> {
+        let opened = self.opened(from.content, self.header.source, self.link.node);
+        self.respond(&Response {
+            accept: Some(true),
+            resume_from: from.hasher.offset(),
+            ..opened
+        })?;
+        Ok(consume(session, sink, from, self.request.abilities, &Watch::default()).await)
+    }
+}

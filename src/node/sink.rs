@@ -1,0 +1,140 @@
+//! Where a consumer's bytes go.
+
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+use crossbeam_channel::Sender;
+use futures_util::FutureExt;
+use futures_util::future::{LocalBoxFuture, join_all};
+
+use crate::plane::disk::{DiskFile, Operation};
+use crate::plane::runtime::blocking;
+use crate::store::{Landing, Partial, Resumable, disk_fault};
+use crate::transfer::{Content, DiskStep, split_at_holes};
+use crate::wire::file::{Chunk, Code, Entry, Fault, Terms};
+
+/// An abort repeats this much of each entry's cause.
+const ENTRY_CAUSE_CHARS: usize = 120;
+
+/// A stream as a destination. It outlives its sessions, so that each goes on from the last.
+#[derive(Debug)]
+pub struct Drain {
+    pieces: Sender<Bytes>,
+    taken: Mutex<Option<Resumable>>,
+}
+
+impl Drain {
+    /// The content goes to `pieces`, in order. Dropping the receiver fails the transfer.
+    pub fn new(pieces: Sender<Bytes>) -> Self {
+        Self { pieces, taken: Mutex::default() }
+    }
+
+    /// What earlier sessions have passed on.
+    pub(super) fn taken(&self) -> MutexGuard<'_, Option<Resumable>> {
+        self.taken.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A landing that the node's thread fills and the blocking pool unpacks, never both at once.
+#[derive(Clone)]
+pub(super) struct SharedLanding(Arc<Mutex<Landing>>);
+
+impl SharedLanding {
+    pub fn new(landing: Landing) -> Self {
+        Self(Arc::new(Mutex::new(landing)))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Landing> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn failed(&self) -> Vec<(usize, Fault)> {
+        let brief = |it: &Fault| {
+            Fault::new(it.code, it.cause.chars().take(ENTRY_CAUSE_CHARS).collect::<String>())
+        };
+        let faults = |(index, entry): (usize, &Entry)| Some((index, brief(entry.fault.as_ref()?)));
+        self.lock().entries.iter().enumerate().filter_map(faults).collect()
+    }
+}
+
+pub(super) enum Sink {
+    File { partial: Arc<Partial>, file: DiskFile, sparse: bool },
+    Bundle(SharedLanding),
+    Stream(Arc<Drain>),
+}
+
+impl Sink {
+    pub fn file(partial: Arc<Partial>, terms: &Terms) -> Result<Self, Fault> {
+        let file = DiskFile::new(partial.file()).map_err(|e| disk_fault("write the file", e))?;
+        Ok(Self::File { partial, file, sparse: terms.sparse })
+    }
+
+    /// Gives the write, and how many of its bytes are no hole. Await writes in their order.
+    pub fn write(&self, offset: u64, body: Bytes) -> (Operation<()>, usize) {
+        let length = body.len();
+        match self {
+            Self::File { file, sparse: false, .. } => (file.write(offset, body), length),
+            Self::File { file, .. } => {
+                let pieces = split_at_holes(Chunk { offset, fin: false, body });
+                let data: Vec<_> = pieces.filter_map(|(it, hole)| (!hole).then_some(it)).collect();
+                let length = data.iter().map(|piece| piece.body.len()).sum();
+                let writes = data.into_iter().map(|piece| file.write(piece.offset, piece.body));
+                // All of them are awaited even after a failure: none may outlive the session.
+                let all = join_all(writes);
+                (all.map(|results| results.into_iter().collect()).boxed_local(), length)
+            }
+            Self::Bundle(landing) => {
+                landing.lock().append(&body);
+                (std::future::ready(Ok(())).boxed_local(), length)
+            }
+            Self::Stream(drain) => {
+                let drain = drain.clone();
+                let hand_over =
+                    move || drain.pieces.send(body).map_err(|_| io::ErrorKind::BrokenPipe.into());
+                // Unlike the others, it starts only when awaited, which keeps the order.
+                (async move { blocking(hand_over).await }.boxed_local(), length)
+            }
+        }
+    }
+
+    pub fn apply(
+        &self,
+        step: DiskStep,
+        content: Content,
+    ) -> LocalBoxFuture<'static, Result<(), Fault>> {
+        match self {
+            Self::File { partial, .. } => {
+                let partial = partial.clone();
+                blocking(move || partial.apply(step, content)).boxed_local()
+            }
+            Self::Bundle(landing) => {
+                let landing = landing.clone();
+                let apply = move || {
+                    landing.lock().apply(step)?;
+                    // No final ACK may leave for a bundle that was not delivered whole.
+                    match step == DiskStep::SyncFolders && !landing.failed().is_empty() {
+                        true => Err(Fault::new(Code::IN_PART, "some entries failed")),
+                        false => Ok(()),
+                    }
+                };
+                blocking(apply).boxed_local()
+            }
+            Self::Stream(_) => std::future::ready(Ok(())).boxed_local(),
+        }
+    }
+
+    pub fn write_back(&mut self, written: u64) {
+        if let Self::File { file, .. } = self {
+            file.write_back(written);
+        }
+    }
+
+    /// The entries of a bundle that failed, by their place in it.
+    pub fn failed(&self) -> Vec<(usize, Fault)> {
+        match self {
+            Self::Bundle(landing) => landing.failed(),
+            _ => Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! A stream as a source: what has been read from it, until the consumer has acknowledged that.
+
+use std::collections::VecDeque;
+use std::io::{ErrorKind, Read};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+
+use super::link::TICK;
+use crate::store::disk_fault;
+use crate::transfer::Hasher;
+use crate::wire::file::{Algorithm, Code, Fault, Seal, Terms};
+
+/// This also caps a stream's window.
+const HELD_BYTES: usize = 16 << 20;
+const READ_BYTES: usize = 256 << 10;
+
+#[derive(Debug, Default)]
+struct Held {
+    start: u64,
+    bytes: VecDeque<u8>,
+    ending: Option<Result<Seal, Fault>>,
+    closed: bool,
+}
+
+impl Held {
+    fn end(&self) -> u64 {
+        self.start + self.bytes.len() as u64
+    }
+}
+
+/// Shared by the thread that reads the stream and the sessions that send it, one after another.
+#[derive(Debug)]
+pub struct Spout {
+    algorithm: Algorithm,
+    version: u64,
+    held: Mutex<Held>,
+    changed: Condvar,
+}
+
+impl Spout {
+    pub fn new(algorithm: Algorithm) -> Self {
+        let version = u64::from_ne_bytes(crate::identity::random());
+        Self { algorithm, version, held: Mutex::default(), changed: Condvar::new() }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Held> {
+        self.held.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Reads `stream` until it ends or the spout is closed.
+    pub fn fill(&self, mut stream: impl Read) {
+        let (mut buffer, mut hasher) = (vec![0; READ_BYTES], Hasher::new(self.algorithm));
+        let ending = loop {
+            let piece = match stream.read(&mut buffer) {
+                Ok(0) => break Ok(Seal { size: hasher.offset(), digest: hasher.digest() }),
+                Ok(count) => &buffer[..count],
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                Err(error) => break Err(disk_fault("read the stream", error)),
+            };
+            hasher.update(piece);
+            let full =
+                |held: &mut Held| !held.closed && held.bytes.len() + piece.len() > HELD_BYTES;
+            let waited = self.changed.wait_while(self.lock(), full);
+            let mut held = waited.unwrap_or_else(PoisonError::into_inner);
+            if held.closed {
+                return;
+            }
+            let room = (held.bytes.len() + piece.len()).next_power_of_two() - held.bytes.len();
+            held.bytes.reserve_exact(room);
+            held.bytes.extend(piece);
+            self.changed.notify_all();
+        };
+        self.lock().ending = Some(ending);
+        self.changed.notify_all();
+    }
+
+    pub fn close(&self) {
+        self.lock().closed = true;
+        self.changed.notify_all();
+    }
+
+    /// The size and digest, once the stream has ended well.
+    pub fn seal(&self) -> Option<Seal> {
+        self.lock().ending.clone()?.ok()
+    }
+
+    pub(super) fn terms(&self) -> Terms {
+        Terms {
+            hash: Some(self.algorithm),
+            version: self.version,
+            stream: true,
+            ..Terms::default()
+        }
+    }
+
+    pub(super) fn check_start(&self, offset: u64) -> Result<(), Fault> {
+        let held = self.lock();
+        let cause = "the receiver lost data, and a stream cannot be read a second time";
+        let holds = (held.start..=held.end()).contains(&offset);
+        holds.then_some(()).ok_or_else(|| Fault::new(Code::GONE, cause))
+    }
+
+    /// Waits a little for bytes beyond `known`. Gives their end, and the seal if there is one.
+    pub(super) fn wait_beyond(&self, known: u64) -> Result<(u64, Option<Seal>), Fault> {
+        let idle = |held: &mut Held| held.end() <= known && held.ending.is_none();
+        let waited = self.changed.wait_timeout_while(self.lock(), TICK, idle);
+        let (held, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        Ok((held.end(), held.ending.clone().transpose()?))
+    }
+
+    /// The range must have been supplied, and not released.
+    pub(super) fn read(&self, offset: u64, length: usize) -> Bytes {
+        let held = self.lock();
+        let (from, (front, back)) = ((offset - held.start) as usize, held.bytes.as_slices());
+        let in_front = |at: usize| at.min(front.len());
+        let in_back = |at: usize| at.saturating_sub(front.len());
+        let to = from + length;
+        [&front[in_front(from)..in_front(to)], &back[in_back(from)..in_back(to)]].concat().into()
+    }
+
+    pub(super) fn release(&self, before: u64) {
+        let mut held = self.lock();
+        if let Some(count @ 1..) = before.checked_sub(held.start) {
+            held.bytes.drain(..count as usize);
+            held.start = before;
+            self.changed.notify_all();
+        }
+    }
+}

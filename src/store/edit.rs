@@ -1,0 +1,82 @@
+//! Looking at, removing and renaming one entry.
+
+use std::ffi::CStr;
+use std::os::fd::OwnedFd;
+
+use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
+
+use super::fault::{Doing, disk_fault};
+use super::folder::sync_folder;
+use super::naming::{self, FolderLock};
+use super::place::place;
+use super::walk::{MAX_DEPTH, describe};
+use super::{Meter, Store};
+use crate::wire::file::{Code, Entry, Fault, FilePath};
+
+impl Store {
+    /// Describes `path`, or with `follow` what it leads to.
+    pub fn stat(&self, path: &FilePath, follow: bool) -> Result<Entry, Fault> {
+        let flags = if follow { OFlags::PATH } else { OFlags::PATH | OFlags::NOFOLLOW };
+        let found = self.open_beneath(&path.joined(), flags).doing("find it")?;
+        let mut entry = Entry { path: path.name.as_str().into(), ..Entry::default() };
+        describe(&mut entry, &fs::fstat(&found).doing("inspect it")?, &found, "")?;
+        Ok(entry)
+    }
+
+    /// Removes a file, a link or an empty folder, durably. With `recursive`, a folder and all that
+    /// it holds, short of other mounts.
+    pub fn remove(&self, path: &FilePath, recursive: bool, meter: &Meter) -> Result<(), Fault> {
+        let folder = self.folder_of_users(path)?;
+        let name = std::ffi::CString::new(path.name.as_str()).expect("a name holds no NUL");
+        let removed = remove_at(&folder, &name, if recursive { MAX_DEPTH } else { 0 }, meter);
+        removed.and(sync_folder(&folder))
+    }
+
+    /// Moves an entry, durably, making the folders above its new place.
+    pub fn rename(&self, from: &FilePath, to: &FilePath, overwrite: bool) -> Result<(), Fault> {
+        naming::check_unreserved(to.name.as_str())?;
+        let old = self.folder_of_users(from)?;
+        self.stat(from, false)?;
+        if to.dir.ancestors().any(|above| above == from.joined()) {
+            return Err(Fault::new(Code::INVALID, "it cannot be moved into itself"));
+        }
+        let new = self.make_folders(to.dir.parts())?;
+        let lock = FolderLock::take(&new)?;
+        place((&old, from.name.as_str()), (&new, to.name.as_str()), overwrite)?;
+        drop(lock);
+        sync_folder(&new)?;
+        self.sync_above(&to.dir)?;
+        sync_folder(&old)
+    }
+
+    /// The folder that holds `path`, unless that is something of a transfer in progress.
+    fn folder_of_users(&self, path: &FilePath) -> Result<OwnedFd, Fault> {
+        let folder = self.open_folder(path.dir.as_str()).doing("open the folder")?;
+        if naming::is_ours(&folder, path.name.as_str()) {
+            return Err(disk_fault("find it", Errno::NOENT));
+        }
+        Ok(folder)
+    }
+}
+
+fn remove_at(folder: &OwnedFd, name: &CStr, depth: usize, meter: &Meter) -> Result<(), Fault> {
+    meter.step()?;
+    match fs::unlinkat(folder, name, AtFlags::empty()) {
+        Err(Errno::ISDIR) => {}
+        removed => return removed.doing("remove it"),
+    }
+    if depth > 0 {
+        let rule = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let inner =
+            fs::openat2(folder, name, flags, Mode::empty(), rule).doing("open the folder")?;
+        for entry in fs::Dir::read_from(&inner).doing("read the folder")? {
+            let entry = entry.doing("read the folder")?;
+            if ![c".", c".."].contains(&entry.file_name()) {
+                remove_at(&inner, entry.file_name(), depth - 1, meter)?;
+            }
+        }
+    }
+    fs::unlinkat(folder, name, AtFlags::REMOVEDIR).doing("remove it")
+}

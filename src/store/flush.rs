@@ -1,0 +1,28 @@
+//! Making many files or folders durable at once.
+
+use std::os::fd::OwnedFd;
+use std::sync::LazyLock;
+
+use rustix::fs;
+
+/// Up to this many are synced one by one: syncing a file system also waits for others' writes.
+const FEW: usize = 8;
+/// ext2 to ext4, XFS, Btrfs, F2FS, tmpfs and overlayfs. Elsewhere `syncfs` may promise less than
+/// `fsync` does; on FUSE it may do nothing.
+const TRUSTED: [u32; 6] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994, 0x794c_7630];
+
+/// Before Linux 5.8, `syncfs` hid write errors.
+static REPORTS_ERRORS: LazyLock<bool> = LazyLock::new(|| {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
+    matches!((numbers.next(), numbers.next()), (Some(Ok(a)), Some(Ok(b))) if (a, b) >= (5, 8))
+});
+
+/// Whether one `syncfs` on `folder` should stand in for the `fsync` of `count` things near it. It
+/// reports the errors since `folder` was opened, so open that before writing.
+pub(super) fn all_at_once(folder: &OwnedFd, count: usize) -> bool {
+    count > FEW
+        && *REPORTS_ERRORS
+        && fs::fstatfs(folder).is_ok_and(|system| TRUSTED.contains(&(system.f_type as u32)))
+}

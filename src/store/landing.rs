@@ -1,0 +1,98 @@
+//! A bundle as the content of a session: gathered in memory, checked, and then unpacked.
+
+use super::Store;
+use super::unpack::{Rules, Unpacker};
+use crate::transfer::DiskStep;
+use crate::wire::file::{Bundle, Code, Dir, Entry, Fate, Fault, Kind};
+
+/// Where one bundle arrives.
+#[derive(Debug, Default)]
+pub struct Landing {
+    /// Without it the bundle is only read.
+    target: Option<(Store, Dir, Rules)>,
+    /// What we asked for, if the bundle answers a pull.
+    asked: Option<Vec<Entry>>,
+    bytes: Vec<u8>,
+    unpacker: Option<Unpacker>,
+    /// After the last step, every entry with the fault that it met.
+    pub entries: Vec<Entry>,
+}
+
+impl Landing {
+    pub fn offered(target: (Store, Dir, Rules)) -> Self {
+        Self { target: Some(target), ..Self::default() }
+    }
+
+    /// The bundle must hold the files of `asked`. Its folders and links are delivered with them.
+    pub fn pulled(target: Option<(Store, Dir, Rules)>, asked: Vec<Entry>) -> Self {
+        Self { target, asked: Some(asked), ..Self::default() }
+    }
+
+    /// The entries that the provider is asked about.
+    pub fn wanted(&self) -> Vec<Entry> {
+        let files = self.asked.iter().flatten().filter(|entry| entry.kind == Kind::File);
+        let brief = |it: &Entry| Entry { attrs: None, stamp: 0, ..it.clone() };
+        files.map(brief).collect()
+    }
+
+    pub fn expect(&mut self, size: u64) {
+        self.bytes.reserve_exact(size as usize);
+    }
+
+    pub fn append(&mut self, body: &[u8]) {
+        self.bytes.extend_from_slice(body);
+    }
+
+    pub fn apply(&mut self, step: DiskStep) -> Result<(), Fault> {
+        if let DiskStep::Finish(_) = step {
+            let mut bundle = Bundle::decode(std::mem::take(&mut self.bytes).into())?;
+            if let Some(asked) = self.asked.take() {
+                bundle.entries = answered(asked, bundle.entries).ok_or_else(|| {
+                    Fault::new(Code::INVALID, "the bundle is not the one that was asked for")
+                })?;
+            }
+            match &self.target {
+                Some((store, dir, rules)) => {
+                    self.unpacker = Some(store.unpacker(dir, bundle, *rules)?);
+                }
+                None => self.entries = bundle.entries,
+            }
+        }
+        // A checkpoint's steps come before there is an unpacker, and have nothing to save.
+        self.unpacker.as_mut().map_or(Ok(()), |unpacker| unpacker.apply(step))?;
+        if let Some(done) = self.unpacker.take_if(|_| step == DiskStep::SyncFolders) {
+            self.entries = done.bundle.entries;
+        }
+        Ok(())
+    }
+}
+
+/// Puts the provider's word in place of each file. It can neither add a path nor change a kind,
+/// and can call a file unchanged only if we hold that very content.
+fn answered(mut asked: Vec<Entry>, given: Vec<Entry>) -> Option<Vec<Entry>> {
+    let mut given = given.into_iter();
+    for ours in asked.iter_mut().filter(|entry| entry.kind == Kind::File) {
+        let theirs = given.next().filter(|it| (&it.path, it.kind) == (&ours.path, Kind::File))?;
+        if theirs.fate == Fate::Kept && (ours.digest.is_none() || ours.digest != theirs.digest) {
+            return None;
+        }
+        *ours = Entry { stamp: ours.stamp, ..theirs };
+    }
+    given.next().is_none().then_some(asked)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_provider_cannot_slip_in_a_path_a_link_or_a_false_unchanged() {
+        let file = |path: &str| Entry { path: path.into(), ..Entry::default() };
+        let takes = |given| answered(vec![file("a")], given).is_some();
+        assert!(takes(vec![file("a")]));
+        let (link, kept) =
+            (Entry { kind: Kind::Link, ..file("a") }, Entry { fate: Fate::Kept, ..file("a") });
+        let false_ones = [vec![], vec![file("b")], vec![file("a"); 2], vec![link], vec![kept]];
+        assert!(!false_ones.into_iter().any(takes));
+    }
+}

@@ -1,0 +1,136 @@
+//! Going through a folder one entry at a time, in memory that grows only with its depth.
+//!
+//! No link is followed, and nothing but folders is opened. A folder comes before what it holds.
+
+use std::ffi::CStr;
+use std::os::fd::{AsFd, OwnedFd};
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat};
+use rustix::io::Errno;
+
+use super::fault::{Doing, disk_fault};
+use super::listing::join;
+use super::{Meter, Store, attrs, naming};
+use crate::wire::file::{Code, Dir, Entry, Fault, Kind, MAX_ENTRIES, Name};
+
+/// The walk keeps descriptors open for each level.
+pub(super) const MAX_DEPTH: usize = 256;
+/// A page ends once its names come to this much.
+const PAGE_TEXT_BYTES: usize = 128 << 10;
+
+#[derive(Debug)]
+struct Level {
+    folder: OwnedFd,
+    entries: fs::Dir,
+    path: String,
+}
+
+/// What cannot be read, or named in the protocol, comes as an entry with a fault.
+#[derive(Debug)]
+pub struct Walker {
+    levels: Vec<Level>,
+    recursive: bool,
+}
+
+impl Store {
+    /// Gives paths relative to `dir`.
+    pub fn walk(&self, dir: &Dir, recursive: bool) -> Result<Walker, Fault> {
+        let mut walker = Walker { levels: Vec::new(), recursive };
+        walker.enter(self.open_folder(dir.as_str()), String::new())?;
+        Ok(walker)
+    }
+}
+
+impl Walker {
+    /// The next entries, and whether there may be more.
+    pub fn page(&mut self, meter: &Meter) -> Result<(Vec<Entry>, bool), Fault> {
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        while page.len() < MAX_ENTRIES && bytes < PAGE_TEXT_BYTES {
+            meter.step()?;
+            let Some(entry) = self.next() else { return Ok((page, false)) };
+            bytes += entry.path.len() + entry.target.len();
+            page.push(entry);
+        }
+        Ok((page, true))
+    }
+
+    fn enter(&mut self, opened: Result<OwnedFd, Errno>, path: String) -> Result<(), Fault> {
+        if self.levels.len() == MAX_DEPTH {
+            return Err(Fault::new(
+                Code::TOO_LARGE,
+                format!("it is over {MAX_DEPTH} folders deep"),
+            ));
+        }
+        let folder = opened.doing("open the folder")?;
+        let entries = fs::Dir::read_from(&folder).doing("read the folder")?;
+        self.levels.push(Level { folder, entries, path });
+        Ok(())
+    }
+
+    /// `None` for an entry that has gone since it was listed.
+    fn visit(&mut self, raw: &CStr) -> Option<Entry> {
+        let Level { folder, path, .. } = self.levels.last()?;
+        let name = raw.to_string_lossy();
+        let mut entry = Entry { path: join(path, &name), ..Entry::default() };
+        let described = match fs::statat(folder, raw, AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => return None,
+            stat => stat.doing("inspect it").and_then(|it| describe(&mut entry, &it, folder, raw)),
+        };
+        let named = raw.to_str().map_err(|_| not_utf8()).and_then(Name::parse);
+        entry.fault = named.and(described).err();
+        if naming::is_ours(folder, &name) {
+            entry.kind = Kind::Partial;
+        } else if self.recursive && entry.kind == Kind::Dir && entry.fault.is_none() {
+            let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+            let opened = fs::openat(folder, raw, flags, Mode::empty());
+            entry.fault = self.enter(opened, entry.path.clone()).err();
+        }
+        Some(entry)
+    }
+}
+
+impl Iterator for Walker {
+    type Item = Entry;
+
+    fn next(&mut self) -> Option<Entry> {
+        loop {
+            match self.levels.last_mut()?.entries.read() {
+                None => drop(self.levels.pop()),
+                Some(Err(error)) => {
+                    let path = self.levels.pop()?.path;
+                    return Some(Entry::failed(path, disk_fault("read the folder", error)));
+                }
+                Some(Ok(found)) if [c".", c".."].contains(&found.file_name()) => {}
+                Some(Ok(found)) => match self.visit(found.file_name()) {
+                    None => {}
+                    entry => return entry,
+                },
+            }
+        }
+    }
+}
+
+pub(super) fn not_utf8() -> Fault {
+    Fault::new(Code::INVALID, "the protocol needs names in UTF-8")
+}
+
+/// Fills in what `stat` says of `name` in `folder`.
+pub(super) fn describe(
+    entry: &mut Entry,
+    stat: &Stat,
+    folder: impl AsFd,
+    name: impl rustix::path::Arg,
+) -> Result<(), Fault> {
+    entry.attrs = Some(attrs::of(stat));
+    match FileType::from_raw_mode(stat.st_mode) {
+        FileType::RegularFile => entry.size = stat.st_size as u64,
+        FileType::Directory => entry.kind = Kind::Dir,
+        FileType::Symlink => {
+            entry.kind = Kind::Link;
+            let target = fs::readlinkat(folder, name, Vec::new()).doing("read the link")?;
+            entry.target = target.into_string().map_err(|_| not_utf8())?;
+        }
+        _ => entry.kind = Kind::Special,
+    }
+    Ok(())
+}

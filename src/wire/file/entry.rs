@@ -1,0 +1,124 @@
+//! One thing in a folder, as listings, surveys and bundles describe it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Digest, Fault};
+use crate::wire::is_default;
+
+/// The most entries in one request, page or bundle.
+pub const MAX_ENTRIES: usize = 1024;
+
+/// What an entry of a folder is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Kind {
+    /// A regular file.
+    #[default]
+    File,
+    /// A folder.
+    Dir,
+    /// A symbolic link.
+    Link,
+    /// Something that ringhaul keeps while it receives a file.
+    Partial,
+    /// A FIFO, socket or device.
+    #[serde(other)]
+    Special,
+}
+
+/// The metadata that travels with a file or folder.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Attrs {
+    /// Seconds since 1970, and nanoseconds.
+    pub mtime: (i64, u32),
+    pub mode: u32,
+}
+
+/// Where the content of an entry in a bundle is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Fate {
+    /// In the bundle.
+    #[default]
+    Carried,
+    /// At the destination already.
+    Kept,
+    /// It needs a session of its own.
+    Apart,
+}
+
+/// `path` and `target` are a peer's text until [`Dir::join`](super::Dir::join) and
+/// [`Entry::link_stays_inside`] have passed them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Entry {
+    /// Relative to the `dir` of the request.
+    #[serde(skip_serializing_if = "is_default")]
+    pub path: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub kind: Kind,
+    #[serde(skip_serializing_if = "is_default")]
+    pub size: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub attrs: Option<Attrs>,
+    /// What a link holds.
+    #[serde(skip_serializing_if = "is_default")]
+    pub target: String,
+    /// After a survey, of the file at the destination. In a bundle, of the source.
+    #[serde(skip_serializing_if = "is_default", with = "super::digest::tagged")]
+    pub digest: Option<Digest>,
+    /// Changes whenever the file that a survey hashed does.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stamp: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub fate: Fate,
+    /// Why this entry goes no further.
+    #[serde(skip_serializing_if = "is_default")]
+    pub fault: Option<Fault>,
+}
+
+impl Entry {
+    pub fn failed(path: impl Into<String>, fault: Fault) -> Self {
+        Self { path: path.into(), fault: Some(fault), ..Self::default() }
+    }
+
+    /// Takes over what a survey found at this entry's destination.
+    pub fn learn(&mut self, found: Self) {
+        (self.digest, self.stamp) = (found.digest, found.stamp);
+        (self.fate, self.fault) = (found.fate, found.fault);
+    }
+
+    /// How many bytes of its bundle's data are this entry's.
+    pub fn carried_bytes(&self) -> u64 {
+        let carried = (self.kind, self.fate, &self.fault) == (Kind::File, Fate::Carried, &None);
+        if carried { self.size } else { 0 }
+    }
+
+    /// Whether this link leads to somewhere beneath the first `fixed` folders of its own path.
+    /// `..` may only lead the target: after a name, which may be another link, it could go anywhere.
+    pub fn link_stays_inside(&self, fixed: usize) -> bool {
+        let parts = || self.target.split('/').filter(|part| !matches!(*part, "" | "."));
+        let ups = parts().take_while(|part| *part == "..").count();
+        !self.target.is_empty()
+            && !self.target.starts_with('/')
+            && parts().skip(ups).all(|part| part != "..")
+            && ups + fixed <= self.path.matches('/').count()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_may_climb_to_the_top_of_its_folder_and_no_further() {
+        let inside = |target: &str| {
+            Entry { path: "top/a/link".into(), target: target.into(), ..Entry::default() }
+                .link_stays_inside(1)
+        };
+        assert!(["x", ".", "..", "../b/c", "./../b", "link"].into_iter().all(inside));
+        assert!(!["", "/etc", "../..", "../../top/x", "x/../y"].into_iter().any(inside));
+    }
+}
