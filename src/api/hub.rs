@@ -76,7 +76,7 @@ impl Hub {
     }
 
     /// [`Hub::addresses`] as `--hub` takes them: a TLS listener has `tls://`, and the fingerprint
-    /// of the certificate if the hub generated it.
+    /// of the certificate if that is self-signed, as a generated one is.
     pub fn urls(&self) -> Vec<String> {
         self.listeners.addresses().map(|address| address.to_string()).collect()
     }

@@ -83,14 +83,14 @@ impl Listeners {
         Ok(())
     }
 
-    /// Each listener under its IP address, pinned if its certificate is a generated one.
+    /// Each listener under its IP address, pinned if its certificate is self-signed.
     pub fn addresses(&self) -> impl Iterator<Item = Address> {
         (0..self.bound.len()).map(|index| self.address(index))
     }
 
     fn address(&self, index: usize) -> Address {
         let scheme = match self.certificate.as_ref().filter(|_| self.wanted[index].is_tls()) {
-            Some(own) => Scheme::Tls { pin: own.is_generated().then(|| own.fingerprint()) },
+            Some(own) => Scheme::Tls { pin: own.is_self_signed().then(|| own.fingerprint()) },
             None => Scheme::Tcp,
         };
         Address { host: self.bound[index].ip().to_string(), port: self.bound[index].port(), scheme }

@@ -128,11 +128,13 @@ fn a_link_that_the_hub_has_paused_is_not_taken_for_dead() {
     let tight = ["--set", "hub.reserve_bytes=0", "--set", "hub.queue_bytes=64K"];
     let hub = rig.hub("hub", &[&IMPATIENT[..], &tight].concat());
     let (sender, receiver) = (Proxy::to(hub.address()), Proxy::to(hub.address()));
-    let _nas = serve_through(&rig, &hub, &receiver, "nas", &["--set", "file.window_bytes=64M"]);
+    // More than the proxy and the kernel hold, so that the rest backs up into the hub.
+    let wide = ["--set", "file.window_bytes=64M"];
+    let _nas = serve_through(&rig, &hub, &receiver, "nas", &wide);
     receiver.limit(Way::Down, 200 << 10);
     rig.write("f", &bytes);
     let words = ["send", "f", "nas:", "--quiet", "--hub", sender.address()];
-    let mut send = rig.client(&hub, &words).spawn().unwrap();
+    let mut send = rig.client(&hub, &words).args(wide).spawn().unwrap();
     wait_for("seconds of backpressure", || receiver.bytes(Way::Down) > 800 << 10);
     receiver.limit(Way::Down, 0);
     assert!(send.wait().unwrap().success() && rig.holds("nas/f", &bytes));

@@ -125,6 +125,15 @@ fn an_operators_certificate_is_checked_by_authority_and_name() {
 }
 
 #[test]
+fn an_operators_self_signed_certificate_is_pinned() {
+    let (rig, made) = (Rig::new(), rcgen::generate_simple_self_signed(["a.test".into()]).unwrap());
+    rig.write("cert.pem", made.cert.pem());
+    rig.write("key.pem", made.signing_key.serialize_pem());
+    let root = rig.hub("root", &[&TLS[..], &OWN_CERTIFICATE].concat());
+    rig.run(&root, &["nodes", "--hub", &permit_command(&rig, &[])[2]]).ok();
+}
+
+#[test]
 fn a_bad_pem_file_is_named_with_its_fault() {
     let rig = Rig::new();
     let read = |name| std::fs::read_to_string(rig.at(name)).unwrap();

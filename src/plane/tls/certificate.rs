@@ -60,21 +60,23 @@ impl Certificate {
         Ok(())
     }
 
-    /// No authority vouches for a generated certificate, so its clients must pin it.
-    pub fn is_generated(&self) -> bool {
-        matches!(self.source, Source::Generated(_))
+    /// No authority vouches for such a certificate, so its clients must pin it.
+    pub fn is_self_signed(&self) -> bool {
+        let current = self.current();
+        let parsed = webpki::EndEntityCert::try_from(&current.cert[0]);
+        parsed.is_ok_and(|parsed| parsed.issuer() == parsed.subject())
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
         Fingerprint::of(&self.current().cert[0])
     }
 
-    /// A name that the certificate is good for, if `host` is not one.
+    /// A name that the certificate is good for, if clients will check that and `host` is not one.
     pub fn name_in_place_of(&self, host: &str) -> Option<String> {
         let current = self.current();
         let parsed = webpki::EndEntityCert::try_from(&current.cert[0]).ok()?;
         let fits = |name| parsed.verify_is_valid_for_subject_name(&name).is_ok();
-        if self.is_generated() || ServerName::try_from(host).is_ok_and(fits) {
+        if self.is_self_signed() || ServerName::try_from(host).is_ok_and(fits) {
             return None;
         }
         parsed.valid_dns_names().find(|name| !name.starts_with('*')).map(String::from)
