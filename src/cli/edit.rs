@@ -56,12 +56,9 @@ pub fn rm(args: RmArgs) -> Outcome {
 
 #[derive(Args)]
 pub struct MvArgs {
-    /// What to move
-    #[arg(value_name = "NODE:PATH", required = true)]
+    /// What to move; then the new path on the same node, or a folder there to move into
+    #[arg(value_name = "NODE:PATH... NODE:DEST", required = true)]
     paths: Vec<Remote>,
-    /// The new path on the same node, or a folder there to move into
-    #[arg(value_name = "NODE:DEST")]
-    to: Remote,
     /// Replace a file that is in the way
     #[arg(long, short)]
     force: bool,
@@ -70,7 +67,12 @@ pub struct MvArgs {
 }
 
 pub fn mv(args: MvArgs) -> Outcome {
-    let MvArgs { paths, to, force, client } = args;
+    let MvArgs { mut paths, force, client } = args;
+    let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
+        return Err(Failure::Usage(
+            "say what to move, and where: ringhaul mv NODE:PATH... NODE:DEST".into(),
+        ));
+    };
     if let Some(stray) = paths.iter().find(|path| path.node != to.node) {
         let cause = format!("{stray} and {to} name different nodes; mv works within one");
         return Err(Failure::Usage(cause));

@@ -18,12 +18,10 @@ use crate::{Algorithm, ErrorKind, Event, Node, NodeId, TransferOptions};
 
 #[derive(Args)]
 pub struct SendArgs {
-    /// The files and folders to send, or - for stdin
-    #[arg(value_name = "PATH", required = true)]
+    /// The files and folders to send, or - for stdin; then the node, and the folder there in which
+    /// each lands under its own name
+    #[arg(value_name = "PATH... NODE:[DIR]", required = true)]
     paths: Vec<PathBuf>,
-    /// The node, and the folder there in which each lands under its own name
-    #[arg(value_name = "NODE:[DIR]")]
-    to: Remote,
     /// The name that stdin gets
     #[arg(long = "as", value_name = "NAME")]
     stdin_name: Option<String>,
@@ -84,7 +82,11 @@ fn label(first: &Path, count: usize) -> String {
 }
 
 pub fn send(args: SendArgs) -> Outcome {
-    let SendArgs { paths, to, stdin_name, moving } = args;
+    let SendArgs { mut paths, stdin_name, moving } = args;
+    let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
+        return usage("say what to send, and where: ringhaul send PATH... NODE:[DIR]");
+    };
+    let to = Remote::from_os(to.as_os_str()).map_err(Failure::Usage)?;
     match (paths.iter().any(|path| path.as_os_str() == "-"), &stdin_name) {
         (true, None) => return usage("stdin needs a name: add --as NAME"),
         (false, Some(_)) => return usage("--as names stdin: give - as the path"),

@@ -10,7 +10,8 @@ use std::thread;
 use std::time::Duration;
 
 use ringhaul::{
-    Assurance, ErrorKind, Hub, Io, Node, NodeBuilder, Phase, Settings, TransferOptions,
+    Assurance, Cancel, ErrorKind, Event, Hub, Io, Node, NodeBuilder, Phase, Settings,
+    TransferOptions,
 };
 
 use crate::rig::{content, wait_for};
@@ -235,4 +236,49 @@ fn nodes_return_to_a_restarted_hub() {
     wait_for("both nodes to return", || client.list(nas.id(), "", false).is_ok());
     nas.stop();
     nas.wait().unwrap();
+}
+
+#[test]
+fn a_cancelled_transfer_says_so_and_the_next_one_resumes() {
+    let (net, bytes) = (Network::new(), content(8 << 20));
+    let (file, cancel) = (net.write("f", &bytes), Cancel::new());
+    let slow = options().limit(1 << 20).cancel_with(&cancel).progress(move |at| {
+        if at.done > 0 {
+            cancel.cancel();
+        }
+    });
+    let error = net.client.send(&file, net.nas.id(), "", &slow).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Cancelled, "{error}");
+    assert!(net.client.send(&file, net.nas.id(), "", &options()).unwrap().resumed_from > 0);
+    assert!(net.holds("share/f", &bytes));
+}
+
+#[test]
+fn a_transfer_with_a_failed_entry_is_incomplete_and_its_events_name_each() {
+    let (net, seen) = (Network::new(), Arc::new(Mutex::new(Vec::new())));
+    let log = seen.clone();
+    let watched = options().events(move |event| match event {
+        Event::File(file) => log.lock().unwrap().push(file.path.clone()),
+        Event::Failed { error, .. } => log.lock().unwrap().push(format!("{:?}", error.kind())),
+        _ => {}
+    });
+    let paths = [net.at("absent"), net.write("f", b"x")];
+    let error = net.client.send_all(&paths, net.nas.id(), "", &watched).unwrap_err();
+    assert!(error.kind() == ErrorKind::Incomplete && error.to_string().contains("absent"));
+    assert_eq!(*seen.lock().unwrap(), ["NotFound", "f"]);
+    let all = net.client.get_all([(net.nas.id(), "")], net.at("back"), &options()).unwrap();
+    assert!(all.files == 1 && net.holds("back/f", b"x"));
+}
+
+#[test]
+fn a_range_gives_as_much_of_it_as_the_file_has() {
+    let (net, bytes) = (Network::new(), content(3 * CHUNK));
+    net.write("share/f", &bytes);
+    for (from, to) in [(7, 2 * CHUNK), (CHUNK, usize::MAX), (5, 5), (9 * CHUNK, usize::MAX)] {
+        let mut got = Vec::new();
+        net.client
+            .get_range(net.nas.id(), "f", from as u64..to as u64, &mut got, &options())
+            .unwrap();
+        assert!(got == bytes[from.min(bytes.len())..to.min(bytes.len())], "{from}..{to}");
+    }
 }
