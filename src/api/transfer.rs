@@ -5,12 +5,12 @@
 
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
-use std::{panic, thread};
+use std::thread;
 
 use super::node::{Node, failed, shown};
 use crate::error::{Error, ErrorKind, Result};
 use crate::job::{self, Event, Job, Summary, TransferOptions};
-use crate::node::Transferred;
+use crate::node::{Drain, Transferred};
 use crate::wire::file::{Dir, Fault, FilePath};
 use crate::wire::{NodeId, printable};
 
@@ -119,22 +119,14 @@ impl Node {
         &self,
         (node, path): (NodeId, &str),
         range: Option<(u64, u64)>,
-        mut out: impl Write + Send,
+        out: impl Write + Send,
         options: &TransferOptions,
     ) -> Result<Transferred> {
-        let (what, (pieces, arriving)) =
-            (getting(&[(node, path.into())]), crossbeam_channel::bounded(1));
+        let (drain, write) = Drain::to(out);
         thread::scope(|threads| {
-            let writing = threads.spawn(move || {
-                arriving.iter().try_for_each(|piece: bytes::Bytes| out.write_all(&piece))?;
-                out.flush()
-            });
-            let get = |job: &Job| job.get_stream((node, &FilePath::parse(path)?), range, pieces);
-            let got = self.one(what.clone(), options, get);
-            let written = writing.join().unwrap_or_else(|cause| panic::resume_unwind(cause));
-            written
-                .map_err(|cause| Error::io(format!("cannot {what}: cannot write it"), cause))
-                .and(got)
+            threads.spawn(write);
+            let get = |job: &Job| job.get_stream((node, &FilePath::parse(path)?), range, drain);
+            self.one(getting(&[(node, path.into())]), options, get)
         })
     }
 

@@ -55,9 +55,10 @@ pub fn rm(args: RmArgs) -> Outcome {
 }
 
 #[derive(Args)]
+#[command(override_usage = "ringhaul mv [OPTIONS] NODE:PATH... NODE:DEST")]
 pub struct MvArgs {
     /// What to move; then the new path on the same node, or a folder there to move into
-    #[arg(value_name = "NODE:PATH... NODE:DEST", required = true)]
+    #[arg(value_name = "NODE:PATH", required = true)]
     paths: Vec<Remote>,
     /// Replace a file that is in the way
     #[arg(long, short)]

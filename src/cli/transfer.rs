@@ -17,10 +17,11 @@ use crate::settings::{bytes, duration};
 use crate::{Algorithm, ErrorKind, Event, Node, NodeId, TransferOptions};
 
 #[derive(Args)]
+#[command(override_usage = "ringhaul send [OPTIONS] PATH... NODE:[DIR]")]
 pub struct SendArgs {
     /// The files and folders to send, or - for stdin; then the node, and the folder there in which
     /// each lands under its own name
-    #[arg(value_name = "PATH... NODE:[DIR]", required = true)]
+    #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
     /// The name that stdin gets
     #[arg(long = "as", value_name = "NAME")]
@@ -30,9 +31,10 @@ pub struct SendArgs {
 }
 
 #[derive(Args)]
+#[command(override_usage = "ringhaul get [OPTIONS] NODE:PATH... [DIR]")]
 pub struct GetArgs {
     /// The files and folders to get, then the folder to put them in, or - for stdout [default: .]
-    #[arg(value_name = "NODE:PATH... [DIR]", required = true)]
+    #[arg(value_name = "NODE:PATH", required = true)]
     paths: Vec<OsString>,
     #[command(flatten)]
     moving: Moving,

@@ -3,9 +3,6 @@
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use bytes::Bytes;
-use crossbeam_channel::Sender;
-
 use super::reporter::Reporter;
 use super::send::{confirm, supply};
 use super::worker::Worker;
@@ -60,14 +57,13 @@ impl Job<'_> {
         sent
     }
 
-    /// The content goes to `pieces`, in order.
     pub fn get_stream(
         &self,
         (node, remote): (NodeId, &FilePath),
         range: Option<(u64, u64)>,
-        pieces: Sender<Bytes>,
+        drain: Drain,
     ) -> Result<(), Fault> {
-        let (worker, drain) = (Worker::new(self, 0), Arc::new(Drain::new(pieces)));
+        let (worker, drain) = (Worker::new(self, 0), Arc::new(drain));
         if range.is_some() && !worker.peer(node)?.extended {
             return Err(Fault::unsupported("a part of a file"));
         }

@@ -1,10 +1,10 @@
 //! Where a consumer's bytes go.
 
-use std::io;
+use std::io::{self, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender, bounded};
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all};
 
@@ -21,13 +21,26 @@ const ENTRY_CAUSE_CHARS: usize = 120;
 #[derive(Debug)]
 pub struct Drain {
     pieces: Sender<Bytes>,
+    results: Receiver<io::Result<()>>,
     taken: Mutex<Option<Resumable>>,
 }
 
 impl Drain {
-    /// The content goes to `pieces`, in order. Dropping the receiver fails the transfer.
-    pub fn new(pieces: Sender<Bytes>) -> Self {
-        Self { pieces, taken: Mutex::default() }
+    /// Also gives the work of writing to `out`, for another thread. It ends with the drain.
+    pub fn to(mut out: impl Write + Send) -> (Self, impl FnOnce() + Send) {
+        let ((pieces, arriving), (answers, results)) = (bounded::<Bytes>(0), bounded(1));
+        let write = move || {
+            for piece in arriving {
+                // Fails only once the drain is gone, and then no piece follows.
+                let _ = answers.send(out.write_all(&piece).and_then(|()| out.flush()));
+            }
+        };
+        (Self { pieces, results, taken: Mutex::default() }, write)
+    }
+
+    fn write(&self, piece: Bytes) -> io::Result<()> {
+        let result = self.pieces.send(piece).ok().and_then(|()| self.results.recv().ok());
+        result.unwrap_or(Err(io::ErrorKind::BrokenPipe.into()))
     }
 
     /// What earlier sessions have passed on.
@@ -90,10 +103,8 @@ impl Sink {
             }
             Self::Stream(drain) => {
                 let drain = drain.clone();
-                let hand_over =
-                    move || drain.pieces.send(body).map_err(|_| io::ErrorKind::BrokenPipe.into());
                 // Unlike the others, it starts only when awaited, which keeps the order.
-                (async move { blocking(hand_over).await }.boxed_local(), length)
+                (async move { blocking(move || drain.write(body)).await }.boxed_local(), length)
             }
         }
     }

@@ -113,7 +113,7 @@ fn stdin_goes_there_and_comes_back_on_stdout() {
     rig.run(&hub, &["send", "-", "nas:"]).fails(2, "--as");
     rig.run(&hub, &["get", "nas:in", "-"]).fails(1, "folder");
     let full = File::options().write(true).open("/dev/full").unwrap();
-    Ran::of(rig.client(&hub, &["get", "nas:in/piped", "-"]).stdout(full)).fails(1, "No space left");
+    Ran::of(rig.client(&hub, &["get", "nas:in/piped", "-"]).stdout(full)).fails(1, "no space left");
 }
 
 #[test]
