@@ -198,12 +198,13 @@ async fn keep_linked(
             return Error::new(ErrorKind::Unreachable, cause.to_string());
         };
         // A command says so itself, if it has anything under way.
-        if link.config.store.is_some() {
+        let serving = link.config.store.is_some();
+        if serving {
             tracing::warn!("{cause}; reconnecting");
         }
         drop(slot.take());
         backoff.held_for(since.elapsed());
-        let joined = match rejoin(dialer, &mut backoff).await {
+        let joined = match rejoin(dialer, &mut backoff, serving).await {
             Ok(joined) => joined,
             Err(error) => return error,
         };
@@ -214,12 +215,17 @@ async fn keep_linked(
     }
 }
 
-async fn rejoin(dialer: &Dialer, backoff: &mut Backoff) -> Result<Joined> {
+async fn rejoin(dialer: &Dialer, backoff: &mut Backoff, serving: bool) -> Result<Joined> {
+    let mut said = String::new();
     loop {
         sleep(backoff.pause()).await;
         let dialer = dialer.clone();
         match blocking(move || dialer.join()).await {
-            Err(error) if error.kind() != ErrorKind::Denied => tracing::debug!("{error}"),
+            Err(error) if error.kind() != ErrorKind::Denied => {
+                if serving && std::mem::replace(&mut said, error.to_string()) != said {
+                    tracing::warn!("{error}; still trying");
+                }
+            }
             outcome => return outcome,
         }
     }

@@ -1,7 +1,7 @@
 //! The record of what other nodes have sent here and fetched from here.
 
+use crate::wire::NodeId;
 use crate::wire::file::{Digest, Dir, Entry, Fate, Fault, FilePath, Kind};
-use crate::wire::{NodeId, printable};
 
 /// Up to this many files of a bundle get a line each.
 const NAMED_FILES: usize = 8;
@@ -52,8 +52,12 @@ pub(super) fn bundle(way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
     let ((did, _, by), count) = (way.words(), files.len());
     let failed = files.iter().filter(|entry| entry.fault.is_some()).count();
     let bytes: u64 = files.iter().map(|entry| entry.carried_bytes()).sum();
-    let (done, dir) = (count - failed, printable(dir.as_str()));
-    tracing::info!("{did} {done} of {count} files in \"{dir}\" {by} node {peer}, {bytes} bytes");
+    let first = dir.join(&files[0].path).map(|path| path.to_string()).unwrap_or_default();
+    let failed = if failed == 0 { String::new() } else { format!(", of which {failed} failed") };
+    tracing::info!(
+        "{did} {first} and {} more files {by} node {peer}, {bytes} bytes{failed}",
+        count - 1
+    );
 }
 
 pub(super) fn bundle_failed(way: Way, peer: NodeId, fault: &Fault) {
