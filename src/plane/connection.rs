@@ -11,7 +11,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::heartbeat::{Heartbeat, Pulse};
 use super::runtime::{sleep, spawn, yield_now};
-use super::socket::{Socket, Transport};
+use super::socket::{Socket, Transport, Wire};
 use crate::wire::{Frame, HEADER_BYTES, Header};
 
 /// Smaller payloads are copied out of the read buffer, so that holding one pins no more than

@@ -163,11 +163,6 @@ impl Socket {
         rustix::io::ioctl_fionread(self).unwrap_or(0)
     }
 
-    /// Only a plain socket's bytes can be spliced.
-    pub fn is_plain(&self) -> bool {
-        self.tls.is_none()
-    }
-
     pub async fn readable(&self) -> io::Result<()> {
         if self.tls.as_ref().is_some_and(|session| session.borrow().has_unread()) {
             // Callers count on this wait to give other tasks their turn.
@@ -199,15 +194,6 @@ impl Socket {
         Ok(count)
     }
 
-    /// Gives 0 if the socket is full. `more` holds back a last short segment for the next write.
-    /// After a short write, the next one must start with the first byte that was left over.
-    pub fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
-        match &self.tls {
-            Some(session) => session.borrow_mut().write(self.as_fd(), pieces),
-            None => send(self.as_fd(), pieces, more),
-        }
-    }
-
     /// The socket counts as readable only once `bytes` are there, or it is closed or short of memory.
     #[allow(unsafe_code)]
     pub fn set_low_water(&self, bytes: usize) -> io::Result<()> {
@@ -228,6 +214,39 @@ impl Socket {
         }
         // Fails only if the peer has closed first.
         let _ = rustix::net::shutdown(self, Shutdown::Both);
+    }
+}
+
+/// The writing side of a socket.
+pub(super) trait Wire: AsFd {
+    /// Only a plain socket's bytes can be spliced.
+    fn is_plain(&self) -> bool;
+
+    /// Gives 0 if the socket is full. `more` holds back a last short segment for the next write.
+    /// After a short write, the next one must start with the first byte that was left over.
+    fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize>;
+}
+
+impl Wire for Socket {
+    fn is_plain(&self) -> bool {
+        self.tls.is_none()
+    }
+
+    fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
+        match &self.tls {
+            Some(session) => session.borrow_mut().write(self.as_fd(), pieces),
+            None => send(self.as_fd(), pieces, more),
+        }
+    }
+}
+
+impl Wire for BorrowedFd<'_> {
+    fn is_plain(&self) -> bool {
+        true
+    }
+
+    fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
+        send(*self, pieces, more)
     }
 }
 

@@ -13,6 +13,7 @@ use rustc_hash::FxHashMap;
 
 use super::arena::Arena;
 use super::outbox::Outbox;
+use super::outlet::Home;
 use super::parcel::Parcel;
 use super::pipe::Pipes;
 use super::{Event, Events, Link, Relay, accept, reader};
@@ -32,6 +33,10 @@ const QUEUE_CUTOFF_BYTES: usize = 1 << 30;
 
 pub(super) enum Mail {
     Parcel(Parcel),
+    /// Another core has queued something, and could not write it.
+    Flush(u64),
+    /// Another core has filled the socket.
+    Blocked(u64),
     Resume(u64),
     Start(Link, Transport, Standing),
     Standing(u64, Standing),
@@ -64,23 +69,21 @@ pub(super) struct Links {
     core: usize,
     open: FxHashMap<u64, Open>,
     /// Links with parcels that no flush has tried yet.
-    dirty: Vec<u64>,
+    dirty: Vec<Link>,
 }
 
 pub(super) struct Open {
     pub standing: Standing,
     /// The reader, while it is paused.
     pub paused: Option<Waker>,
-    link: Link,
-    socket: Rc<Socket>,
-    outbox: Outbox,
+    home: Home,
     pulse: Option<Pulse>,
 }
 
 impl Open {
     fn set_heartbeat(&mut self, terms: Option<Heartbeat>) {
         // Links are numbered in a row, and this spreads neighbours over the whole interval.
-        let phase = (self.link.id() as u8).reverse_bits();
+        let phase = (self.home.link().id() as u8).reverse_bits();
         self.pulse = terms.map(|terms| Pulse::new(terms, Instant::now(), phase));
     }
 }
@@ -90,19 +93,43 @@ impl Links {
         self.open.get_mut(&link.id())
     }
 
-    /// Queues a parcel on this core, or posts it to its destination's.
+    /// Queues a parcel for its destination, or mails it to that link's core.
     pub fn dispatch(&mut self, parcel: Parcel) {
-        let to = parcel.charge.destination();
-        if to.core() != self.core {
-            to.clone().post(Mail::Parcel(parcel));
-        } else if let Some(open) = self.open.get_mut(&to.id()) {
-            if open.outbox.is_empty() {
-                self.dirty.push(to.id());
-            } else if to.queued() > QUEUE_CUTOFF_BYTES {
-                to.close("too much is queued for it");
+        let to = parcel.charge.destination().clone();
+        if to.core() == self.core {
+            if let Some(open) = self.open.get(&to.id()) {
+                queue(&mut open.home.state().outbox, parcel, &mut self.dirty);
             }
-            open.outbox.push(parcel);
+        } else if let Some(mut state) = to.outlet().visit() {
+            queue(&mut state.outbox, parcel, &mut self.dirty);
+        } else {
+            to.mail(parcel);
         }
+    }
+}
+
+/// Whoever queues the first parcel owes the flush.
+fn queue(outbox: &mut Outbox, parcel: Parcel, dirty: &mut Vec<Link>) {
+    let to = parcel.charge.destination();
+    if outbox.is_empty() {
+        dirty.push(to.clone());
+    } else if to.queued() > QUEUE_CUTOFF_BYTES {
+        to.close("too much is queued for it");
+    }
+    outbox.push(parcel);
+}
+
+/// Flushes a link of another core, which hears of it only if there is something left for it to do.
+fn flush_elsewhere(link: &Link) {
+    let Some(mut state) = link.outlet().visit() else { return link.post(Mail::Flush(link.id())) };
+    if state.outbox.is_blocked() {
+        return;
+    }
+    match state.flush_as_visitor() {
+        // Its own core will meet the error too, and close it.
+        Err(_) => link.post(Mail::Flush(link.id())),
+        Ok(_) if state.outbox.is_blocked() => link.post(Mail::Blocked(link.id())),
+        Ok(_) => {}
     }
 }
 
@@ -138,7 +165,7 @@ impl Core {
             core.read_mail();
             core.flush();
         }
-        core.borrow_mut().links.open.drain().for_each(|(_, open)| open.socket.shut_down());
+        core.borrow_mut().links.open.drain().for_each(|(_, open)| open.home.socket().shut_down());
     }
 
     /// Takes the mail that is there now. Call [`Self::flush`] before the next wait.
@@ -151,7 +178,16 @@ impl Core {
 
     fn handle(&mut self, mail: Mail) {
         match mail {
-            Mail::Parcel(parcel) => self.links.dispatch(parcel),
+            Mail::Parcel(parcel) => {
+                let to = parcel.charge.destination().clone();
+                self.links.dispatch(parcel);
+                to.outlet().count_arrived();
+            }
+            Mail::Flush(id) => {
+                let link = self.links.open.get(&id).map(|open| open.home.link().clone());
+                self.links.dirty.extend(link);
+            }
+            Mail::Blocked(id) => self.await_room(id),
             Mail::Resume(id) => {
                 let paused = self.links.open.get_mut(&id).and_then(|open| open.paused.take());
                 paused.into_iter().for_each(Waker::wake);
@@ -164,7 +200,7 @@ impl Core {
                 self.links.open.entry(id).and_modify(|open| open.set_heartbeat(terms));
             }
             Mail::Close(id, cause) => {
-                self.write(id);
+                self.write(id, true);
                 self.close(id, cause);
             }
             Mail::Route(node, route) => self.routes.set(node, route),
@@ -194,29 +230,43 @@ impl Core {
             self.deadlines.push_back((Instant::now() + self.settings.hub.login_timeout, link.id()));
         }
         spawn(reader::run(self.shared(), link.clone(), socket.clone()));
-        let mut open =
-            Open { standing, paused: None, link, socket, outbox: Outbox::default(), pulse: None };
+        let mut open = Open { standing, paused: None, home: Home::new(link, socket), pulse: None };
         open.set_heartbeat(heartbeat);
-        self.links.open.insert(open.link.id(), open);
+        self.links.open.insert(open.home.link().id(), open);
     }
 
     /// Writes what was dispatched on this core since the last flush.
     pub fn flush(&mut self) {
         let mut dirty = std::mem::take(&mut self.links.dirty);
-        for id in dirty.drain(..) {
-            if let Some((_, socket)) = self.write(id) {
-                spawn(write_when_ready(self.shared(), id, socket));
+        for link in dirty.drain(..) {
+            if link.core() != self.links.core {
+                flush_elsewhere(&link);
+            } else if self.write(link.id(), false).is_some() {
+                self.await_room(link.id());
             }
         }
         self.links.dirty = dirty;
     }
 
-    /// If bytes are left over, gives the number written and the socket to wait for.
-    fn write(&mut self, id: u64) -> Option<(usize, Rc<Socket>)> {
-        let open = self.links.open.get_mut(&id)?;
-        match open.outbox.flush(&open.socket) {
-            Ok(written) => open.outbox.is_blocked().then(|| (written, open.socket.clone())),
+    /// Call once each time that an outbox becomes blocked.
+    fn await_room(&self, id: u64) {
+        if let Some(open) = self.links.open.get(&id) {
+            spawn(write_when_ready(self.shared(), id, open.home.socket().clone()));
+        }
+    }
+
+    /// If bytes are left over, gives the number written. An outbox that is already blocked has a
+    /// task that waits for room, and is left to it unless `even_if_blocked`.
+    fn write(&mut self, id: u64, even_if_blocked: bool) -> Option<usize> {
+        let home = &self.links.open.get(&id)?.home;
+        let mut state = home.state();
+        if state.outbox.is_blocked() && !even_if_blocked {
+            return None;
+        }
+        match state.outbox.flush(&**home.socket()) {
+            Ok(written) => state.outbox.is_blocked().then_some(written),
             Err(cause) => {
+                drop(state);
                 self.close(id, cause);
                 None
             }
@@ -225,9 +275,9 @@ impl Core {
 
     pub fn close(&mut self, id: u64, cause: impl Display) {
         if let Some(open) = self.links.open.remove(&id) {
-            open.socket.shut_down();
+            open.home.socket().shut_down();
             open.paused.into_iter().for_each(Waker::wake);
-            self.report_closed(open.link, cause);
+            self.report_closed(open.home.link().clone(), cause);
         }
     }
 
@@ -253,12 +303,13 @@ impl Core {
         }
         let (mut owed, mut dead) = (Vec::new(), Vec::new());
         for open in self.links.open.values_mut() {
-            open.outbox.shrink();
+            let (home, outbox) = (&open.home, &mut open.home.state().outbox);
+            outbox.shrink();
             let Some(pulse) = &mut open.pulse else { continue };
-            if let Some(silence) = pulse.silence(&open.socket, open.paused.is_some(), now) {
-                dead.push((open.link.clone(), silence));
-            } else if open.outbox.is_empty() && pulse.take_beat(now) {
-                owed.push(open.link.clone());
+            if let Some(silence) = pulse.silence(home.socket(), open.paused.is_some(), now) {
+                dead.push((home.link().clone(), silence));
+            } else if outbox.is_empty() && pulse.take_beat(now) {
+                owed.push(home.link().clone());
             }
         }
         for (link, silence) in dead {
@@ -296,10 +347,10 @@ async fn write_when_ready(core: SharedCore, id: u64, socket: Rc<Socket>) {
         // A socket counts as writable only when much of it is free, so try even after a time-out.
         let woken = timeout(patience, socket.writable()).await.is_some();
         let core = &mut *core.borrow_mut();
-        match core.write(id) {
+        match core.write(id, true) {
             None => return,
-            Some((0, _)) if !woken => {
-                let link = &core.links.open[&id].link;
+            Some(0) if !woken => {
+                let link = core.links.open[&id].home.link();
                 tracing::warn!("cutting off {link}: it has read nothing for {patience:?}");
                 return core.close(id, "it stalled");
             }

@@ -1,8 +1,8 @@
 //! The hub's data plane: one executor per core, each with its own links and its own routes.
 //!
 //! - A frame is forwarded only once it is whole.
-//! - Frames from one link to one target keep their order: they pass through one mailbox and one
-//!   lane, and a link forwards nothing while the control thread holds an earlier frame of it.
+//! - Frames from one link to one target keep their order: none overtakes the mail (see [`outlet`]),
+//!   they share one lane, and a link forwards nothing while the control thread holds an earlier frame of it.
 //! - Every queued byte is charged to the link that caused it (see [`port`]).
 
 mod accept;
@@ -10,6 +10,7 @@ mod arena;
 mod core;
 mod handshake;
 mod outbox;
+mod outlet;
 mod parcel;
 mod pipe;
 mod port;
@@ -176,7 +177,7 @@ impl Link {
 
     /// Queues an encoded frame for `target`, behind earlier ones from `cause` and at its charge.
     pub fn send(&self, cause: &Link, target: NodeId, frame: Bytes) {
-        self.post(Mail::Parcel(Parcel::of_bytes(frame, cause, self, target)));
+        self.mail(Parcel::of_bytes(frame, cause, self, target));
     }
 
     /// Closes the link, after one more try at writing what is queued.

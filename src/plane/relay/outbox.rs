@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::parcel::Parcel;
 use super::port::Lane;
-use crate::plane::socket::Socket;
+use crate::plane::socket::Wire;
 
 const PIECES_PER_WRITE: usize = 64;
 /// How much is taken from the lanes at once. A newcomer waits behind this, and the kernel's queue.
@@ -58,7 +58,7 @@ impl Outbox {
     }
 
     /// Writes until nothing is left or the socket is full, and gives the number of bytes.
-    pub fn flush(&mut self, socket: &Socket) -> io::Result<usize> {
+    pub fn flush(&mut self, socket: &impl Wire) -> io::Result<usize> {
         let mut written = 0;
         while !self.is_empty() {
             if self.ready.is_empty() {
@@ -101,7 +101,7 @@ impl Outbox {
     }
 
     /// One write. Gives its count, and whether the socket took all that it was offered.
-    fn write_front(&mut self, socket: &Socket) -> io::Result<(usize, bool)> {
+    fn write_front(&mut self, socket: &impl Wire) -> io::Result<(usize, bool)> {
         let others = self.ready.len() > 1 || !self.turns.is_empty();
         let front = &mut self.ready[0];
         if let Some(pipe) = front.pipe.take_if(|_| !socket.is_plain() && front.head.is_empty()) {
@@ -124,7 +124,7 @@ impl Outbox {
     }
 
     /// One vectored write of the heads up to the first parcel that has more than a head.
-    fn write_heads(&self, socket: &Socket) -> io::Result<(usize, usize)> {
+    fn write_heads(&self, socket: &impl Wire) -> io::Result<(usize, usize)> {
         let mut pieces = [IoSlice::new(&[]); PIECES_PER_WRITE];
         let (mut used, mut offered, mut more) = (0, 0, false);
         for parcel in self.ready.iter().take(PIECES_PER_WRITE) {
@@ -164,6 +164,7 @@ mod tests {
     use crate::plane::Transport;
     use crate::plane::relay::Link;
     use crate::plane::runtime::{Executor, Io};
+    use crate::plane::socket::Socket;
     use crate::wire::NodeId;
 
     #[test]

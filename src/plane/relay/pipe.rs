@@ -1,7 +1,7 @@
 //! Pipes, which carry a large payload from socket to socket without it entering user space.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -107,7 +107,7 @@ impl Pipe {
     }
 
     /// Gives 0 if the socket is full.
-    pub fn drain(&mut self, to: &Socket, more: bool) -> io::Result<usize> {
+    pub fn drain(&mut self, to: impl AsFd, more: bool) -> io::Result<usize> {
         let mut flags = SpliceFlags::NONBLOCK;
         flags.set(SpliceFlags::MORE, more);
         let count = some_or_end(splice(&self.ends().read, None, to, None, self.len, flags))?;

@@ -17,6 +17,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 use super::core::Mail;
+use super::outlet::Outlet;
+use super::parcel::Parcel;
 use crate::plane::mailbox::Sender;
 use crate::wire::NodeId;
 
@@ -64,6 +66,7 @@ struct Port {
     undecided: AtomicUsize,
     /// The reader waits for `excess` or `undecided` to fall.
     waiting: AtomicBool,
+    outlet: Outlet,
 }
 
 impl Link {
@@ -86,6 +89,7 @@ impl Link {
             excess: AtomicUsize::new(0),
             undecided: AtomicUsize::new(0),
             waiting: AtomicBool::new(false),
+            outlet: Outlet::default(),
         }))
     }
 
@@ -117,6 +121,16 @@ impl Link {
 
     pub(super) fn post(&self, mail: Mail) {
         self.0.mailbox.post(mail);
+    }
+
+    /// Hands a parcel for this link to its own core.
+    pub(super) fn mail(&self, parcel: Parcel) {
+        self.0.outlet.count_mailed();
+        self.post(Mail::Parcel(parcel));
+    }
+
+    pub(super) fn outlet(&self) -> &Outlet {
+        &self.0.outlet
     }
 
     pub(super) fn mark_closed(&self) {

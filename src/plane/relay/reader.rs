@@ -17,7 +17,7 @@ use super::parcel::Parcel;
 use super::pipe::Pipe;
 use super::port::{Charge, Link, Receipt};
 use crate::plane::runtime::{on_uring, yield_now};
-use crate::plane::socket::Socket;
+use crate::plane::socket::{Socket, Wire};
 use crate::routing::{Routes, Standing, Verdict};
 use crate::wire::{Frame, Header, HeaderError, NodeId, SubProto};
 
