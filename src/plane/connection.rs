@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
 
+use super::buffers;
 use super::heartbeat::{Heartbeat, Pulse};
 use super::runtime::{sleep, spawn, yield_now};
 use super::socket::{Socket, Transport, Wire};
@@ -192,14 +193,14 @@ impl Incoming {
             }
             self.buffer.advance(header.header_len.into());
             let arrived = length.min(self.buffer.len());
-            let mut payload = BytesMut::with_capacity(length);
+            let mut payload = buffers::take(length);
             payload.extend_from_slice(&self.buffer[..arrived]);
             self.buffer.advance(arrived);
             self.partial = Some((header, payload));
         }
         let whole =
             self.partial.take_if(|(header, body)| body.len() == header.payload_len as usize);
-        Ok(whole.map(|(header, payload)| Frame::new(header, payload)))
+        Ok(whole.map(|(header, payload)| Frame::new(header, buffers::share(payload))))
     }
 }
 

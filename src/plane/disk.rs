@@ -5,58 +5,25 @@
 
 use std::fs::File;
 use std::io;
-use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use monoio::buf::IoBufMut;
 
+use super::buffers;
 use super::runtime::{blocking, on_uring, run_to_end};
 
 /// Write-back is started after this much, so that the final sync finds little left to do.
 const WRITE_BACK_BYTES: u64 = 4 << 20;
-/// Read buffers are used again: a fresh one costs a page fault for every 4 KiB.
-const POOLED_BYTES: usize = 8 << 20;
 /// On AMD's Zen cores the kernel's copy runs at a third of its speed if the buffer starts a few
 /// bytes after a page boundary, which is just where the allocator puts a large one.
 const PAGE_BYTES: usize = 4096;
-
-/// The last in is the first out, since it is the likeliest to be in the processor's cache.
-static POOL: Mutex<Vec<Box<[u8]>>> = Mutex::new(Vec::new());
-
-/// Goes back to the pool when the last slice of it has been sent.
-struct Pooled(Box<[u8]>);
-
-impl AsRef<[u8]> for Pooled {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl Drop for Pooled {
-    fn drop(&mut self) {
-        let mut pool = POOL.lock().unwrap_or_else(PoisonError::into_inner);
-        if pool.iter().map(|buffer| buffer.len()).sum::<usize>() < POOLED_BYTES {
-            pool.push(std::mem::take(&mut self.0));
-        }
-    }
-}
-
-/// A buffer, and the part of it that has `length` bytes and starts a page.
-fn take_buffer(length: usize) -> (Box<[u8]>, Range<usize>) {
-    let mut buffer = POOL.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default();
-    if buffer.len() < length + PAGE_BYTES {
-        buffer = vec![0; length + PAGE_BYTES].into();
-    }
-    let start = buffer.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
-    (buffer, start..start + length)
-}
 
 /// A read or a write in flight.
 pub type Operation<T> = LocalBoxFuture<'static, io::Result<T>>;
@@ -79,16 +46,19 @@ impl DiskFile {
 
     /// Reads exactly `length` bytes, or fails.
     pub fn read(&self, offset: u64, length: usize) -> Operation<Bytes> {
-        let (mut buffer, part) = take_buffer(length);
-        let filled = part.clone();
-        let share = move |buffer| Bytes::from_owner(Pooled(buffer)).slice(filled);
+        let mut buffer = buffers::take(length + PAGE_BYTES);
+        let start = buffer.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
+        let share = move |buffer| buffers::share(buffer).slice(start..);
         let Some(ring) = self.ring.clone() else {
             let file = self.file.clone();
-            let read =
-                move || file.read_exact_at(&mut buffer[part], offset).map(|()| share(buffer));
+            let read = move || {
+                buffer.resize(start + length, 0);
+                file.read_exact_at(&mut buffer[start..], offset).map(|()| share(buffer))
+            };
             return blocking(read).boxed_local();
         };
-        let read = async move { read_on_ring(&ring, (buffer, part), offset).await.map(share) };
+        buffer.resize(start, 0);
+        let read = async move { read_on_ring(&ring, buffer, (offset, length)).await.map(share) };
         run_to_end(read).boxed_local()
     }
 
@@ -117,14 +87,15 @@ impl DiskFile {
     }
 }
 
+/// Appends `length` bytes to `buffer`, which has room for them.
 async fn read_on_ring(
     file: &monoio::fs::File,
-    (mut buffer, part): (Box<[u8]>, Range<usize>),
-    offset: u64,
-) -> io::Result<Box<[u8]>> {
-    let mut filled = 0;
-    while filled < part.len() {
-        let rest = buffer.slice_mut(part.start + filled..part.end);
+    mut buffer: BytesMut,
+    (offset, length): (u64, usize),
+) -> io::Result<BytesMut> {
+    let (start, mut filled) = (buffer.len(), 0);
+    while filled < length {
+        let rest = buffer.slice_mut(start + filled..start + length);
         let (result, rest) = file.read_at(rest, offset + filled as u64).await;
         buffer = rest.into_inner();
         match result {

@@ -1,5 +1,6 @@
 //! Executors, sockets, buffers and pipes. All use of monoio, and all `unsafe`, is in here.
 
+mod buffers;
 mod connection;
 pub mod disk;
 mod heartbeat;
