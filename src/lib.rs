@@ -10,6 +10,8 @@ mod job;
 mod node;
 mod plane;
 mod routing;
+#[cfg(test)]
+mod seeds;
 mod settings;
 mod store;
 mod transfer;
@@ -25,3 +27,9 @@ pub use plane::runtime::Io;
 pub use settings::Settings;
 pub use wire::NodeId;
 pub use wire::file::{Algorithm, Digest, Kind};
+
+/// The checks that the targets in `fuzz/` run.
+#[cfg(fuzzing)]
+pub mod fuzz {
+    pub use crate::wire::laws::{control, frame};
+}

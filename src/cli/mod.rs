@@ -68,6 +68,7 @@ impl Tally {
 /// Runs the `ringhaul` command. It is not part of the library's interface.
 pub fn main() -> ExitCode {
     process::raise_descriptor_limit();
+    process::survive_file_size_limit();
     let outcome = match Cli::parse().verb {
         Verb::Hub(args) => hub::run(args),
         Verb::Serve(args) => serve::run(args),

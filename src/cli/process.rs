@@ -2,7 +2,7 @@
 
 use crossbeam_channel::Receiver;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::error::{Error, Result};
@@ -13,6 +13,12 @@ pub fn raise_descriptor_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     // Without it we serve fewer links, and say so when they run out.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// A write beyond `ulimit -f` should fail like any other, not end the process.
+pub fn survive_file_size_limit() {
+    // The flag is never read: having a handler is what matters.
+    let _ = signal_hook::flag::register(SIGXFSZ, Default::default());
 }
 
 /// Gets a message on the first Ctrl-C or SIGTERM. A second one ends the process at once.

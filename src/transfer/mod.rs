@@ -13,6 +13,8 @@ mod hasher;
 mod holes;
 mod provider;
 mod reorder;
+#[cfg(test)]
+mod sim;
 mod steps;
 #[cfg(test)]
 mod tests;

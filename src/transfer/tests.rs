@@ -1,6 +1,5 @@
 //! The two machines joined in memory, with a model disk, jumping from timer to timer.
 
-use std::collections::VecDeque;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -122,48 +121,6 @@ impl Sender {
             }
         }
         chunks
-    }
-}
-
-/// Loses, repeats and reorders what passes through it, as its seed dictates.
-struct Network(u64);
-
-impl Network {
-    fn carry<T: Clone>(&mut self, sent: Vec<T>) -> VecDeque<T> {
-        let mut arrived = VecDeque::new();
-        for item in sent {
-            self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
-            match self.0 >> 60 {
-                0 => {}
-                1 => arrived.extend([item.clone(), item]),
-                2..=4 => arrived.push_front(item),
-                _ => arrived.push_back(item),
-            }
-        }
-        arrived
-    }
-}
-
-#[test]
-fn a_file_survives_loss_repetition_and_reordering() {
-    for seed in 0..200 {
-        let peer = if seed % 2 == 0 { ours() } else { Abilities::default() };
-        let (bytes, content) = file([0, 1, 999, 1000, 1001, 30_500][seed as usize / 2 % 6]);
-        let (mut now, mut network) = (Instant::now(), Network(seed));
-        let (mut sender, mut receiver) =
-            (Sender::new(now, &bytes, peer), Receiver::new(now, content, peer));
-        while receiver.outcome.is_none() {
-            let chunks = network.carry(sender.run(now));
-            let idle = chunks.is_empty();
-            chunks.into_iter().for_each(|chunk| receiver.consumer.handle_chunk(now, chunk, ROOM));
-            let acks = network.carry(receiver.run(now));
-            if idle && acks.is_empty() {
-                now = sender.provider.deadline().min(receiver.consumer.deadline(now));
-            }
-            acks.into_iter().for_each(|ack| sender.provider.handle_ack(now, ack));
-        }
-        assert_eq!(receiver.outcome.and_then(Result::ok), content.digest(), "seed {seed}");
-        assert_eq!(receiver.written, bytes, "seed {seed}");
     }
 }
 

@@ -5,6 +5,8 @@ pub mod auth;
 pub mod envelope;
 pub mod file;
 mod header;
+#[cfg(any(test, fuzzing))]
+pub mod laws;
 pub mod management;
 mod node_id;
 mod text;

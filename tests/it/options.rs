@@ -5,30 +5,8 @@ use std::io::{Read, Write};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
-
 use crate::rig::{Daemon, Ran, Rig, content, wait_for};
-
-const LARGE: usize = 3 << 20;
-
-/// Runs `check` with a command that sends `from/tree` into `to`, and with one that gets it there.
-fn both_ways(check: impl Fn(&Rig, &dyn Fn(&[&str]) -> Ran)) {
-    for (shared, words) in
-        [("to", ["send", "from/tree", "hub:"]), ("from", ["get", "hub:tree", "to"])]
-    {
-        let rig = Rig::new();
-        let hub = rig.hub("hub", &["--dir", shared]);
-        check(&rig, &|flags| rig.run(&hub, &[&words[..], flags].concat()));
-    }
-}
-
-fn paths(lines: &[Value], event: &str) -> Vec<String> {
-    let matching = lines.iter().filter(|line| line["event"] == event);
-    let mut paths: Vec<String> =
-        matching.map(|line| line["path"].as_str().unwrap().into()).collect();
-    paths.sort();
-    paths
-}
+use crate::route::{LARGE, both_ways, paths};
 
 /// A new file, an unchanged one, and three that are in the way.
 fn half_there(rig: &Rig) {
@@ -46,7 +24,8 @@ fn half_there(rig: &Rig) {
 
 #[test]
 fn no_clobber_skips_and_names_what_exists_as_its_dry_run_foretold() {
-    both_ways(|rig, run| {
+    both_ways(|route| {
+        let (rig, run) = (route.rig, |flags: &[&str]| route.run(flags));
         half_there(rig);
         for (flags, moved) in
             [(&["--json", "-n", "--dry-run"][..], "planned"), (&["--json", "-n"], "file")]
@@ -62,7 +41,8 @@ fn no_clobber_skips_and_names_what_exists_as_its_dry_run_foretold() {
 
 #[test]
 fn a_dry_run_lists_what_differs_and_changes_nothing() {
-    both_ways(|rig, run| {
+    both_ways(|route| {
+        let (rig, run) = (route.rig, |flags: &[&str]| route.run(flags));
         half_there(rig);
         let planned = paths(&run(&["--json", "--dry-run"]).json(), "planned");
         assert_eq!(planned, ["tree/large", "tree/longer", "tree/other", "tree/sub/new"]);
@@ -73,7 +53,8 @@ fn a_dry_run_lists_what_differs_and_changes_nothing() {
 
 #[test]
 fn a_limit_holds_small_and_large_files_together() {
-    both_ways(|rig, run| {
+    both_ways(|route| {
+        let (rig, run) = (route.rig, |flags: &[&str]| route.run(flags));
         rig.write("from/tree/large", content(LARGE));
         (0..4).for_each(|name| rig.write(&format!("from/tree/{name}"), content(256 << 10)));
         let started = Instant::now();
@@ -86,9 +67,11 @@ fn a_limit_holds_small_and_large_files_together() {
 
 #[test]
 fn the_digest_is_blake3_unless_sha256_is_asked_for() {
-    both_ways(|rig, run| {
+    both_ways(|route| {
+        let (rig, run) = (route.rig, |flags: &[&str]| route.run(flags));
         rig.write("from/tree/f", "abc");
-        let digest = |flags| run(flags).json()[0]["digest"].as_str().unwrap()[..15].to_owned();
+        let digest =
+            |flags: &[&str]| run(flags).json()[0]["digest"].as_str().unwrap()[..15].to_owned();
         assert_eq!(digest(&["--json"]), "blake3:6437b3ac");
         assert_eq!(digest(&["--json", "--hash", "sha256"]), "sha256:ba7816bf");
     });

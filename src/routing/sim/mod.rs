@@ -28,12 +28,7 @@ fn simulate(size: Size, seed: u64, sabotage: Option<Sabotage>) -> Outcome<Counts
 }
 
 fn holds(size: Size, usual: Range<u64>) {
-    let seeds = std::env::var("SIM_SEEDS").map_or(usual, |text| {
-        let seed = |text: &str| text.parse::<u64>().expect("SIM_SEEDS is like 7 or 0..5000");
-        let range = text.split_once("..").map(|(first, end)| seed(first)..seed(end));
-        range.unwrap_or_else(|| seed(&text)..seed(&text) + 1)
-    });
-    for seed in seeds {
+    for seed in crate::seeds::chosen(usual) {
         let counts = simulate(size, seed, None).unwrap_or_else(|fault| panic!("{fault}"));
         println!("seed {seed}: {counts:?}");
         let Counts { cuts, messages, probes, arrived, checked, forged, .. } = counts;

@@ -135,7 +135,6 @@ impl fmt::Display for FilePath {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
 
@@ -159,11 +158,16 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..ProptestConfig::default()
-        })]
+        #![proptest_config(crate::seeds::fixed())]
+
+        #[test]
+        fn a_joined_path_lies_beneath_its_folder(dir in "[a:/]{0,4}", relative in "[a./:\\\\]{0,8}") {
+            if let Ok(dir) = Dir::parse(&dir) && let Ok(path) = dir.join(&relative) {
+                let whole = path.joined();
+                prop_assert!(parts(&whole).eq(dir.parts().chain(relative.split('/'))));
+                prop_assert!(!whole.starts_with('/') && parts(&whole).all(|part| part != ".."));
+            }
+        }
 
         #[test]
         fn an_accepted_folder_is_relative_and_parses_to_itself(text in "[a./:\\\\]{0,8}") {

@@ -1,0 +1,265 @@
+//! One attempt: the two real machines, and a queue of what will happen to them and when.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Mode, Sabotage, Verdict, World};
+use crate::transfer::{
+    Consumer, ConsumerStep, Content, DiskStep, Hasher, Plan, Provider, ProviderStep, Receipt,
+    SILENCE_LIMIT,
+};
+use crate::wire::file::{Ack, Chunk, Code, Fault, Seal};
+
+/// Far more than any attempt needs: beyond it, a machine is spinning or waiting for ever.
+const MAX_TURNS: usize = 200_000;
+const REORDER_ROOM: usize = 2000;
+
+#[derive(Clone, Debug)]
+enum Event {
+    Chunk(Chunk),
+    Seal(Seal),
+    AbortToConsumer(Fault),
+    Ack(Ack),
+    AbortToProvider(Fault),
+    Read(u64, usize),
+    Written(u64, Bytes),
+    Disk(DiskStep),
+    /// A stream has grown to this length, or the source has been hashed to its end.
+    Supplied(usize),
+}
+
+pub struct Session<'a> {
+    world: &'a mut World,
+    now: Instant,
+    queue: BTreeMap<(Instant, usize), Event>,
+    scheduled: usize,
+    last_read_at: Instant,
+    content: Content,
+    /// The source as it was announced.
+    sent: Bytes,
+    provider: Provider,
+    outcome: Option<Result<Receipt, Fault>>,
+    /// Absent once it has ended or crashed.
+    consumer: Option<Consumer>,
+    /// What an ended consumer repeats to a provider that missed it.
+    last_word: Option<Event>,
+    cut: bool,
+}
+
+fn fault(code: Code) -> Fault {
+    Fault::new(code, "a simulated fault")
+}
+
+impl<'a> Session<'a> {
+    pub fn open(world: &'a mut World) -> Self {
+        let (now, content, peer) = (Instant::now(), world.announce(), world.abilities());
+        let resumed = world.disk.resume(content);
+        let (start, sent) = (resumed.offset(), world.source().clone());
+        world.resumed += u64::from(start > 0);
+        let (chunk_bytes, window) = (world.rng.usize(40..400), world.rng.u64(100..3000));
+        let provider = Provider::new(now, Plan { content, start, chunk_bytes, window }, peer);
+        let mut consumer = Consumer::new(now, content, resumed, peer, SILENCE_LIMIT);
+        consumer.grant(peer.window);
+        let (queue, scheduled, outcome, last_word, cut) = Default::default();
+        let (consumer, last_read_at) = (Some(consumer), now);
+        let mut session = Self {
+            world,
+            now,
+            queue,
+            scheduled,
+            last_read_at,
+            content,
+            sent,
+            provider,
+            outcome,
+            consumer,
+            last_word,
+            cut,
+        };
+        if session.provider.needs_seal() {
+            session.later(Event::Supplied(start as usize));
+        }
+        session
+    }
+
+    /// The provider's outcome, once both ends have stopped.
+    pub fn run(mut self) -> Verdict<Result<Receipt, Fault>> {
+        for _ in 0..MAX_TURNS {
+            self.poll_provider()?;
+            self.poll_consumer();
+            self.world.check_destination()?;
+            if let Some(outcome) = self.outcome.take_if(|_| self.consumer.is_none()) {
+                return Ok(outcome);
+            }
+            let providing = self.outcome.is_none().then(|| self.provider.deadline());
+            let consuming = self.consumer.as_ref().map(|consumer| consumer.deadline(self.now));
+            let timer = providing.into_iter().chain(consuming).min().expect("one end is running");
+            match self.queue.first_entry().filter(|next| next.key().0 <= timer) {
+                Some(next) => {
+                    self.now = self.now.max(next.key().0);
+                    let event = next.remove();
+                    self.handle(event)?;
+                }
+                None => self.now = self.now.max(timer),
+            }
+            self.strike();
+        }
+        Err("an attempt hung".into())
+    }
+
+    fn strike(&mut self) {
+        let world = &mut *self.world;
+        self.cut |= world.unlucky(100);
+        if world.unlucky(200) {
+            world.change_source();
+        }
+        if world.unlucky(200) {
+            self.outcome.get_or_insert(Err(fault(Code::CANCELLED)));
+        }
+        if world.unlucky(100) {
+            (self.consumer, self.last_word, self.cut) = (None, None, true);
+            self.queue.retain(|_, event| !matches!(event, Event::Written(..) | Event::Disk(_)));
+            if world.rng.bool() {
+                world.disk.lose_power(&mut world.rng);
+            }
+        }
+        if let Some(consumer) = self.consumer.as_mut().filter(|_| self.cut && world.rng.bool()) {
+            consumer.stop(fault(Code::UNAVAILABLE));
+        }
+    }
+
+    fn at(&mut self, when: Instant, event: Event) {
+        self.scheduled += 1;
+        self.queue.insert((when, self.scheduled), event);
+    }
+
+    fn delay(&mut self) -> Duration {
+        let most = if self.world.unlucky(4) { 3000 } else { 60 };
+        Duration::from_millis(self.world.rng.u64(1..most))
+    }
+
+    fn later(&mut self, event: Event) {
+        let when = self.now + self.delay();
+        self.at(when, event);
+    }
+
+    /// Over the network, which loses and repeats frames. Their delays reorder them.
+    fn post(&mut self, event: Event) {
+        let copies =
+            if self.cut || self.world.unlucky(1) { 0 } else { 1 + u8::from(self.world.unlucky(1)) };
+        (0..copies).for_each(|_| self.later(event.clone()));
+    }
+
+    fn poll_provider(&mut self) -> Verdict {
+        while self.outcome.is_none()
+            && let Some(step) = self.provider.poll(self.now, true)
+        {
+            match step {
+                ProviderStep::Read { offset, length } => {
+                    self.last_read_at = self.last_read_at.max(self.now) + self.delay() / 8;
+                    self.at(self.last_read_at, Event::Read(offset, length));
+                }
+                ProviderStep::Send(chunk) => self.post(Event::Chunk(chunk)),
+                ProviderStep::Seal(seal) => self.post(Event::Seal(seal)),
+                ProviderStep::Done(outcome) => {
+                    match &outcome {
+                        Ok(Receipt::Unconfirmed) => {}
+                        Ok(_) => self.world.check_success(&self.sent)?,
+                        Err(_) if self.world.mode == Mode::Plain => {}
+                        Err(fault) => self.post(Event::AbortToConsumer(fault.clone())),
+                    }
+                    self.outcome = Some(outcome);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn poll_consumer(&mut self) {
+        let Some(mut consumer) = self.consumer.take() else { return };
+        consumer.grant(self.world.rng.u64(1..1500));
+        while let Some(step) = consumer.poll(self.now) {
+            match step {
+                ConsumerStep::Write { offset, body } => self.later(Event::Written(offset, body)),
+                ConsumerStep::Disk(step) => {
+                    if step == DiskStep::Rename
+                        && self.world.sabotage == Some(Sabotage::EarlyFinalAck)
+                    {
+                        self.post(Event::Ack(consumer.final_ack()));
+                    }
+                    self.world.disk.begin(step);
+                    self.later(Event::Disk(step));
+                }
+                ConsumerStep::Ack(ack) => self.post(Event::Ack(ack)),
+                ConsumerStep::Done(Ok(_)) => {
+                    return self.last_word = Some(Event::Ack(consumer.final_ack()));
+                }
+                ConsumerStep::Done(Err(fault)) => {
+                    self.last_word =
+                        self.world.abilities().abort.then_some(Event::AbortToProvider(fault));
+                    return;
+                }
+            }
+        }
+        self.consumer = Some(consumer);
+    }
+
+    fn handle(&mut self, event: Event) -> Verdict {
+        let (now, changed) = (self.now, *self.world.source() != self.sent);
+        let disk_fails =
+            matches!(event, Event::Written(..) | Event::Disk(_)) && self.world.unlucky(20);
+        let disk = if disk_fails { Err(fault(Code::INTERNAL)) } else { Ok(()) };
+        match (event, &mut self.consumer) {
+            (Event::Ack(ack), _) => self.provider.handle_ack(now, ack),
+            (Event::AbortToProvider(fault), _) => self.provider.stop(fault),
+            // Where the digest was announced, a change may go unnoticed until it is compared.
+            (Event::Read(offset, _), _) if changed && self.content.digest().is_none() => {
+                self.provider.handle_read(offset, Err(fault(Code::SOURCE_CHANGED)));
+            }
+            (Event::Read(offset, length), _) => {
+                let body = self.world.source().slice(offset as usize..offset as usize + length);
+                self.provider.handle_read(offset, Ok(body));
+            }
+            (Event::Supplied(length), _) => self.supply(length),
+            (Event::Chunk(chunk), Some(consumer)) => {
+                consumer.handle_chunk(now, chunk, REORDER_ROOM)
+            }
+            (Event::Seal(seal), Some(consumer)) => consumer.handle_seal(now, seal),
+            (Event::AbortToConsumer(fault), Some(consumer)) => consumer.stop(fault),
+            (Event::Written(offset, body), Some(consumer)) => {
+                self.world
+                    .disk
+                    .write(offset, &body[..if disk_fails { body.len() / 2 } else { body.len() }]);
+                consumer.handle_written(offset, disk);
+            }
+            (Event::Disk(step), Some(consumer)) => {
+                let sabotage = self.world.sabotage;
+                let skipped = [
+                    (DiskStep::Sync, Sabotage::SkipSync),
+                    (DiskStep::SyncFolders, Sabotage::SkipFolderSync),
+                ];
+                if !disk_fails && sabotage.is_none_or(|it| !skipped.contains(&(step, it))) {
+                    self.world.disk.complete(step, self.content, sabotage.is_none())?;
+                }
+                consumer.handle_disk(disk);
+            }
+            (Event::Written(..) | Event::Disk(_), None) => {
+                return Err("it ended with disk work in flight".into());
+            }
+            (_, None) => self.last_word.clone().into_iter().for_each(|word| self.post(word)),
+        }
+        Ok(())
+    }
+
+    fn supply(&mut self, length: usize) {
+        if self.world.mode == Mode::Stream && length < self.sent.len() {
+            self.provider.handle_supply(length as u64);
+            let more = self.world.rng.usize(..1000);
+            return self.later(Event::Supplied(length + more));
+        }
+        let digest = Hasher::digest_of(self.content.algorithm(), &self.sent);
+        self.provider.handle_seal(Seal { size: self.sent.len() as u64, digest });
+    }
+}

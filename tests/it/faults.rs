@@ -1,0 +1,184 @@
+//! Transfers that meet trouble half-way. Most tests run with `send` and with `get`.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::time::Duration;
+
+use rustix::process::{Pid, Resource, Rlimit, Signal, geteuid, kill_process, prlimit};
+use serde_json::Value;
+
+use crate::proxy::{Proxy, Way};
+use crate::rig::{Ran, Rig, content, wait_for};
+use crate::route::{LARGE, Route, both_ways, serve};
+
+/// More than can be in flight, so the source is still being read while a test acts.
+const SIZE: usize = 24 << 20;
+
+fn replace_old_file(route: &Route) {
+    route.rig.write("from/tree/f", content(SIZE));
+    route.rig.write("to/tree/f", "old");
+}
+
+/// Checks that the file arrived, and gives where its last attempt began.
+#[track_caller]
+fn resumed_from(route: &Route, ran: Ran) -> u64 {
+    let lines = ran.json();
+    assert!(route.rig.holds("to/tree/f", content(SIZE)));
+    assert_eq!(fs::read_dir(route.rig.at("to/tree")).unwrap().count(), 1);
+    let file: &Value = lines.iter().find(|line| line["event"] == "file").unwrap();
+    file["resumed_from"].as_u64().unwrap()
+}
+
+#[test]
+fn a_source_that_changes_half_way_is_never_committed() {
+    let changes: [fn(&File); 3] = [
+        |file| file.write_all_at(b"more", SIZE as u64).unwrap(),
+        |file| file.set_len(100).unwrap(),
+        |file| {
+            let then = file.metadata().unwrap().modified().unwrap();
+            file.write_all_at(b"\xff", 0).and_then(|()| file.set_modified(then)).unwrap();
+        },
+    ];
+    both_ways(|route| {
+        for change in changes {
+            let _ = fs::remove_dir_all(route.rig.at("to/tree"));
+            replace_old_file(route);
+            let running = route.begin(&[]);
+            change(&File::options().write(true).open(route.rig.at("from/tree/f")).unwrap());
+            route.hurry();
+            running.wait().fails(3, "changed while it was being sent");
+            assert!(route.rig.holds("to/tree/f", "old"));
+        }
+    });
+}
+
+#[test]
+fn an_interrupted_or_killed_command_resumes_and_a_damaged_partial_file_does_no_harm() {
+    both_ways(|route| {
+        for (signal, damaged) in [(Signal::INT, false), (Signal::KILL, false), (Signal::INT, true)]
+        {
+            replace_old_file(route);
+            let running = route.begin(&[]);
+            running.signal(signal);
+            route.hurry();
+            assert!(running.wait().code != 0 && route.rig.holds("to/tree/f", "old"));
+            if damaged {
+                let partial = File::options().write(true).open(route.rig.at("to/tree/f.part"));
+                partial.unwrap().write_all_at(b"\xff", 5).unwrap();
+            }
+            assert_eq!(resumed_from(route, route.run(&["--json"])) == 0, damaged);
+        }
+    });
+}
+
+#[test]
+fn a_second_interrupt_exits_at_once() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &["--dir", "share"]);
+    rig.write("share/f", content(LARGE));
+    // Nobody reads its output, so it cannot end in good order.
+    let mut get = rig.client(&hub, &["get", "hub:f", "-"]);
+    let mut get = get.stdout(std::process::Stdio::piped()).spawn().unwrap();
+    std::io::Read::read_exact(get.stdout.as_mut().unwrap(), &mut [0]).unwrap();
+    wait_for("it to exit", || {
+        kill_process(Pid::from_child(&get), Signal::INT).unwrap();
+        get.try_wait().unwrap().is_some()
+    });
+    assert_eq!(get.wait().unwrap().code(), Some(130));
+}
+
+#[test]
+fn a_transfer_outlives_a_killed_node_a_killed_hub_and_a_silent_link() {
+    let mishaps: [fn(&mut Route); 3] = [
+        |route| {
+            route.nas.child.kill().and_then(|()| route.nas.child.wait()).unwrap();
+            route.nas = route.rig.daemon(serve(route.rig, &route.hub, route.way));
+        },
+        |route| {
+            route.hub.child.kill().and_then(|()| route.hub.child.wait()).unwrap();
+            route.hub = route.rig.hub("hub", &["--listen", route.hub.address()]);
+        },
+        |route| route.proxy.freeze(),
+    ];
+    both_ways(|route| {
+        for mishap in mishaps {
+            replace_old_file(route);
+            let running = route.begin(&["--set", "link.dead_sec=2"]);
+            mishap(route);
+            route.hurry();
+            let ran = running.wait();
+            assert!(ran.stdout.contains("retrying") && resumed_from(route, ran) > 0);
+        }
+    });
+}
+
+#[test]
+fn a_lost_final_ack_is_made_good_without_sending_the_file_again() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &[]);
+    let (_nas, proxy) = (rig.serve(&hub, "nas", &[]), Proxy::to(hub.address()));
+    rig.write("f", content(LARGE));
+    // The final ACK is still in the proxy when the file appears.
+    proxy.delay(Duration::from_millis(150));
+    std::thread::scope(|threads| {
+        let sending = threads
+            .spawn(|| rig.run(&hub, &["send", "--json", "--hub", proxy.address(), "f", "nas:"]));
+        wait_for("the file", || rig.at("nas/f").exists());
+        proxy.cut();
+        proxy.delay(Duration::ZERO);
+        assert_eq!(sending.join().unwrap().json().last().unwrap()["complete"], true);
+    });
+    assert!(rig.holds("nas/f", content(LARGE)) && proxy.bytes(Way::Up) < LARGE as u64 + (64 << 10));
+}
+
+#[test]
+fn a_disk_that_refuses_is_named_to_the_sender_and_the_old_files_and_the_node_survive() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &[]);
+    let nas = rig.serve(&hub, "nas", &[]);
+    let most = Some(100 << 10);
+    prlimit(
+        Some(Pid::from_child(&nas.child)),
+        Resource::Fsize,
+        Rlimit { current: most, maximum: most },
+    )
+    .unwrap();
+    for (name, size) in [("fits", 9), ("bundled", 200 << 10), ("large", LARGE)] {
+        rig.write(&format!("tree/{name}"), content(size));
+        rig.write(&format!("nas/tree/{name}"), "old");
+    }
+    let ran = rig.run(&hub, &["send", "tree", "nas:"]);
+    assert_eq!(
+        (ran.code, ran.stderr.matches("too large for this file system").count()),
+        (3, 2),
+        "{ran:?}"
+    );
+    assert!(rig.holds("nas/tree/bundled", "old") && rig.holds("nas/tree/large", "old"));
+    assert_eq!(rig.run(&hub, &["ls", "-1", "nas:tree"]).ok(), "bundled\nfits\nlarge\n");
+    // Root may write anywhere.
+    if !geteuid().is_root() {
+        fs::set_permissions(rig.at("nas/tree"), Permissions::from_mode(0o500)).unwrap();
+        rig.run(&hub, &["send", "tree/bundled", "nas:tree"]).fails(1, "permission denied");
+        fs::set_permissions(rig.at("nas/tree"), Permissions::from_mode(0o700)).unwrap();
+    }
+}
+
+#[test]
+fn a_stopped_receiver_does_not_hold_up_another_behind_the_same_link() {
+    let (rig, patient) =
+        (Rig::new(), ["--set", "link.dead_sec=600", "--set", "hub.stall_timeout_sec=600"]);
+    let root = rig.hub("root", &patient);
+    let edge = rig.child("edge", &root, &patient);
+    let (stopped, _running) = (rig.serve(&edge, "stopped", &[]), rig.serve(&edge, "running", &[]));
+    rig.write("f", content(4 * SIZE));
+    std::thread::scope(|threads| {
+        let held_up = threads.spawn(|| rig.run(&root, &["send", "f", "stopped:"]));
+        wait_for("data", || rig.at("stopped/f.part").metadata().is_ok_and(|part| part.len() > 0));
+        kill_process(Pid::from_child(&stopped.child), Signal::STOP).unwrap();
+        let other = rig.run(&root, &["send", "--retry-for", "0", "f", "running:"]);
+        kill_process(Pid::from_child(&stopped.child), Signal::CONT).unwrap();
+        other.ok();
+        held_up.join().unwrap().ok();
+    });
+    assert!(rig.holds("stopped/f", content(4 * SIZE)) && rig.holds("running/f", content(4 * SIZE)));
+}
