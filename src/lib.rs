@@ -33,3 +33,17 @@ pub use wire::file::{Algorithm, Digest, Kind};
 pub mod fuzz {
     pub use crate::wire::laws::{control, frame};
 }
+
+/// What `benches/` and `perf/` measure and drive. It may change in any release.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod internals {
+    pub use crate::dial::{Dialer, Number};
+    pub use crate::identity::StateDir;
+    pub use crate::plane::mailbox;
+    pub use crate::plane::runtime::Executor;
+    pub use crate::routing::{Route, Routes, Standing};
+    pub use crate::transfer::Hasher;
+    pub use crate::wire::{HEADER_BYTES, Header, Major, SubProto};
+}

@@ -10,6 +10,7 @@ use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{Registry, StateDir, host_name, random_hex};
+use crate::node::{Access, Config};
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
 use crate::settings::Settings;
@@ -220,6 +221,8 @@ impl HubBuilder {
 
 fn own_node(name: String, store: Store, settings: Settings, io: Io) -> StartNode {
     Box::new(move |joined| {
-        Ok(Box::new(Node::attach(joined, &name, store.clone(), settings.clone(), io)?))
+        let (name, settings, store) = (name.clone(), settings.clone(), Some(store.clone()));
+        let config = Config { name, settings, store, access: Access::default() };
+        Ok(Box::new(Node::start(config, io, joined, None)?))
     })
 }

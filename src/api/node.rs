@@ -123,7 +123,7 @@ pub(super) fn open_share(folder: &Path) -> Result<Store> {
 /// ```
 pub struct Node {
     name: String,
-    pub(super) driver: Driver,
+    pub(crate) driver: Driver,
 }
 
 impl Node {
@@ -132,20 +132,13 @@ impl Node {
         NodeBuilder::default()
     }
 
-    /// Shares `store` over a link that needs no dialling, as a hub's own node does.
-    pub(crate) fn attach(
-        joined: Joined,
-        name: &str,
-        store: Store,
-        settings: Settings,
+    /// Without a `dialer`, the node ends with its link.
+    pub(crate) fn start(
+        config: Config,
         io: Io,
+        joined: Joined,
+        dialer: Option<Dialer>,
     ) -> Result<Self> {
-        let (name, access) = (name.to_owned(), Access::default());
-        let config = Config { name, settings, store: Some(store), access };
-        Self::start(config, io, joined, None)
-    }
-
-    fn start(config: Config, io: Io, joined: Joined, dialer: Option<Dialer>) -> Result<Self> {
         Ok(Self { name: config.name.clone(), driver: Driver::start(config, io, joined, dialer)? })
     }
 

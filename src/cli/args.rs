@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::output::Output;
-use super::{Failure, admin, bench, browse, edit, hub, nodes, serve, transfer};
+use super::{Failure, admin, bench, browse, config, edit, hub, nodes, serve, transfer, tune};
+use crate::settings::default_file;
 use crate::{Io, Settings};
 
 /// Move files between machines that cannot reach each other, through relay hubs.
@@ -44,6 +45,10 @@ pub enum Verb {
     Admin(admin::AdminArgs),
     /// Measure throughput, CPU and latency through a hub
     Bench(bench::BenchArgs),
+    /// Find the best chunk size and window for a path
+    Tune(tune::TuneArgs),
+    /// Show the settings in effect, and where each came from
+    Config(config::ConfigArgs),
 }
 
 /// Flags of every verb.
@@ -65,7 +70,7 @@ pub struct Common {
         hide_env_values = true
     )]
     pub permit: Option<String>,
-    /// Read settings from this TOML file
+    /// Read settings from this TOML file [default: ~/.config/ringhaul/config.toml]
     #[arg(long, global = true, value_name = "FILE", env = "RINGHAUL_CONFIG")]
     pub config: Option<PathBuf>,
     /// Change one setting, such as file.chunk_bytes=512K
@@ -81,15 +86,23 @@ pub struct Common {
 impl Common {
     /// The file, then the environment, then `--set`: the later wins.
     pub fn settings(&self) -> Result<Settings, Failure> {
+        self.settings_unless_missing(false)
+    }
+
+    /// With `may_be_missing`, it is no error if the file of `--config` does not exist.
+    pub fn settings_unless_missing(&self, may_be_missing: bool) -> Result<Settings, Failure> {
+        let required = self.config.is_some() && !may_be_missing;
         let mut settings = Settings::default();
-        if let Some(path) = &self.config {
+        if let Some(path) =
+            self.config.clone().or_else(default_file).filter(|it| required || it.exists())
+        {
             settings.read_file(path).map_err(Failure::usage)?;
         }
         settings.read_env().map_err(Failure::usage)?;
         for change in &self.set {
             let malformed = || Failure::Usage(format!("--set {change}: write KEY=VALUE"));
             let (key, value) = change.split_once('=').ok_or_else(malformed)?;
-            settings.set(key, value).map_err(Failure::usage)?;
+            settings.set_from(key, value, "--set").map_err(Failure::usage)?;
         }
         Ok(settings)
     }

@@ -6,6 +6,7 @@ mod args;
 mod bench;
 mod browse;
 mod client;
+mod config;
 mod edit;
 mod hub;
 mod nodes;
@@ -15,6 +16,7 @@ mod progress;
 mod remote;
 mod serve;
 mod transfer;
+mod tune;
 
 use std::process::ExitCode;
 
@@ -83,6 +85,8 @@ pub fn main() -> ExitCode {
         Verb::Nodes(args) => nodes::run(args),
         Verb::Admin(args) => admin::run(args),
         Verb::Bench(args) => bench::run(args),
+        Verb::Config(args) => config::run(args),
+        Verb::Tune(args) => tune::run(args),
     };
     ExitCode::from(match outcome {
         Ok(()) => 0,

@@ -2,7 +2,7 @@
 
 use crossbeam_channel::Receiver;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::error::{Error, Result};
@@ -23,7 +23,16 @@ pub fn survive_file_size_limit() {
 
 /// Gets a message on the first Ctrl-C or SIGTERM. A second one ends the process at once.
 pub fn interruption() -> Result<Receiver<()>> {
-    let signals = Signals::new([SIGINT, SIGTERM]);
+    first_of(&[SIGINT, SIGTERM])
+}
+
+/// For a command that must tidy up even if its terminal is closed.
+pub fn interruption_or_hangup() -> Result<Receiver<()>> {
+    first_of(&[SIGINT, SIGTERM, SIGHUP])
+}
+
+fn first_of(wanted: &[i32]) -> Result<Receiver<()>> {
+    let signals = Signals::new(wanted);
     let mut signals = signals.map_err(|cause| Error::io("cannot handle signals", cause))?;
     let (interrupt, interrupted) = crossbeam_channel::bounded(1);
     spawn_thread("signals", move || {

@@ -13,12 +13,14 @@ const SIZED: &str = "{prefix:.bold} {wide_bar} {msg}{binary_bytes}/{binary_total
                      {binary_bytes_per_sec}  {eta} left";
 const UNSIZED: &str = "{prefix:.bold} {spinner} {msg}{binary_bytes}  {binary_bytes_per_sec}";
 const HELD_UP: &str = "{prefix:.bold} {wide_bar} {msg}{spinner}";
+const COUNTING: &str = "{prefix:.bold} {wide_bar} {pos}/{len}";
 const LONGEST_LABEL: usize = 20;
 
 /// Cleared from the terminal when dropped.
 pub struct Bar {
     bar: ProgressBar,
     template: Mutex<&'static str>,
+    counts: bool,
 }
 
 impl Bar {
@@ -27,7 +29,14 @@ impl Bar {
             if output.quiet { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
         let label: String = printable(label).chars().take(LONGEST_LABEL).collect();
         let bar = ProgressBar::with_draw_target(None, target).with_prefix(label);
-        Self { bar, template: Mutex::new("") }
+        Self { bar, template: Mutex::new(""), counts: false }
+    }
+
+    /// For steps that are not bytes.
+    pub fn counting(output: Output, label: &str) -> Self {
+        let mut bar = Self::new(output, label);
+        bar.counts = true;
+        bar
     }
 
     pub fn show(&self, progress: Progress) {
@@ -37,6 +46,7 @@ impl Bar {
         let Progress { done, total, files_done, files_total, .. } = progress;
         let (template, message) = match hindrance(progress) {
             Some(message) => (HELD_UP, format!("{message} ")),
+            None if self.counts => (COUNTING, String::new()),
             None if files_total > 1 => (SIZED, format!("{files_done}/{files_total} files  ")),
             None => (if total < done.max(1) { UNSIZED } else { SIZED }, String::new()),
         };

@@ -16,7 +16,7 @@ type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
 #[derive(Clone, Default)]
 #[must_use]
 pub struct TransferOptions {
-    pub(super) manner: Manner,
+    pub(crate) manner: Manner,
     pub(super) bytes_per_second: Option<u64>,
     pub(super) dry_run: bool,
     pub(super) retry_for: Option<Duration>,

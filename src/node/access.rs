@@ -22,7 +22,7 @@ pub struct Access {
 impl Access {
     pub(super) fn check(&self, op: Op) -> Result<(), Fault> {
         // To remove or rename is to learn what is there, and to destroy it.
-        let only_adds = matches!(op, Op::Offer | Op::OfferBundle | Op::Mkdir);
+        let only_adds = matches!(op, Op::Offer | Op::OfferBundle | Op::Trial | Op::Mkdir);
         if self.read_only && op.action() == Action::Write {
             Err(Fault::new(Code::FORBIDDEN, "this node's folder is read-only"))
         } else if self.write_only && !only_adds {

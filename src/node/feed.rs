@@ -1,13 +1,15 @@
 //! Where a provider's bytes come from.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
-use super::Spout;
+use super::trial::TRIAL_BYTES;
+use super::{Spout, Trial};
 use crate::plane::disk::{DiskFile, Operation};
 use crate::plane::runtime::blocking;
 use crate::store::{Meter, Source, disk_fault};
@@ -20,6 +22,7 @@ pub enum Supply {
     File(Arc<Source>),
     Bundle(Bytes),
     Stream(Arc<Spout>),
+    Trial(Arc<Trial>),
 }
 
 impl Supply {
@@ -29,6 +32,9 @@ impl Supply {
             Self::File(source) => return source.content(seal),
             Self::Bundle(bytes) => (bytes.len() as u64, Terms { hash: seal, ..Terms::default() }),
             Self::Stream(spout) => (0, spout.terms()),
+            Self::Trial(trial) => {
+                (TRIAL_BYTES, Terms { hash: seal.filter(|_| trial.hashed), ..Terms::default() })
+            }
         };
         (Content::announced(size, None, &terms), terms)
     }
@@ -37,7 +43,7 @@ impl Supply {
     pub(super) fn check_start(&self, start: u64) -> Result<(), Fault> {
         match self {
             Self::File(source) if start <= source.size() => Ok(()),
-            Self::Bundle(_) if start == 0 => Ok(()),
+            Self::Bundle(_) | Self::Trial(_) if start == 0 => Ok(()),
             Self::Stream(spout) => spout.check_start(start),
             _ => Err(Fault::new(Code::INVALID, "the receiver asked to resume beyond the end")),
         }
@@ -72,7 +78,7 @@ impl Feed {
                 feed.news = provider.needs_seal().then(|| blocking(hash).boxed_local());
             }
             Supply::Stream(_) => feed.await_stream(0),
-            Supply::Bundle(_) => {}
+            Supply::Bundle(_) | Supply::Trial(_) => {}
         }
         Ok(feed)
     }
@@ -89,6 +95,7 @@ impl Feed {
             (Supply::File(_), None) => unreachable!("a file is opened with its feed"),
             (Supply::Bundle(bytes), _) => bytes.slice(offset as usize..offset as usize + length),
             (Supply::Stream(spout), _) => spout.read(offset, length),
+            (Supply::Trial(_), _) => Trial::read(length),
         };
         std::future::ready(Ok(ready)).boxed_local()
     }
@@ -103,8 +110,10 @@ impl Feed {
 
     /// Nothing before `acked` will be read again.
     pub fn release(&self, acked: u64) {
-        if let Supply::Stream(spout) = &self.supply {
-            spout.release(acked);
+        match &self.supply {
+            Supply::Stream(spout) => spout.release(acked),
+            Supply::Trial(trial) => trial.acked.store(acked, Relaxed),
+            _ => {}
         }
     }
 

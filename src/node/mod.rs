@@ -30,6 +30,7 @@ mod survey;
 mod tests;
 mod throttle;
 mod transfers;
+mod trial;
 mod watch;
 
 pub use access::Access;
@@ -40,6 +41,7 @@ pub use sink::Drain;
 pub use spout::Spout;
 pub use throttle::Throttle;
 pub use transfers::{Assurance, Phase, Step, Transferred};
+pub use trial::Trial;
 pub use watch::{Cancel, Manner};
 
 use watch::Watch;

@@ -1,13 +1,15 @@
 //! The sessions in which this node offers a file, a stream or a bundle.
 
 use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
 use super::errand::Running;
 use super::provide::{Provided, provide};
 use super::sessions::{Key, Role, Session};
-use super::{Assurance, Errand, Supply, Transferred};
+use super::{Assurance, Errand, Supply, Transferred, Trial};
 use crate::transfer::Receipt;
 use crate::wire::file::{Code, Dir, Fault, FilePath, Op, Request, SessionId};
 
@@ -32,6 +34,18 @@ impl Errand<'_> {
             let unsealed = || Fault::new(Code::INVALID, "the receiver ended before the digest");
             let (name, digest) = (remote.name.as_str().into(), sent.digest.ok_or_else(unsealed)?);
             Ok(Transferred::new(name, (sent.size, start.get()), digest, assurance))
+        })
+    }
+
+    /// Runs until the manner's `cancel` is used, which is success.
+    pub fn trial(&self, trial: Arc<Trial>) -> Result<(), Fault> {
+        self.run(async move |running| {
+            let session = Session::open(running.link, running.key(SessionId::random()), None)?;
+            let request = (Op::Trial, running.about_bundle(&Dir::default()));
+            match running.offer(&session, request, &Supply::Trial(trial), &Cell::new(0)).await {
+                Err(fault) if !running.watch.manner.cancel.is_cancelled() => Err(fault),
+                _ => Ok(()),
+            }
         })
     }
 
@@ -102,6 +116,9 @@ impl Running<'_> {
                 Code::UNAVAILABLE,
                 "another program has taken the node's place",
             ));
+        }
+        if let Supply::Trial(trial) = supply {
+            trial.far_window.store(response.window_bytes, Relaxed);
         }
         start.set(response.resume_from);
         provide(session, (supply, (content, terms)), start.get(), peer, self.watch).await

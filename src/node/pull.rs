@@ -145,9 +145,9 @@ impl<'a> Running<'a> {
         mut request: Request,
         found: Option<&Resumable>,
     ) -> Result<Opened<'a>, Fault> {
-        let manner = &self.watch.manner;
-        let sized =
-            self.peer.extended && (manner.chunk_bytes.is_some() || manner.throttle.is_some());
+        let (manner, settings) = (&self.watch.manner, &self.link.config.settings);
+        let chosen = manner.chunk_bytes.is_some() || settings.is_given("file.chunk_bytes");
+        let sized = self.peer.extended && (chosen || manner.throttle.is_some());
         request.terms.chunk_bytes = sized.then(|| self.watch.chunk_bytes(self.link));
         (request.terms.hash, request.want_hash) = (self.seal(), Some(true));
         request.resume_from = found.map_or(0, |found| found.hasher.offset());

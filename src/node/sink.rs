@@ -75,6 +75,7 @@ pub(super) enum Sink {
     File { partial: Arc<Partial>, file: DiskFile, sparse: bool },
     Bundle(SharedLanding),
     Stream(Arc<Drain>),
+    Discard,
 }
 
 impl Sink {
@@ -101,6 +102,7 @@ impl Sink {
                 landing.lock().append(&body);
                 (std::future::ready(Ok(())).boxed_local(), length)
             }
+            Self::Discard => (std::future::ready(Ok(())).boxed_local(), length),
             Self::Stream(drain) => {
                 let drain = drain.clone();
                 // Unlike the others, it starts only when awaited, which keeps the order.
@@ -131,7 +133,7 @@ impl Sink {
                 };
                 blocking(apply).boxed_local()
             }
-            Self::Stream(_) => std::future::ready(Ok(())).boxed_local(),
+            Self::Stream(_) | Self::Discard => std::future::ready(Ok(())).boxed_local(),
         }
     }
 

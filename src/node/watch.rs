@@ -44,6 +44,8 @@ pub struct Manner {
     pub algorithm: Algorithm,
     /// In place of `file.chunk_bytes`.
     pub chunk_bytes: Option<usize>,
+    /// In place of `file.window_bytes`, for what this node sends.
+    pub window: Option<u64>,
     pub throttle: Option<Arc<Throttle>>,
     pub cancel: Cancel,
 }
@@ -51,7 +53,7 @@ pub struct Manner {
 impl Default for Manner {
     fn default() -> Self {
         let (algorithm, cancel) = (Algorithm::Blake3, Cancel::new());
-        Self { overwrite: true, algorithm, chunk_bytes: None, throttle: None, cancel }
+        Self { overwrite: true, algorithm, chunk_bytes: None, window: None, throttle: None, cancel }
     }
 }
 
@@ -119,7 +121,7 @@ impl Watch {
     }
 
     pub fn window(&self, link: &Link) -> u64 {
-        let most = link.config.settings.file.window_bytes as u64;
+        let most = self.manner.window.unwrap_or(link.config.settings.file.window_bytes as u64);
         self.manner.throttle.as_ref().map_or(most, |throttle| throttle.window().min(most))
     }
 

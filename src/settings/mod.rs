@@ -1,5 +1,6 @@
 //! Settings, under the protocol's own names. An unknown or malformed one is an error.
 
+mod keys;
 mod sources;
 mod values;
 
@@ -9,14 +10,12 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::wire::NodeId;
+use keys::KEYS;
+pub(crate) use sources::{default_file, save};
 pub use values::{bytes, duration};
-use values::{count, duration_from, flag, node_roles, role_name, role_perms};
 
-const KIB: u64 = 1 << 10;
-const MIB: u64 = 1 << 20;
 /// A hub looks at its links no more often than this.
 pub(crate) const LEAST_HEARTBEAT: Duration = Duration::from_millis(500);
-const LEAST_DEAD: Duration = Duration::from_secs(2);
 
 /// The settings of a [`Hub`](crate::Hub) or a node.
 ///
@@ -33,9 +32,10 @@ pub struct Settings {
     pub(crate) hub: HubSettings,
     pub(crate) auth: AuthSettings,
     pub(crate) tls: TlsSettings,
+    origins: Origins,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct FileSettings {
     /// `None` leaves the choice to the command: `./file` for a node, nothing for a hub.
     pub base_dir: Option<PathBuf>,
@@ -47,7 +47,7 @@ pub(crate) struct FileSettings {
     pub window_bytes: usize,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct LinkSettings {
     /// The largest payload taken from a link that has logged in.
     pub max_frame_bytes: u32,
@@ -58,7 +58,7 @@ pub(crate) struct LinkSettings {
     pub dead: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct HubSettings {
     pub queue_bytes: usize,
     pub reserve_bytes: usize,
@@ -67,7 +67,7 @@ pub(crate) struct HubSettings {
     pub login_timeout: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct AuthSettings {
     pub default_role: String,
     pub role_perms: BTreeMap<String, Vec<String>>,
@@ -91,97 +91,61 @@ pub(crate) struct TlsSettings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            file: FileSettings {
-                base_dir: None,
-                incomplete_ttl: Duration::from_secs(3600),
-                max_size_bytes: 0,
-                max_concurrent: 64,
-                chunk_bytes: 256 << 10,
-                window_bytes: 16 << 20,
-            },
-            link: LinkSettings {
-                max_frame_bytes: 16 << 20,
-                pace_loopback: false,
-                heartbeat: Duration::from_secs(5),
-                dead: Duration::from_secs(15),
-            },
-            hub: HubSettings {
-                queue_bytes: 1 << 20,
-                reserve_bytes: 96 << 20,
-                splice_min_bytes: 32 << 10,
-                stall_timeout: Duration::from_secs(30),
-                login_timeout: Duration::from_secs(10),
-            },
-            auth: AuthSettings {
-                default_role: "node".into(),
-                role_perms: BTreeMap::new(),
-                node_roles: BTreeMap::new(),
-                require_approval: None,
-                stock_hubs: Vec::new(),
-                login_window: Duration::from_secs(300),
-            },
-            tls: TlsSettings::default(),
+        let (file, link, hub, auth, tls, origins) = Default::default();
+        let mut settings = Self { file, link, hub, auth, tls, origins };
+        for key in KEYS.iter().filter(|key| !key.default.is_empty()) {
+            (key.set)(&mut settings, key.default).expect("each default is valid");
         }
+        settings
     }
 }
 
-type Setter = fn(&mut Settings, &str) -> Result<(), String>;
+/// The value of each key that has been given, and where it came from. It makes no two settings
+/// unequal.
+#[derive(Debug, Clone, Default)]
+struct Origins(BTreeMap<&'static str, (String, String)>);
 
-/// Pairs each key with the field that it sets and the reader of its value `v`.
-macro_rules! keys {
-    ($v:ident; $($key:literal => $group:ident.$field:ident = $value:expr,)*) => {
-        &[$(($key, |settings, $v| {
-            settings.$group.$field = $value;
-            Ok(())
-        })),*]
-    };
+impl PartialEq for Origins {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
-
-const KEYS: &[(&str, Setter)] = keys! { v;
-    "auth.default_role" => auth.default_role = role_name(v)?,
-    "auth.login_window_sec" => auth.login_window = duration(v)?,
-    "auth.node_roles" => auth.node_roles = node_roles(v)?,
-    "auth.register.require_approval" => auth.require_approval = Some(flag(v)?),
-    "auth.role_perms" => auth.role_perms = role_perms(v)?,
-    "auth.stock_hubs" => auth.stock_hubs = values::stock_hubs(v)?,
-    "file.base_dir" => file.base_dir = Some(values::path(v)?),
-    "file.chunk_bytes" => file.chunk_bytes = bytes(v, KIB..=8 * MIB)?,
-    "file.incomplete_ttl_sec" => file.incomplete_ttl = duration(v)?,
-    "file.max_concurrent" => file.max_concurrent = count(v, 1..=65_536)?,
-    "file.max_size_bytes" => file.max_size_bytes = bytes(v, 0..=u64::MAX)?,
-    "file.window_bytes" => file.window_bytes = bytes(v, 64 * KIB..=1024 * MIB)?,
-    "hub.login_timeout_sec" => hub.login_timeout = duration(v)?,
-    "hub.queue_bytes" => hub.queue_bytes = bytes(v, 64 * KIB..=64 * MIB)?,
-    "hub.reserve_bytes" => hub.reserve_bytes = bytes(v, 0..=1 << 40)?,
-    "hub.splice_min_bytes" => hub.splice_min_bytes = bytes(v, 4 * KIB..=1024 * MIB)?,
-    "hub.stall_timeout_sec" => hub.stall_timeout = duration(v)?,
-    "link.dead_sec" => link.dead = duration_from(v, LEAST_DEAD)?,
-    "link.heartbeat_sec" => link.heartbeat = duration_from(v, LEAST_HEARTBEAT)?,
-    "link.max_frame_bytes" => link.max_frame_bytes = bytes(v, MIB..=64 * MIB)?,
-    "link.pace_loopback" => link.pace_loopback = flag(v)?,
-    "tls.ca_file" => tls.ca_file = Some(values::path(v)?),
-    "tls.cert_file" => tls.cert_file = Some(values::path(v)?),
-    "tls.key_file" => tls.key_file = Some(values::path(v)?),
-};
 
 impl Settings {
     /// Changes one setting. Sizes may be written as `256K` or `1 MiB`, and times as `90` or `2h`.
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        let key = key.trim();
-        let Some((_, setter)) = KEYS.iter().find(|(known, _)| *known == key) else {
-            let nearest = Self::keys().min_by_key(|known| strsim::levenshtein(known, key));
+        self.set_from(key, value, "the program")
+    }
+
+    pub(crate) fn set_from(&mut self, name: &str, value: &str, origin: &str) -> Result<()> {
+        let (name, value) = (name.trim(), value.trim());
+        let Some(key) = KEYS.iter().find(|key| key.name == name) else {
+            let nearest = Self::keys().min_by_key(|known| strsim::levenshtein(known, name));
             let nearest = nearest.unwrap_or_default();
             return Err(Error::invalid(format!(
-                "unknown setting {key:?}; the nearest is {nearest}"
+                "unknown setting {name:?}; the nearest is {nearest}"
             )));
         };
-        setter(self, value.trim())
-            .map_err(|fault| Error::invalid(format!("{key} = {value:?}: {fault}")))
+        (key.set)(self, value)
+            .map_err(|fault| Error::invalid(format!("{name} = {value:?}: {fault}")))?;
+        self.origins.0.insert(key.name, (value.into(), origin.into()));
+        Ok(())
+    }
+
+    pub(crate) fn is_given(&self, key: &str) -> bool {
+        self.origins.0.contains_key(key)
+    }
+
+    /// Each key, its value as it was written, and where that came from.
+    pub(crate) fn describe(&self) -> impl Iterator<Item = [&str; 3]> {
+        KEYS.iter().map(|key| match self.origins.0.get(key.name) {
+            Some((value, origin)) => [key.name, value, origin],
+            None => [key.name, key.default, "default"],
+        })
     }
 
     fn keys() -> impl Iterator<Item = &'static str> {
-        KEYS.iter().map(|(key, _)| *key)
+        KEYS.iter().map(|key| key.name)
     }
 }
 

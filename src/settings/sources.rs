@@ -1,6 +1,7 @@
 //! Takes settings from a TOML file and from the environment.
 
-use std::path::Path;
+use std::io::Write;
+use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
@@ -23,7 +24,8 @@ impl Settings {
         let raw = std::fs::read(path)
             .map_err(|cause| Error::invalid(format!("cannot read {}: {cause}", path.display())))?;
         let mut changed = self.clone();
-        let outcome = decode(&raw).and_then(|text| changed.read_toml(&text));
+        let outcome =
+            decode(&raw).and_then(|text| changed.read_toml(&text, &path.to_string_lossy()));
         outcome.map_err(|fault| Error::invalid(format!("{}: {fault}", path.display())))?;
         *self = changed;
         Ok(())
@@ -42,7 +44,7 @@ impl Settings {
             let wanted = rest.to_lowercase();
             let key = Self::keys().find(|key| key.replace('.', "_") == wanted);
             let outcome = match value.to_str() {
-                Some(value) => self.set(key.unwrap_or(&wanted), value),
+                Some(value) => self.set_from(key.unwrap_or(&wanted), value, &name),
                 None => Err(Error::invalid("the value is not UTF-8")),
             };
             outcome.map_err(|fault| Error::invalid(format!("{name}: {fault}")))?;
@@ -50,9 +52,9 @@ impl Settings {
         Ok(())
     }
 
-    fn read_toml(&mut self, text: &str) -> Result<(), String> {
+    fn read_toml(&mut self, text: &str, origin: &str) -> Result<(), String> {
         let outcome = match DeTable::parse(text) {
-            Ok(table) => self.read_table("", table.get_ref()),
+            Ok(table) => self.read_table("", table.get_ref(), origin),
             Err(fault) => {
                 let offset = fault.span().map_or(0, |span| span.start);
                 // Escaped, so that a pasted no-break space shows.
@@ -65,12 +67,17 @@ impl Settings {
     }
 
     /// An error carries the offset in the file that it is about.
-    fn read_table(&mut self, prefix: &str, table: &DeTable) -> Result<(), (usize, String)> {
+    fn read_table(
+        &mut self,
+        prefix: &str,
+        table: &DeTable,
+        origin: &str,
+    ) -> Result<(), (usize, String)> {
         for (name, value) in table {
             let (key, at) = (format!("{prefix}{}", name.get_ref()), name.span().start);
             let text = match value.get_ref() {
                 DeValue::Table(inner) => {
-                    self.read_table(&format!("{key}."), inner)?;
+                    self.read_table(&format!("{key}."), inner, origin)?;
                     continue;
                 }
                 DeValue::String(text) => text.to_string(),
@@ -80,13 +87,56 @@ impl Settings {
                 _ => return Err((at, format!("{key} takes a string, a number or a boolean"))),
             };
             if key != "version" {
-                self.set(&key, &text).map_err(|fault| (at, fault.to_string()))?;
+                self.set_from(&key, &text, origin).map_err(|fault| (at, fault.to_string()))?;
             } else if text != FORMAT_VERSION {
                 return Err((at, format!("settings of version {text} need a newer ringhaul")));
             }
         }
         Ok(())
     }
+}
+
+/// The file that commands read when they are given none, whether or not it exists.
+pub fn default_file() -> Option<PathBuf> {
+    let absolute = |name| std::env::var_os(name).map(PathBuf::from).filter(|it| it.is_absolute());
+    let folder = absolute("XDG_CONFIG_HOME").or_else(|| Some(absolute("HOME")?.join(".config")))?;
+    Some(folder.join("ringhaul/config.toml"))
+}
+
+/// Sets keys of the form `table.name` in a file, in one step, and keeps all else that it holds.
+pub fn save(path: &Path, changes: &[(&str, String)]) -> Result<()> {
+    let failed =
+        |cause: &dyn std::fmt::Display| Error::io(format!("cannot save {}", path.display()), cause);
+    let real =
+        path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(|it| failed(&it))?;
+    let text = match std::fs::read(&real) {
+        Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => {
+            format!("version = {FORMAT_VERSION}\n")
+        }
+        read => decode(&read.map_err(|it| failed(&it))?).map_err(|it| failed(&it))?,
+    };
+    let mut document: toml_edit::DocumentMut = text.parse().map_err(|it| failed(&it))?;
+    for (key, value) in changes {
+        let (table, name) = key.split_once('.').expect("every key has a table");
+        let item = match document.contains_key(key) {
+            true => &mut document[key],
+            false => &mut document.entry(table).or_insert_with(toml_edit::table)[name],
+        };
+        let mut new = toml_edit::Value::from(value);
+        item.as_value().into_iter().for_each(|old| *new.decor_mut() = old.decor().clone());
+        *item = new.into();
+    }
+    let replace = || {
+        let folder = real.parent().unwrap_or(&real);
+        std::fs::create_dir_all(folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        real.metadata()
+            .into_iter()
+            .try_for_each(|old| file.as_file().set_permissions(old.permissions()))?;
+        file.write_all(document.to_string().as_bytes()).and_then(|()| file.as_file().sync_all())?;
+        file.persist(&real).map(drop).map_err(std::io::Error::from)
+    };
+    replace().map_err(|it| failed(&it))
 }
 
 fn line_at(text: &str, offset: usize) -> usize {
@@ -110,7 +160,7 @@ mod tests {
 
     fn read(raw: &[u8]) -> Result<Settings, String> {
         let mut settings = Settings::default();
-        settings.read_toml(&decode(raw)?).map(|()| settings)
+        settings.read_toml(&decode(raw)?, "test").map(|()| settings)
     }
 
     #[test]

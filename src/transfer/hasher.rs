@@ -7,6 +7,7 @@ use crate::wire::file::{Algorithm, Digest};
 
 #[derive(Clone, Debug)]
 enum State {
+    Idle,
     Sha256(Sha256),
     Blake3(Box<blake3::Hasher>),
 }
@@ -27,6 +28,11 @@ impl Hasher {
         Self { state, offset: 0 }
     }
 
+    /// One that only counts, for data that nobody will keep. Its digest is all zeros.
+    pub fn idle() -> Self {
+        Self { state: State::Idle, offset: 0 }
+    }
+
     pub fn digest_of(algorithm: Algorithm, bytes: &[u8]) -> Digest {
         let mut hasher = Self::new(algorithm);
         hasher.update(bytes);
@@ -35,6 +41,7 @@ impl Hasher {
 
     pub fn update(&mut self, bytes: &[u8]) {
         match &mut self.state {
+            State::Idle => {}
             State::Sha256(state) => state.update(bytes),
             State::Blake3(state) => _ = state.update(bytes),
         }
@@ -49,6 +56,7 @@ impl Hasher {
     /// The digest so far. Hashing can go on afterwards.
     pub fn digest(&self) -> Digest {
         match &self.state {
+            State::Idle => Digest::Sha256([0; 32]),
             State::Sha256(state) => Digest::Sha256(state.clone().finalize().into()),
             State::Blake3(state) => Digest::Blake3(state.finalize().into()),
         }

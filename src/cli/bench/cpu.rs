@@ -1,4 +1,4 @@
-//! CPU time, user and system together, of this process and of the hub's threads in it.
+//! CPU time, user and system together, of this process and of the hub's threads in it; and its memory.
 
 use std::collections::HashMap;
 use std::fs;
@@ -59,4 +59,11 @@ fn works_for_hub(thread: &str) -> bool {
 fn about(thread: &str, file: &str) -> Option<String> {
     let text = fs::read_to_string(format!("/proc/self/task/{thread}/{file}")).ok()?;
     Some(text.trim_end().to_owned())
+}
+
+/// The most memory that this process has had resident, in bytes.
+pub fn peak_memory() -> Option<u64> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(kibibytes.trim().strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
 }

@@ -1,42 +1,79 @@
 //! `ringhaul bench`
 //!
-//! A [`Payload`] is made once, a [`Testbed`] is started for one choice of settings, and each
-//! measurement borrows the two. All of their files are in one [`Scratch`] folder.
+//! A [`Testbed`] is started for one choice of settings, and each measurement borrows it. All of
+//! their files are in one [`Scratch`] folder.
 
 mod cpu;
-mod latency;
-mod payload;
+pub(super) mod figures;
+pub(super) mod latency;
+pub(super) mod load;
+pub(super) mod payload;
 mod report;
-mod scratch;
-mod testbed;
-mod trial;
+pub(super) mod scratch;
+pub(super) mod testbed;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use clap::Args;
+use clap::{Args, value_parser};
 use tracing::Level;
 
 use super::args::Common;
+use super::progress::Bar;
 use super::{Failure, Outcome};
+use crate::Progress;
 use crate::dial::Address;
 use crate::error::Result;
 use crate::settings::{self, Settings};
+use latency::Pinger;
+use load::{Cost, Load, Shape};
 use payload::Payload;
 use report::Report;
 use scratch::Scratch;
-use testbed::Testbed;
-use trial::Trial;
+use testbed::{Layout, Testbed};
+
+/// Lets a relay-only session reach its speed before it is measured.
+const SETTLE: Duration = Duration::from_millis(100);
+const IDLE_TIME: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
 pub struct BenchArgs {
     /// The file to relay [default: random data]
+    #[arg(conflicts_with = "relay_only")]
     file: Option<PathBuf>,
-    /// How much random data to relay; it and its copy are kept in TMPDIR meanwhile
-    #[arg(long, default_value = "512M", value_parser = size, conflicts_with = "file")]
+    /// How much random data each pair relays; it and its copies are kept in TMPDIR meanwhile
+    #[arg(long, default_value = "256M", value_parser = size, conflicts_with_all = ["file", "relay_only"])]
     size: u64,
+    /// Leave out the disks and the digest, to measure the hub and the network alone
+    #[arg(long)]
+    relay_only: bool,
+    /// With --relay-only, the length of each run
+    #[arg(long, default_value = "1", value_parser = settings::duration, requires = "relay_only")]
+    seconds: Duration,
+    /// How many senders, each with a receiver of its own
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
+    pairs: u16,
     /// File bytes in each frame, short for --set file.chunk_bytes=SIZE
     #[arg(long, value_name = "SIZE")]
     chunk_bytes: Option<String>,
+    /// The most in flight, short for --set file.window_bytes=SIZE
+    #[arg(long, value_name = "SIZE")]
+    window: Option<String>,
+    /// Cores of each hub [default: one per CPU]
+    #[arg(long, value_name = "N", conflicts_with = "hub", value_parser = value_parser!(u16).range(1..=1024))]
+    cores: Option<u16>,
+    /// How many hubs the data crosses
+    #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "hub", value_parser = value_parser!(u16).range(1..=14))]
+    hops: u16,
+    /// Runs that are not counted
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    warm_up: u16,
+    /// Runs that are
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u16).range(1..))]
+    repeats: u16,
+    /// Pings a second, for the round trips
+    #[arg(long, value_name = "N", default_value_t = 500, value_parser = value_parser!(u32).range(1..=20_000))]
+    rate: u32,
     /// Relay through this hub [default: start one on loopback]
     // Not from the environment: a hub that others use is loaded only when asked for by name.
     #[arg(long, value_name = "ADDR")]
@@ -52,32 +89,67 @@ fn size(text: &str) -> Result<u64, String> {
 pub fn run(args: BenchArgs) -> Outcome {
     let output = args.common.output;
     let mut settings = args.common.settings()?;
-    if let Some(size) = &args.chunk_bytes {
-        settings.set("file.chunk_bytes", size).map_err(Failure::usage)?;
+    for (key, value) in
+        [("file.chunk_bytes", &args.chunk_bytes), ("file.window_bytes", &args.window)]
+    {
+        value.iter().try_for_each(|value| settings.set(key, value)).map_err(Failure::usage)?;
     }
-    output.start_log(Level::WARN);
+    output.start_log(Level::ERROR);
     let report = Scratch::with(|scratch| measure(&args, &settings, scratch))?;
     output.result(report.json(), &report);
-    if cfg!(debug_assertions) {
-        output.note("this is a debug build; build with --release for figures worth comparing");
-    }
+    figures::warn_of_debug_build(output);
     Ok(())
 }
 
 fn measure(args: &BenchArgs, settings: &Settings, scratch: &Scratch) -> Result<Report> {
-    let output = args.common.output;
+    let (output, pairs) = (args.common.output, args.pairs.into());
     // A wrong file is named before any hub is dialled, and a wrong hub before any data is made.
-    let given = args.file.as_deref().map(|file| Payload::open(file, scratch)).transpose()?;
-    let testbed = Testbed::start(args.hub.as_ref(), &args.common, settings, scratch)?;
-    let payload = given.map_or_else(|| Payload::generate(args.size, scratch, output), Ok)?;
-    let trial = Trial { testbed: &testbed, payload: &payload, scratch, output };
+    let given = args.file.as_deref().map(Payload::open).transpose()?;
+    let layout = Layout { pairs, hops: args.hops.into(), cores: args.cores.map(usize::from) };
+    let testbed = Testbed::start(args.hub.as_ref(), layout, &args.common, settings, scratch)?;
+    let payload = if args.relay_only {
+        None
+    } else {
+        let copies = pairs as u64 + u64::from(given.is_none());
+        scratch
+            .check_room(given.as_ref().map_or(args.size, |it| it.size).saturating_mul(copies))?;
+        Some(given.map_or_else(|| Payload::generate(args.size, scratch, output), Ok)?)
+    };
+    let load = Load { paths: testbed.paths(), scratch };
+    let (pinger, shape) = (Pinger::new(load.paths[0], args.rate)?, Shape::default());
+    let run = |pinger: Option<&Pinger>| -> Result<Cost> {
+        let Some(payload) = &payload else {
+            return load.relay(shape, (SETTLE, args.seconds), pinger);
+        };
+        let cost = load.send(payload, "", shape, pinger)?;
+        testbed.inboxes().try_for_each(|inbox| payload.check_and_remove_copy(inbox, scratch))?;
+        Ok(cost)
+    };
+    let idle = pinger.during(|| {
+        std::thread::sleep(IDLE_TIME);
+        Ok(())
+    })?;
+    let (bar, all) =
+        (Bar::counting(output, "measuring"), u64::from(args.warm_up) + u64::from(args.repeats));
+    let each = |done| {
+        bar.show(Progress::moving(done, all + 1));
+        run(None)
+    };
+    let runs = (0..all).map(each).collect::<Result<Vec<_>>>()?.split_off(args.warm_up.into());
+    bar.show(Progress::moving(all, all + 1));
+    // The pings get a run of their own, so that their CPU is not charged to the data.
+    let loaded = run(Some(&pinger))?.latency;
     Ok(Report {
         file: args.file.clone(),
-        bytes: payload.size,
-        chunk_bytes: settings.file.chunk_bytes,
+        bytes: payload.map(|payload| payload.size),
+        pairs,
+        chunk_bytes: settings.file.chunk_bytes as u64,
+        window_bytes: settings.file.window_bytes as u64,
         route: testbed.route(),
-        idle: trial.idle_latency()?,
-        cost: trial.cost()?,
-        loaded: trial.loaded_latency()?,
+        runs,
+        ping_rate: args.rate,
+        idle: idle.1,
+        loaded,
+        peak_memory: cpu::peak_memory(),
     })
 }

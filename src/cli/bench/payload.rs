@@ -20,7 +20,7 @@ pub struct Payload {
 }
 
 impl Payload {
-    pub fn open(path: &Path, scratch: &Scratch) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         let found = fs::metadata(path).map_err(failed("read", path))?;
         if !found.is_file() || found.len() == 0 {
             let fault = if found.is_file() { "it is empty" } else { "it is not a regular file" };
@@ -29,13 +29,11 @@ impl Payload {
                 "cannot measure with {path}: {fault}; {next_step}"
             )));
         }
-        scratch.check_room(found.len())?;
         Ok(Self { path: path.to_owned(), size: found.len() })
     }
 
     /// Random bytes, so that no disk or link gains by compressing them.
     pub fn generate(size: u64, scratch: &Scratch, output: Output) -> Result<Self> {
-        scratch.check_room(2 * size)?;
         let payload = Self { path: scratch.at("random.bin"), size };
         let unwritable = failed("write", &payload.path);
         let mut file = File::create(&payload.path).map_err(&unwritable)?;
@@ -50,8 +48,14 @@ impl Payload {
         Ok(payload)
     }
 
+    pub fn check_and_remove_copy(&self, folder: &Path, scratch: &Scratch) -> Result<()> {
+        let copy = folder.join(self.path.file_name().unwrap_or_default());
+        self.check_copy(&copy, scratch, Output { json: false, quiet: true })?;
+        fs::remove_file(&copy).map_err(failed("remove", &copy))
+    }
+
     /// Compares the bytes themselves, trusting nothing that the transfer said of them.
-    pub fn check_copy(&self, copy: &Path, scratch: &Scratch, output: Output) -> Result<()> {
+    fn check_copy(&self, copy: &Path, scratch: &Scratch, output: Output) -> Result<()> {
         let differs = |how: String| {
             let message = format!("the copy of {} differs {how}", self.path.display());
             Err(Error::new(ErrorKind::Changed, message))

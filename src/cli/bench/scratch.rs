@@ -3,11 +3,10 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use indicatif::HumanBytes;
 
+use crate::Cancel;
 use crate::cli::process;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plane::runtime::spawn_thread;
@@ -15,17 +14,17 @@ use crate::plane::runtime::spawn_thread;
 #[derive(Clone)]
 pub struct Scratch {
     root: PathBuf,
-    interrupted: Arc<AtomicBool>,
+    pub interrupted: Cancel,
 }
 
 impl Scratch {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.to_owned(), interrupted: Arc::default() }
+        Self { root: root.to_owned(), interrupted: Cancel::new() }
     }
 
     /// Runs `work` with a new folder, and removes the folder however that ends.
     pub fn with<T>(work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
-        let interruption = process::interruption()?;
+        let interruption = process::interruption_or_hangup()?;
         let private = Permissions::from_mode(0o700);
         let folder =
             tempfile::Builder::new().prefix("ringhaul-bench-").permissions(private).tempdir();
@@ -36,7 +35,7 @@ impl Scratch {
         let watched = scratch.clone();
         spawn_thread("interrupt", move || {
             if interruption.recv().is_ok() {
-                watched.interrupted.store(true, SeqCst);
+                watched.interrupted.cancel();
                 // At once, since a second Ctrl-C ends the process without unwinding. What is
                 // written after this goes when `folder` is dropped.
                 let _ = fs::remove_dir_all(&watched.root);
@@ -51,7 +50,7 @@ impl Scratch {
 
     /// Fails once the user has interrupted the run.
     pub fn check(&self) -> Result<()> {
-        if self.interrupted.load(SeqCst) {
+        if self.interrupted.is_cancelled() {
             return Err(Error::new(ErrorKind::Io, "the benchmark was interrupted"));
         }
         Ok(())

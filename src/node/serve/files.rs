@@ -10,7 +10,7 @@ use crate::node::sessions::{Key, Role, Session};
 use crate::node::sink::Sink;
 use crate::node::{Supply, Watch};
 use crate::store::{Meter, Resumable, Store};
-use crate::transfer::{Content, OPEN_ENDED, Proof};
+use crate::transfer::{Content, Hasher, OPEN_ENDED, Proof};
 use crate::wire::NodeId;
 use crate::wire::file::{Digest, Fault, Response, SessionId, Work};
 
@@ -87,6 +87,19 @@ impl Served {
         Ok(())
     }
 
+    pub(super) async fn trial(&self) -> Result<(), Fault> {
+        let (link, request) = (&self.link, &self.request);
+        let _place = self.transfer_place()?;
+        let key = Key { peer: self.header.source, id: request.session()?, role: Role::Consumer };
+        let session = Session::open(link, key, None)?;
+        let mut from = Resumable::at_start(Content::announced(request.size, None, &request.terms));
+        if request.terms.hash.is_none() {
+            from.hasher = Hasher::idle();
+        }
+        // It ends when its provider gives it up.
+        self.accept(&session, Sink::Discard, from).await.map(drop)
+    }
+
     /// The outer error comes before the response, and the inner one from the session.
     pub(super) async fn accept(
         &self,
@@ -94,7 +107,10 @@ impl Served {
         sink: Sink,
         from: Resumable,
     ) -> Result<Result<(u64, Digest), Fault>, Fault> {
-        let opened = self.opened(from.content, self.header.source, self.link.node);
+        let mut opened = self.opened(from.content, self.header.source, self.link.node);
+        if let Sink::Discard = sink {
+            opened.window_bytes = self.link.config.settings.file.window_bytes as u64;
+        }
         self.respond(&Response {
             accept: Some(true),
             resume_from: from.hasher.offset(),

@@ -84,6 +84,7 @@ impl Served {
             Op::Offer => self.offer(store).await,
             Op::PullBundle => self.pull_bundle(store).await,
             Op::OfferBundle => self.offer_bundle(store).await,
+            Op::Trial => self.trial().await,
             Op::Survey => self.survey(store).await,
             Op::List => self.list(store).await,
             Op::Page => self.page(store).await,

@@ -213,6 +213,9 @@ pub struct Response {
     /// Where a paged listing goes on.
     #[serde(skip_serializing_if = "is_default")]
     pub cursor: String,
+    /// For a trial: the consumer's `file.window_bytes`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub window_bytes: u64,
     /// The refusal is a hub's, which has no route to the node.
     #[serde(skip_serializing_if = "is_default")]
     pub offline: bool,

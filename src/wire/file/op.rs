@@ -7,7 +7,7 @@ use crate::wire::is_default;
 
 /// What a node lists under `features` in `node_info`.
 pub const FEATURES: &str =
-    "attrs,blake3,bundle,holes,page,range,remove,rename,seal,stat,stream,survey";
+    "attrs,blake3,bundle,holes,page,range,remove,rename,seal,stat,stream,survey,trial";
 
 /// What a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,11 +24,12 @@ pub enum Op {
     Survey,
     Remove,
     Rename,
+    Trial,
 }
 
 /// The action, `op` and `form` of each. MyFlowHub hubs refuse an `op` that they do not know, so
 /// whatever a transfer needs is a form of one that they do.
-const SPELLINGS: [(Op, Action, &str, &str); 12] = [
+const SPELLINGS: [(Op, Action, &str, &str); 13] = [
     (Op::Pull, Action::Read, "pull", ""),
     (Op::List, Action::Read, "list", ""),
     (Op::ReadText, Action::Read, "read_text", ""),
@@ -41,6 +42,7 @@ const SPELLINGS: [(Op, Action, &str, &str); 12] = [
     (Op::Survey, Action::Read, "list", "survey"),
     (Op::Remove, Action::Write, "remove", ""),
     (Op::Rename, Action::Write, "rename", ""),
+    (Op::Trial, Action::Write, "offer", "trial"),
 ];
 
 impl Op {

@@ -1,0 +1,186 @@
+#!/usr/bin/env python3
+"""Measures ringhaul beside its peers, and rewrites the figures of docs/performance.md."""
+
+import argparse
+import os
+import platform
+import re
+import resource
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from statistics import median
+
+import networks
+import report
+from networks import FAR_IP, IN_FAR, IN_NEAR
+from relays import OPEN_TO_ALL, ROUNDS, Setup, haproxy, in_turns
+from report import Table
+from rig import MIB, PROJECT, RELEASE, Rig, free_port, is_listening, rig_for, wait_for, write_random
+
+CPU = "CPU s per GiB"
+TCP_SINK = """import socket
+link = socket.create_server(("", 9)).accept()[0]
+while link.recv(1 << 20): pass"""
+TCP_SOURCE = f"""import socket
+link = socket.create_connection(("{FAR_IP}", 9))
+link.sendfile(open("file", "rb"))
+link.shutdown(socket.SHUT_WR)
+link.recv(1)"""
+
+
+def costs(rig: Rig, base: str, setups: dict[str, Setup]) -> Table:
+    found = in_turns(rig, setups)
+    notes = {name: f"{it['gib_per_s']:.2f} GiB/s, peak {it['peak_mib']:.0f} MiB" for name, it in found.items()}
+    return Table(CPU, base, {name: it["cpu_s_per_gib"] for name, it in found.items()}, notes)
+
+
+def three(rig: Rig, load: list[object], key: str, rounds: int = ROUNDS, *, proxy: bool = True) -> dict[str, float]:
+    names = ["ringhaul", "HAProxy", "NATS"] if proxy else ["ringhaul", "NATS"]
+    found = in_turns(rig, {name: Setup(name.lower(), load) for name in names}, rounds)
+    return {name: figures[key] for name, figures in found.items()}
+
+
+def bulk(rig: Rig) -> Table:
+    setups = {
+        "ringhaul": Setup("ringhaul"),
+        "ringhaul, link.pace_loopback": Setup(
+            "ringhaul", ["--paced"], ["--cores", 1, "--set", "link.pace_loopback=true"]
+        ),
+        "ringhaul, epoll": Setup("ringhaul", hub=["--cores", 1, "--io", "epoll"]),
+        "ringhaul, TLS": Setup("ringhaul", scheme="tls://"),
+        "HAProxy": Setup("haproxy"),
+        "NATS": Setup("nats"),
+    }
+    if "RINGHAUL_TEST_MYFLOWHUB" in os.environ:
+        setups["MyFlowHub"] = Setup("myflowhub")
+    return costs(rig, "HAProxy", setups)
+
+
+def veth(rig: Rig) -> Table:
+    with networks.veth():
+        return costs(rig, "HAProxy", {name: Setup(name.lower(), veth=True) for name in ("ringhaul", "HAProxy")})
+
+
+def cores(rig: Rig) -> Table:
+    def ends(*load: str) -> Setup:
+        return Setup("ringhaul", ["--pairs", 1, *load], ["--cores", 2], pinned=False)
+
+    setups = {"ringhaul, ends on one core": ends("--same-core"), "ringhaul, ends on two cores": ends()}
+    return costs(rig, "ringhaul, ends on one core", setups)
+
+
+def pairs(rig: Rig) -> Table:
+    # The windows come to at most 256 MiB, or the run would time the filling of socket buffers.
+    loads = {
+        count: ["--pairs", count, "--window", min(4 * MIB, max(256 * MIB // count, 256 << 10))]
+        for count in (1, 10, 100, 1000)
+    }
+    return costs(rig, "ringhaul, 10", {f"ringhaul, {count}": Setup("ringhaul", load) for count, load in loads.items()})
+
+
+def frames(rig: Rig) -> Table:
+    load: list[object] = ["--pairs", 1, "--chunk", 1024, "--window", MIB]
+    return Table("Frames a second", "NATS", three(rig, load, "frames_per_s", proxy=False))
+
+
+def latency(rig: Rig) -> Table:
+    return Table("p99 round trip, µs", "HAProxy", three(rig, ["--pairs", 4, "--ping"], "p99_us", 5))
+
+
+def idle(rig: Rig) -> Table:
+    load: list[object] = ["--pairs", 0, "--seconds", 0, "--idle", 10_000]
+    return Table("KiB per idle node", "NATS", three(rig, load, "kib_per_idle", 1, proxy=False))
+
+
+def copies(rig: Rig) -> Table:
+    """Copies the folder `tree` with each tool in turn."""
+    hub, front, back = rig.hub(), free_port(), free_port()
+    rig.serve(hub, "sink")
+    owner = "uid = 0\ngid = 0\n" if os.geteuid() == 0 else ""
+    (rig.root / "rsyncd.conf").write_text(f"{owner}[sink]\npath = {rig.root}/sink\nuse chroot = no\nread only = no\n")
+    daemon = rig.spawn(
+        ["rsync", "--daemon", "--no-detach", "--config=rsyncd.conf", "--address=127.0.0.1", f"--port={back}"]
+    )
+    wait_for("rsync", lambda: is_listening(daemon, back))
+    haproxy(rig, f"127.0.0.1:{front}", f"127.0.0.1:{back}")
+    rsync: list[object] = ["rsync", "--archive", "tree", f"rsync://127.0.0.1:{front}/sink/"]
+    tools = {
+        "ringhaul": rig.command(hub, "send", "tree", "sink:"),
+        "rsync --fsync": [*rsync, "--fsync"],
+        "rsync, not durable": rsync,
+    }
+
+    def once(words: list[object]) -> float:
+        os.sync()
+        seconds = rig.time(words)
+        rig.run(["diff", "-r", "tree", "sink/tree"])
+        shutil.rmtree(rig.root / "sink/tree")
+        return seconds
+
+    runs = [{name: once(words) for name, words in tools.items()} for _ in range(ROUNDS)]
+    return Table("Seconds", "rsync --fsync", {name: median(run[name] for run in runs) for name in tools})
+
+
+def big(rig: Rig) -> Table:
+    write_random(rig.root / "tree/file", 1024 * MIB)
+    return copies(rig)
+
+
+def small(rig: Rig) -> Table:
+    for number in range(10_000):
+        write_random(rig.root / f"tree/{number % 100}/{number}", 4096)
+    return copies(rig)
+
+
+def distance(rig: Rig) -> Table:
+    size = 1024 * MIB
+    write_random(rig.root / "file", size)
+    with networks.long_wire(0.05):
+        hub = rig.hub(*OPEN_TO_ALL, listen=f"{FAR_IP}:0", prefix=IN_FAR)
+        rig.serve(hub, "sink", prefix=IN_FAR)
+        ours = rig.time([*IN_NEAR, *rig.command(hub, "send", "file", "sink:")])
+        sink = rig.spawn([*IN_FAR, sys.executable, "-c", TCP_SINK])
+        wait_for("the sink", lambda: is_listening(sink, 9))
+        plain = rig.time([*IN_NEAR, sys.executable, "-c", TCP_SOURCE])
+    return Table("MiB/s", "plain TCP", {"ringhaul": size / MIB / ours, "plain TCP": size / MIB / plain})
+
+
+def machine() -> str:
+    model = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    control = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
+    outputs = [
+        subprocess.check_output([tool, flag], text=True)
+        for tool, flag in (("haproxy", "-v"), ("nats-server", "-v"), ("rsync", "-V"))
+    ]
+    proxy, nats, rsync = (re.findall(r"\d+\.\d+\.\d+", output)[0] for output in outputs)
+    kernel = platform.release().split("-")[0]
+    peers = f"HAProxy {proxy}, NATS {nats}, rsync {rsync}"
+    return f"{len(model)} CPUs of an {model[0]}, Linux {kernel} with {control}. {peers}."
+
+
+def main() -> None:
+    sections = {it.__name__: it for it in (bulk, veth, cores, pairs, frames, latency, idle, big, small, distance)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    parser.add_argument("--program", type=Path, help="a build with examples/load beside it; by default one is made")
+    args = parser.parse_args()
+    if not args.program:
+        build = ["cargo", "build", "--release", "--features=internals", "--bins", "--example=load"]
+        subprocess.run(build, cwd=PROJECT, check=True)
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    report.replace("machine", machine())
+    for name in args.sections or sections:
+        if name in ("veth", "distance") and os.geteuid() != 0:
+            print(f"{name} needs root, and keeps its old figures")
+            continue
+        with rig_for(args.program or RELEASE) as rig:
+            table = sections[name](rig)
+        print(f"{name}\n{report.markdown(table)}\n", flush=True)
+        report.publish(name, table)
+
+
+if __name__ == "__main__":
+    main()

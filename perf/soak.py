@@ -1,0 +1,170 @@
+#!/usr/bin/env python3
+"""Tests that need real processes and minutes, or root. Each prints its figures or fails."""
+
+import argparse
+import filecmp
+import json
+import os
+import random
+import shutil
+import signal
+import time
+from collections import Counter
+from pathlib import Path
+
+from rig import MIB, RELEASE, Rig, memory_mib, rig_for, stop, wait_for, write_random
+
+MEMORY_LIMIT_MIB = 64
+
+
+def contents(folder: Path) -> dict[Path, bytes]:
+    """Without ringhaul's own partial files."""
+    found = (path for path in folder.rglob("*.dat") if path.is_file())
+    return {path.relative_to(folder): path.read_bytes() for path in found}
+
+
+def kills(rig: Rig, args: argparse.Namespace) -> None:
+    """Kills the command, the hub or the node at random, in sends and gets of changing trees."""
+    rng, tally = random.Random(args.seed), Counter[str]()
+    hub = rig.hub()
+    nas = rig.serve(hub, "nas")
+    while tally["command"] + tally["hub"] + tally["node"] < args.kills:
+        source, target, words = rng.choice(
+            [("tree", "nas/tree", ["send", "tree", "nas:"]), ("nas/tree", "tree", ["get", "nas:tree", "."])]
+        )
+        for number in rng.sample(range(400), 250):
+            size = rng.randrange(40 * MIB) if number < 4 else rng.randrange(64 << 10)
+            write_random(rig.root / source / str(number % 7) / f"{number}.dat", size)
+        old, new = contents(rig.root / target), contents(rig.root / source)
+        line = rig.command(hub, *words, "--retry-for", 60, "--limit", "150M")
+        command, victims = rig.spawn(line), rng.choices(["command", "hub", "node"], k=rng.randrange(2, 9))
+        for victim in victims:
+            time.sleep(rng.uniform(0, 0.3))
+            if command.poll() is not None:
+                break
+            stop({"command": command, "hub": hub.process, "node": nas}[victim])
+            tally[victim] += 1
+            now = contents(rig.root / target)
+            assert old.keys() <= now.keys(), f"seed {args.seed}: a file was lost"
+            torn = [path for path, data in now.items() if data not in (old.get(path), new.get(path))]
+            assert not torn, f"seed {args.seed}: neither old nor new: {torn}"
+            if victim == "command":
+                command = rig.spawn(line)
+            elif victim == "hub":
+                hub = rig.hub(listen=hub.address)
+            else:
+                nas = rig.serve(hub, "nas")
+        assert command.wait(timeout=120) == 0, f"seed {args.seed}: {rig.log()[-2000:]}"
+        assert new.items() <= contents(rig.root / target).items(), f"seed {args.seed}: a false success"
+        tally["transfers"] += 1
+    assert "panicked" not in rig.log()
+    print(f"kills: {dict(tally)}")
+
+
+def many(rig: Rig, _: argparse.Namespace) -> None:
+    """Memory, and time per file, for a small and a large tree."""
+    hub = rig.hub()
+    nas = rig.serve(hub, "nas")
+    for count in (25_000, 250_000):
+        tree = rig.root / str(count)
+        tree.mkdir()
+        for number in range(count):
+            (tree / f"file-{number}").write_bytes(b"x" * 100)
+        for words in (["send", count, "nas:"], ["get", f"nas:{count}", "back"], ["ls", f"nas:{count}"]):
+            os.sync()
+            timed = ["/usr/bin/time", "--format", "%M", "--output", "peak", *rig.command(hub, *words)]
+            seconds, peak = rig.time(timed), int((rig.root / "peak").read_text()) / 1024
+            peaks = [peak, memory_mib(nas), memory_mib(hub.process)]
+            print(f"many: {words[0]} {count}: {seconds / count * 1e6:.0f} us a file;", end=" ")
+            print("peak MiB of command, node, hub:", *(f"{peak:.0f}" for peak in peaks))
+            assert max(peaks) < MEMORY_LIMIT_MIB
+        assert len(os.listdir(rig.root / "back" / str(count))) == count
+
+
+def tree(rig: Rig, args: argparse.Namespace) -> None:
+    """A real tree goes there and back, and differs only by what was named as skipped."""
+    hub = rig.hub("--dir", "share")
+    events = [json.loads(line) for line in rig.run(rig.command(hub, "send", "--json", args.tree, "hub:")).splitlines()]
+    skipped = {str(args.tree.parent / event["path"]) for event in events if event["event"] == "skipped"}
+    rig.run(rig.command(hub, "get", f"hub:{args.tree.name}", "back"))
+    lines = rig.run(["diff", "-r", "--no-dereference", args.tree, f"back/{args.tree.name}"], (0, 1)).splitlines()
+    assert {line.removeprefix("Only in ").replace(": ", "/", 1) for line in lines} == skipped
+    print(f"tree: {events[-1]}")
+
+
+def disks(rig: Rig, _: argparse.Namespace) -> None:
+    """A file system that fills up, and one that is read-only. Needs root."""
+    hub = rig.hub()
+    write_random(rig.root / "tree/large", 30 * MIB)
+    for number in range(40):
+        write_random(rig.root / f"tree/{number}", 400 << 10)
+    for name, options, cause in (("full", "rw", "no space left"), ("fixed", "ro", "read-only")):
+        script = (
+            f"mkdir {name} && mount -t tmpfs -o size=8m none {name} && mkdir {name}/tree && "
+            f'printf old > {name}/tree/large && mount -o remount,{options} {name} && exec "$@"'
+        )
+        rig.serve(hub, name, prefix=["unshare", "--mount", "sh", "-c", script, "sh"])
+        rig.run(rig.command(hub, "send", "tree", f"{name}:"), (1, 3))
+        assert any(line.startswith("ringhaul: cannot send") and cause in line for line in rig.log().splitlines())
+        assert rig.run(rig.command(hub, "get", f"{name}:tree/large", "-")) == "old"
+        print(f"disks: {cause}: named, and the old file and the node survive")
+
+
+def stopped(rig: Rig, _: argparse.Namespace) -> None:
+    """One of two receivers behind a hub-to-hub link is stopped."""
+    patient = ["--set", "link.dead_sec=600", "--set", "hub.stall_timeout_sec=600"]
+    root = rig.hub(*patient)
+    edge = rig.hub("--parent", root.address, *patient, name="edge")
+    wait_for("the edge hub", lambda: "joined the parent" in rig.log())
+    frozen = rig.serve(edge, "frozen")
+    rig.serve(edge, "running")
+    write_random(rig.root / "file", 512 * MIB)
+    alone = rig.time(rig.command(root, "send", "file", "running:first"))
+    held = rig.spawn(rig.command(root, "send", "file", "frozen:"))
+    part = rig.root / "frozen/file.part"
+    wait_for("data", lambda: part.exists() and part.stat().st_size > 32 * MIB)
+    frozen.send_signal(signal.SIGSTOP)
+    beside = rig.time(rig.command(root, "send", "file", "running:second"))
+    peak = max(memory_mib(root.process), memory_mib(edge.process))
+    frozen.send_signal(signal.SIGCONT)
+    assert held.wait(timeout=120) == 0 and peak < MEMORY_LIMIT_MIB
+    assert filecmp.cmp(rig.root / "file", rig.root / "frozen/file", shallow=False)
+    print(f"stopped: {beside:.2f} s beside it, {alone:.2f} s alone; the hubs peak at {peak:.0f} MiB")
+
+
+def restart(rig: Rig, _: argparse.Namespace) -> None:
+    """A large file resumes at 60%, and its terminal shows within a second what is going on."""
+    size, hub = 4096 * MIB, rig.hub("--dir", "share")
+    write_random(rig.root / "file", size)
+    line, part = rig.command(hub, "send", "file", "hub:"), rig.root / "share/file.part"
+    first = rig.spawn(line)
+    wait_for("60%", lambda: part.exists() and part.stat().st_size > 0.6 * size, 120)
+    first.send_signal(signal.SIGINT)
+    first.wait()
+    rig.environment["TERM"] = "xterm"
+    started = time.monotonic()
+    second = rig.spawn(["script", "--quiet", "--flush", "--return", "--command", " ".join(map(str, line)), "screen"])
+    screen = rig.root / "screen"
+    wait_for("a word on the terminal", lambda: screen.exists() and b"checking" in screen.read_bytes())
+    shown = time.monotonic() - started
+    assert second.wait(timeout=120) == 0 and b"resumed at 2." in screen.read_bytes() and shown < 1
+    print(f"restart: the check is shown after {shown:.2f} s")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (kills, many, tree, disks, stopped, restart)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--program", type=Path, default=RELEASE)
+    parser.add_argument("--kills", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--tree", type=Path, default=Path("/usr/share/doc"))
+    args = parser.parse_args()
+    assert shutil.which(args.program), "build it with `cargo build --release`, or give --program"
+    for name in args.parts or parts:
+        with rig_for(args.program) as rig:
+            parts[name](rig, args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,143 @@
+//! Putting data on a set of paths, and measuring what that takes.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{panic, thread};
+
+use super::cpu::{Cpu, Stopwatch};
+use super::latency::{Latency, Pinger};
+use super::payload::Payload;
+use super::scratch::Scratch;
+use crate::error::Result;
+use crate::node::{Errand, Manner, Trial};
+use crate::wire::file::Fault;
+use crate::{Node, NodeId, TransferOptions};
+
+/// How often a waiting run looks for Ctrl-C and for a session that has failed.
+const LOOK: Duration = Duration::from_millis(20);
+
+/// A sender, and the node that it sends to.
+pub type Path<'a> = (&'a Node, NodeId);
+
+/// What is varied. `None` leaves it to the settings.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shape {
+    pub chunk_bytes: Option<u64>,
+    pub window: Option<u64>,
+    /// Only a relay can go without.
+    pub hashed: bool,
+}
+
+pub struct Cost {
+    /// Over all paths.
+    pub bytes: u64,
+    pub elapsed: Duration,
+    pub cpu: Cpu,
+    /// Empty if there was no pinger.
+    pub latency: Latency,
+    /// The most that the receivers grant, if a relay has told us.
+    pub far_window: u64,
+}
+
+impl Cost {
+    pub fn rate(&self) -> f64 {
+        self.bytes as f64 / self.elapsed.as_secs_f64()
+    }
+}
+
+pub struct Load<'a> {
+    pub paths: Vec<Path<'a>>,
+    pub scratch: &'a Scratch,
+}
+
+pub fn joined<T>(thread: thread::ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
+}
+
+/// `work` gives the number of bytes that it moved.
+fn timed(pinger: Option<&Pinger>, work: impl FnOnce() -> Result<u64>) -> Result<Cost> {
+    let measured = || {
+        let (stopwatch, started) = (Stopwatch::start(), Instant::now());
+        Ok((work()?, started.elapsed(), stopwatch.read()))
+    };
+    let ((bytes, elapsed, cpu), latency) = match pinger {
+        Some(pinger) => pinger.during(measured)?,
+        None => (measured()?, Latency::new()),
+    };
+    Ok(Cost { bytes, elapsed, cpu, latency, far_window: 0 })
+}
+
+impl Load<'_> {
+    /// From the call until every copy is verified and on the disk.
+    pub fn send(
+        &self,
+        payload: &Payload,
+        dir: &str,
+        shape: Shape,
+        pinger: Option<&Pinger>,
+    ) -> Result<Cost> {
+        let mut options =
+            TransferOptions::new().retry_for(Duration::ZERO).cancel_with(&self.scratch.interrupted);
+        (options.manner.chunk_bytes, options.manner.window) =
+            (shape.chunk_bytes.map(|it| it as usize), shape.window);
+        let send =
+            |(sender, to): Path| sender.send(&payload.path, to, dir, &options).map(|it| it.moved);
+        timed(pinger, || {
+            thread::scope(|threads| {
+                let all: Vec<_> =
+                    self.paths.iter().map(|path| threads.spawn(|| send(*path))).collect();
+                all.into_iter().map(joined).sum()
+            })
+        })
+    }
+
+    /// Data that touches no disk, measured for `time` once it has run for `settle`.
+    pub fn relay(
+        &self,
+        shape: Shape,
+        (settle, time): (Duration, Duration),
+        pinger: Option<&Pinger>,
+    ) -> Result<Cost> {
+        let chunk_bytes = shape.chunk_bytes.map(|bytes| bytes as usize);
+        let manner = &Manner { chunk_bytes, window: shape.window, ..Manner::default() };
+        let trials: Vec<_> =
+            self.paths.iter().map(|_| Arc::new(Trial::new(shape.hashed))).collect();
+        let moved = || trials.iter().map(|trial| trial.moved()).sum::<u64>();
+        let cost = thread::scope(|threads| {
+            let start = |(path, trial)| threads.spawn(move || run_trial(path, manner, trial));
+            let running: Vec<_> =
+                self.paths.iter().copied().zip(trials.clone()).map(start).collect();
+            let wait = |until: &dyn Fn() -> bool| {
+                while !until() && !running.iter().any(|trial| trial.is_finished()) {
+                    thread::sleep(LOOK.min(time / 4));
+                    self.scratch.check()?;
+                }
+                Ok(())
+            };
+            let pass = |time, since: Instant| wait(&|| since.elapsed() >= time);
+            let flowing = wait(&|| trials.iter().all(|trial| trial.moved() > 0));
+            let cost = flowing.and_then(|()| pass(settle, Instant::now())).and_then(|()| {
+                timed(pinger, || {
+                    let before = moved();
+                    // On a slow path, one chunk may take longer than the whole run.
+                    pass(time, Instant::now()).and_then(|()| wait(&|| moved() > before))?;
+                    Ok(moved() - before)
+                })
+            });
+            manner.cancel.cancel();
+            running.into_iter().try_for_each(joined).and(cost)
+        })?;
+        Ok(Cost { far_window: trials[0].far_window(), ..cost })
+    }
+}
+
+fn run_trial((sender, to): Path, manner: &Manner, trial: Arc<Trial>) -> Result<()> {
+    let driver = &sender.driver;
+    let outcome = driver.meet(to, None).and_then(|peer| match peer.extended {
+        true => Errand { driver, peer, manner, listener: &drop }.trial(trial),
+        false => Err(Fault::unsupported("a measurement")),
+    });
+    outcome.map_err(|fault| fault.while_trying_to(format!("measure the way to node {to}")))?;
+    // What was still on its way must not slow the next run.
+    sender.ping(to).map(drop)
+}

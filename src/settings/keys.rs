@@ -1,0 +1,60 @@
+//! Every setting: its name, its default, and how its value is read.
+
+use std::time::Duration;
+
+use super::values::{
+    self, bytes, count, duration, duration_from, flag, node_roles, role_name, role_perms,
+};
+use super::{LEAST_HEARTBEAT, Settings};
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+const LEAST_DEAD: Duration = Duration::from_secs(2);
+
+pub(super) struct Key {
+    pub name: &'static str,
+    /// Empty if it is unset until given.
+    pub default: &'static str,
+    pub set: fn(&mut Settings, &str) -> Result<(), String>,
+}
+
+/// Pairs each key and its default with the field that it sets and the reader of its value `v`.
+macro_rules! keys {
+    ($v:ident; $($name:literal, $default:literal => $group:ident.$field:ident = $value:expr,)*) => {
+        &[$(Key {
+            name: $name,
+            default: $default,
+            set: |settings, $v| {
+                settings.$group.$field = $value;
+                Ok(())
+            },
+        }),*]
+    };
+}
+
+pub(super) const KEYS: &[Key] = keys! { v;
+    "auth.default_role", "node" => auth.default_role = role_name(v)?,
+    "auth.login_window_sec", "300" => auth.login_window = duration(v)?,
+    "auth.node_roles", "" => auth.node_roles = node_roles(v)?,
+    "auth.register.require_approval", "" => auth.require_approval = Some(flag(v)?),
+    "auth.role_perms", "" => auth.role_perms = role_perms(v)?,
+    "auth.stock_hubs", "" => auth.stock_hubs = values::stock_hubs(v)?,
+    "file.base_dir", "" => file.base_dir = Some(values::path(v)?),
+    "file.chunk_bytes", "256K" => file.chunk_bytes = bytes(v, KIB..=8 * MIB)?,
+    "file.incomplete_ttl_sec", "3600" => file.incomplete_ttl = duration(v)?,
+    "file.max_concurrent", "64" => file.max_concurrent = count(v, 1..=65_536)?,
+    "file.max_size_bytes", "0" => file.max_size_bytes = bytes(v, 0..=u64::MAX)?,
+    "file.window_bytes", "16M" => file.window_bytes = bytes(v, 64 * KIB..=1024 * MIB)?,
+    "hub.login_timeout_sec", "10" => hub.login_timeout = duration(v)?,
+    "hub.queue_bytes", "1M" => hub.queue_bytes = bytes(v, 64 * KIB..=64 * MIB)?,
+    "hub.reserve_bytes", "96M" => hub.reserve_bytes = bytes(v, 0..=1 << 40)?,
+    "hub.splice_min_bytes", "32K" => hub.splice_min_bytes = bytes(v, 4 * KIB..=1024 * MIB)?,
+    "hub.stall_timeout_sec", "30" => hub.stall_timeout = duration(v)?,
+    "link.dead_sec", "15" => link.dead = duration_from(v, LEAST_DEAD)?,
+    "link.heartbeat_sec", "5" => link.heartbeat = duration_from(v, LEAST_HEARTBEAT)?,
+    "link.max_frame_bytes", "16M" => link.max_frame_bytes = bytes(v, MIB..=64 * MIB)?,
+    "link.pace_loopback", "false" => link.pace_loopback = flag(v)?,
+    "tls.ca_file", "" => tls.ca_file = Some(values::path(v)?),
+    "tls.cert_file", "" => tls.cert_file = Some(values::path(v)?),
+    "tls.key_file", "" => tls.key_file = Some(values::path(v)?),
+};
