@@ -1,5 +1,10 @@
 //! ringhaul moves files between machines that cannot reach each other, through relay hubs.
 
+#![cfg_attr(
+    feature = "internals",
+    allow(missing_docs, private_interfaces, clippy::len_without_is_empty)
+)]
+
 mod api;
 mod cli;
 mod control;
@@ -37,7 +42,6 @@ pub mod fuzz {
 /// What `benches/` and `perf/` measure and drive. It may change in any release.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
-#[allow(missing_docs)]
 pub mod internals {
     pub use crate::dial::{Dialer, Number};
     pub use crate::identity::StateDir;

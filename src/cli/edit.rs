@@ -1,5 +1,7 @@
 //! `ringhaul mkdir`, `rm` and `mv`
 
+use std::collections::HashSet;
+
 use clap::Args;
 use serde_json::json;
 
@@ -67,6 +69,10 @@ pub struct MvArgs {
     client: Client,
 }
 
+fn name_of(path: &str) -> &str {
+    path.trim_end_matches('/').rsplit('/').next().unwrap_or_default()
+}
+
 pub fn mv(args: MvArgs) -> Outcome {
     let MvArgs { mut paths, force, client } = args;
     let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
@@ -78,11 +84,16 @@ pub fn mv(args: MvArgs) -> Outcome {
         let cause = format!("{stray} and {to} name different nodes; mv works within one");
         return Err(Failure::Usage(cause));
     }
+    let mut names = HashSet::new();
+    if let Some(twin) = paths.iter().find(|remote| !names.insert(name_of(&remote.path))) {
+        return Err(Failure::Usage(format!(
+            "{twin} has the name of an earlier path, and would replace it"
+        )));
+    }
     let says_folder = paths.len() > 1 || ["", "."].contains(&&*to.path) || to.path.ends_with('/');
     each(&client, &paths, |node, id, path| {
         let into = says_folder || node.stat(id, &to.path).is_ok_and(|it| it.kind == Kind::Dir);
-        let name = path.trim_end_matches('/').rsplit('/').next().unwrap_or_default();
-        let new = if into { to.child(name) } else { to.path.clone() };
+        let new = if into { to.child(name_of(path)) } else { to.path.clone() };
         node.rename(id, path, &new, force).map(|()| new)
     })
 }

@@ -1,5 +1,10 @@
 //! Signals and limits of this process.
 
+use std::io::{self, Read};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
 use crossbeam_channel::Receiver;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
@@ -7,6 +12,25 @@ use signal_hook::iterator::Signals;
 
 use crate::error::{Error, Result};
 use crate::plane::runtime::spawn_thread;
+
+/// How long a signal may take to reach us after it has ended another process of our group.
+const SIGNAL_LAG: Duration = Duration::from_millis(20);
+
+/// Set by the signal's handler itself, before any thread hears of it.
+static SIGNALLED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+/// Stdin, whose end is an error after Ctrl-C: that has also killed the program that was writing it.
+pub struct WaryStdin;
+
+impl Read for WaryStdin {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = io::stdin().read(buffer)?;
+        if count == 0 {
+            std::thread::sleep(SIGNAL_LAG);
+        }
+        if SIGNALLED.load(SeqCst) { Err(io::Error::other("it was interrupted")) } else { Ok(count) }
+    }
+}
 
 /// Each link takes a descriptor, and the usual soft limit of 1024 exists only for `select`.
 pub fn raise_descriptor_limit() {
@@ -32,7 +56,10 @@ pub fn interruption_or_hangup() -> Result<Receiver<()>> {
 }
 
 fn first_of(wanted: &[i32]) -> Result<Receiver<()>> {
-    let signals = Signals::new(wanted);
+    let flagged = wanted
+        .iter()
+        .try_for_each(|it| signal_hook::flag::register(*it, SIGNALLED.clone()).map(drop));
+    let signals = flagged.and_then(|()| Signals::new(wanted));
     let mut signals = signals.map_err(|cause| Error::io("cannot handle signals", cause))?;
     let (interrupt, interrupted) = crossbeam_channel::bounded(1);
     spawn_thread("signals", move || {

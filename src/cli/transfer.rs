@@ -1,7 +1,7 @@
 //! `ringhaul send` and `get`
 
 use std::ffi::OsString;
-use std::io::{stdin, stdout};
+use std::io::stdout;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,6 +10,7 @@ use clap::Args;
 
 use super::account::{Account, Voice};
 use super::client::{Client, stop_when_interrupted};
+use super::process::WaryStdin;
 use super::remote::Remote;
 use super::{Failure, Outcome};
 use crate::dial::Backoff;
@@ -104,7 +105,7 @@ pub fn send(args: SendArgs) -> Outcome {
     let options = account.attach(moving.options());
     account.close(match stdin_name {
         Some(name) => {
-            account.unreported(node.send_stream(stdin(), target, &to.child(&name), &options))
+            account.unreported(node.send_stream(WaryStdin, target, &to.child(&name), &options))
         }
         None => node.send_all(&paths, target, &to.path, &options).map(drop),
     })

@@ -47,6 +47,10 @@ impl Job<'_> {
         let (worker, mut found) = (Worker::new(self, 0), Manifest::new());
         let mut getting = Getting { job: self, roots: Vec::new(), store: None, folders };
         let mut names = HashSet::new();
+        if paths.len() > 1 && paths.iter().any(|(_, path)| Dir::parse(path) == Ok(Dir::default())) {
+            let cause = "a whole shared folder must be the only path, or its names could clash";
+            return Err(Fault::new(Code::INVALID, cause));
+        }
         for (node, path) in paths {
             let mark = found.mark();
             match getting.plan(&worker, &mut found, (*node, path), &mut names) {
@@ -176,7 +180,8 @@ impl Getting<'_> {
         let surveyed = self.survey(errand, batch.entries.clone())?.into_iter();
         let (mut entries, refused): (Vec<_>, Vec<_>) = surveyed.partition(|it| it.fault.is_none());
         let max_size = self.job.driver.settings().file.max_size_bytes;
-        let rules = Rules { overwrite: errand.manner.overwrite, max_size };
+        let overwrite = errand.manner.overwrite;
+        let rules = Rules { overwrite, may_widen: overwrite, max_size };
         let target = self.store.clone().filter(|_| !dry_run).map(|it| (it, Dir::default(), rules));
         let mut files = entries.iter().filter(|entry| entry.kind == Kind::File);
         // Nothing is gained by asking about a large file that we do not hold.
@@ -193,7 +198,9 @@ impl Getting<'_> {
         } else {
             let files = entries.iter_mut().filter(|entry| entry.kind == Kind::File);
             files.for_each(|entry| entry.fate = Fate::Apart);
-            match target.filter(|_| entries.iter().any(|entry| entry.kind != Kind::File)) {
+            match target
+                .filter(|_| entries.iter().any(|it| it.kind != Kind::File || it.path.contains('/')))
+            {
                 None => entries,
                 Some((store, dir, rules)) => errand.work(Phase::Finishing, move |_| {
                     store.unpack(&dir, Bundle { entries, ..Bundle::default() }, rules)

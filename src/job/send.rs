@@ -100,7 +100,9 @@ fn survey(errand: Errand, dir: &Dir, entries: &mut [Entry]) -> Result<(), Fault>
 
 /// Offers the entries that need no session of their own, and gives each its fault.
 fn deliver(errand: Errand, dir: &Dir, packed: Bundle) -> Result<Vec<Entry>, Fault> {
-    let travels = |entry: &Entry| entry.fault.is_none() && entry.fate != Fate::Apart;
+    // A large file's folder is made here, where no link is followed.
+    let travels =
+        |it: &Entry| it.fault.is_none() && (it.fate != Fate::Apart || it.path.contains('/'));
     let (entries, mut others): (Vec<_>, Vec<_>) = packed.entries.into_iter().partition(travels);
     if !entries.is_empty() {
         let bundle = Bundle { entries, data: packed.data };

@@ -52,6 +52,7 @@ pub(super) async fn consume(
         granted: link.granted.take(0),
         _counted: link.consumers.take(1),
     };
+    session.inbox.probes.set(peer.probe);
     session.listen();
     let outcome = receiving.run().await;
     let Receiving { consumer, sink, .. } = receiving;
@@ -114,7 +115,9 @@ impl Receiving<'_> {
     /// Sessions share the node's window evenly, and none takes what another has been promised.
     fn grant(&mut self) {
         let link = self.session.link;
-        let even = link.config.settings.file.window_bytes / link.consumers.used();
+        // A stream may sit on its grant for any time, so it never gets the whole.
+        let sharers = link.consumers.used() + usize::from(self.content.size == OPEN_ENDED);
+        let even = link.config.settings.file.window_bytes / sharers;
         let free = self.granted.amount() + link.granted.room();
         let share = (even.min(free) as u64).max(FIRST_GRANT_BYTES);
         self.consumer.grant(share.min(self.watch.window(link)));

@@ -148,7 +148,7 @@ async fn run(
     dialer: Option<Dialer>,
     status: &Status,
 ) -> Result<()> {
-    if let Some(store) = &config.store {
+    if let Some(store) = config.store.as_ref().filter(|_| !config.access.read_only) {
         spawn(expire_partials(store.clone(), config.settings.file.incomplete_ttl));
     }
     let current = RefCell::new(Link::new(&joined, config));
@@ -192,6 +192,7 @@ async fn keep_linked(
     loop {
         let (link, since) = (current.borrow().clone(), Instant::now());
         spawn(carry(link.clone(), transport));
+        spawn(link.clone().drop_the_departed());
         let cause = link.until_ended().await;
         wind_down(&link).await;
         let Some(dialer) = &dialer else {

@@ -71,9 +71,9 @@ impl Driver {
 
     /// Asks a node what it can do. One that does not say is plain, unless we `knew` better.
     pub fn meet(&self, node: NodeId, knew: Option<Peer>) -> Result<Peer, Fault> {
-        match self.call(async move |link| link.info(node).await) {
+        match self.call(async move |link| link.sure_info(node).await) {
             Ok(info) => Ok(Peer::new(node, &info)),
-            Err(fault) if [Code::NOT_FOUND, Code::UNAVAILABLE].contains(&fault.code) => Err(fault),
+            Err(fault) if fault.code == Code::NOT_FOUND || fault.is_outage() => Err(fault),
             Err(fault) if knew.is_some_and(|knew| knew.extended) => Err(fault),
             Err(_) => Ok(Peer::plain(node)),
         }

@@ -57,7 +57,9 @@ impl Errand<'_> {
                 let session = Session::open(running.link, running.key(SessionId::random()), None)?;
                 let request = (Op::OfferBundle, running.about_bundle(&dir));
                 match running.offer(&session, request, &supply, &Cell::new(0)).await {
-                    Err(fault) if fault.code == Code::IN_PART => Ok(session.inbox.failed.take()),
+                    Err(fault) if fault.code == Code::IN_PART => {
+                        Some(session.inbox.failed.take()).filter(|it| !it.is_empty()).ok_or(fault)
+                    }
                     sent => sent.map(|_| Vec::new()),
                 }
             };

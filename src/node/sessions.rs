@@ -10,6 +10,7 @@ use std::task::Context;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 
 use super::gauge::{Share, Signal};
 use super::link::Link;
@@ -58,6 +59,8 @@ pub(super) struct Inbox {
     stop: RefCell<Option<Fault>>,
     arrived: Signal,
     pub silent_since: Cell<Option<Instant>>,
+    /// The provider is a ringhaul node.
+    pub probes: Cell<bool>,
     /// The consumer wants no more data, and is busy with its disk.
     pub closing: Cell<bool>,
     /// The entries of a bundle that the peer's abort named.
@@ -184,6 +187,30 @@ impl Link {
             self.outbox.message(self.header(*major, key.peer), payload.clone());
         }
         word.is_some()
+    }
+
+    /// Ends the sessions of senders that have left the tree, which would otherwise hold their
+    /// places and grants for as long as a slow link may be silent.
+    pub async fn drop_the_departed(self: Rc<Self>) {
+        while timeout(YIELD_AFTER, self.until_ended()).await.is_none() {
+            let silent = |inbox: &Inbox| {
+                inbox.silent_since.get().is_some_and(|at| at.elapsed() >= YIELD_AFTER)
+            };
+            let open = self.sessions.open.borrow().clone();
+            let ask = async |(key, inbox): (Key, Rc<Inbox>)| {
+                let gone = self.info(key.peer).await.is_err_and(|it| it.code == Code::NOT_FOUND);
+                if gone && silent(&inbox) {
+                    inbox.stop(&Fault::new(
+                        Code::UNAVAILABLE,
+                        format!("node {} is not online", key.peer),
+                    ));
+                }
+            };
+            join_all(
+                open.into_iter().filter(|(_, inbox)| inbox.probes.get() && silent(inbox)).map(ask),
+            )
+            .await;
+        }
     }
 
     /// Frees early DATA that no pull can claim any more.

@@ -8,7 +8,8 @@ use futures_util::future::join_all;
 
 use super::link::Link;
 use super::management::MAX_NODES;
-use crate::wire::file::{Code, FEATURES, Fault};
+use crate::transfer::SILENCE_LIMIT;
+use crate::wire::file::{self, Code, FEATURES, Fault, Op};
 use crate::wire::management::{NODE_INFO, NodeEntry, Request};
 use crate::wire::{NodeId, auth};
 
@@ -50,10 +51,30 @@ impl Info {
 
 impl Link {
     pub(super) async fn info(&self, node: NodeId) -> Result<Info, Fault> {
+        self.info_within(node, INFO_WAIT).await
+    }
+
+    /// Silence may mean a plain peer, or a slow way to one of ours. A listing tells them apart:
+    /// every peer answers it, and only ours know that its cursor is false.
+    pub(super) async fn sure_info(&self, node: NodeId) -> Result<Info, Fault> {
+        match self.info(node).await {
+            Err(fault) if fault.code == Code::TIMED_OUT => {}
+            answer => return answer,
+        }
+        let probe = (Op::Page, file::Request { cursor: "none".into(), ..file::Request::default() });
+        match self.ask(node, probe, SILENCE_LIMIT, |_| Ok(())).await {
+            Err(fault) if fault.code == Code::GONE => self.info_within(node, SILENCE_LIMIT).await,
+            Err(fault) if fault.is_outage() => Err(fault),
+            Err(_) => Ok(self.info(node).await.unwrap_or_default()),
+            Ok(_) => Ok(Info::default()),
+        }
+    }
+
+    async fn info_within(&self, node: NodeId, limit: Duration) -> Result<Info, Fault> {
         if node == self.node {
             return Ok(Info(self.own_info()));
         }
-        Ok(Info(self.manage(node, NODE_INFO, &Request::default(), INFO_WAIT).await?.items))
+        Ok(Info(self.manage(node, NODE_INFO, &Request::default(), limit).await?.items))
     }
 
     /// Walks down from our hub and from the root, and stops early once it has met `wanted`.

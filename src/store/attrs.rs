@@ -44,9 +44,9 @@ pub(super) fn set_mode(file: impl AsFd, mode: u32) -> Result<(), Fault> {
 
 /// The owner may always add to a folder, or a second transfer into it would fail. A folder keeps
 /// the setgid and sticky bits that it has here, which are its administrator's choice.
-pub(super) fn set_folder_mode(folder: impl AsFd, mode: u32) -> Result<(), Fault> {
+pub(super) fn set_folder_mode(folder: impl AsFd, mode: u32, may_widen: bool) -> Result<(), Fault> {
     let old = fs::fstat(&folder).doing("inspect the folder")?.st_mode & 0o7777;
-    match old & 0o7000 | allowed(mode) | 0o700 {
+    match (old & 0o7000 | allowed(mode) | 0o700) & if may_widen { !0 } else { old } {
         new if new == old => Ok(()),
         new => where_possible(fs::fchmod(folder, Mode::from(new))),
     }

@@ -12,7 +12,7 @@ use super::naming::{self, FolderLock};
 use super::place::place;
 use super::walk::{MAX_DEPTH, describe};
 use super::{Meter, Store};
-use crate::wire::file::{Code, Entry, Fault, FilePath};
+use crate::wire::file::{Code, Dir, Entry, Fault, FilePath, Kind};
 
 impl Store {
     /// Describes `path`, or with `follow` what it leads to.
@@ -37,17 +37,47 @@ impl Store {
     pub fn rename(&self, from: &FilePath, to: &FilePath, overwrite: bool) -> Result<(), Fault> {
         naming::check_unreserved(to.name.as_str())?;
         let old = self.folder_of_users(from)?;
-        self.stat(from, false)?;
+        let moved = self.stat(from, false)?;
         if to.dir.ancestors().any(|above| above == from.joined()) {
             return Err(Fault::new(Code::INVALID, "it cannot be moved into itself"));
         }
         let new = self.make_folders(to.dir.parts())?;
+        self.check_links(moved, from, to)?;
         let lock = FolderLock::take(&new)?;
         place((&old, from.name.as_str()), (&new, to.name.as_str()), overwrite)?;
         drop(lock);
         sync_folder(&new)?;
         self.sync_above(&to.dir)?;
         sync_folder(&old)
+    }
+
+    /// A link that climbs could lead out of the shared folder from a place nearer its top.
+    fn check_links(&self, moved: Entry, from: &FilePath, to: &FilePath) -> Result<(), Fault> {
+        let depth = |dir: &Dir| {
+            self.open_directly(dir.as_str(), OFlags::PATH).ok().map(|_| dir.parts().count())
+        };
+        let new_depth = depth(&to.dir).unwrap_or(0);
+        if depth(&from.dir).is_some_and(|old_depth| old_depth <= new_depth) {
+            return Ok(());
+        }
+        let inside = (moved.kind == Kind::Dir)
+            .then(|| self.walk(&Dir::parse(&format!("./{}", from.joined()))?, true));
+        let beneath = inside
+            .transpose()?
+            .into_iter()
+            .flatten()
+            .map(|it| Entry { path: format!("_/{}", it.path), ..it });
+        let escapes = |it: Entry| {
+            it.target.starts_with('.')
+                && !Entry { path: "_/".repeat(new_depth) + &it.path, ..it }.link_stays_inside(0)
+        };
+        match [moved].into_iter().chain(beneath).any(escapes) {
+            true => Err(Fault::new(
+                Code::FORBIDDEN,
+                "a link would lead out of the shared folder from there",
+            )),
+            false => Ok(()),
+        }
     }
 
     /// The folder that holds `path`, unless that is something of a transfer in progress.

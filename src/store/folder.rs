@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::fault::Doing;
 use super::naming;
-use crate::wire::file::{Dir, Fault, FilePath};
+use crate::wire::file::{Code, Dir, Fault, FilePath};
 
 /// The kernel asks for another try when a rename races with resolving a path.
 const MAX_RESOLVE_TRIES: usize = 16;
@@ -74,18 +74,40 @@ impl Store {
         &self,
         parts: impl Iterator<Item = &'a str>,
     ) -> Result<OwnedFd, Fault> {
+        self.make_with(parts, |path| self.open_folder(path))
+    }
+
+    /// The same, but a link on the way is an error: what is put there would land in another folder.
+    pub(super) fn make_real_folders<'a>(
+        &self,
+        parts: impl Iterator<Item = &'a str>,
+    ) -> Result<OwnedFd, Fault> {
+        self.make_with(parts, |path| self.open_directly(path, OFlags::DIRECTORY))
+    }
+
+    fn make_with<'a>(
+        &self,
+        parts: impl Iterator<Item = &'a str>,
+        open: impl Fn(&str) -> Result<OwnedFd, Errno>,
+    ) -> Result<OwnedFd, Fault> {
         let mut path = String::from(".");
-        let mut folder = self.open_folder(&path).doing("open the shared folder")?;
+        let mut folder = open(&path).doing("open the shared folder")?;
         for part in parts {
             naming::check_unreserved(part)?;
             path = format!("{path}/{part}");
-            let opened = match self.open_folder(&path) {
+            let opened = match open(&path) {
                 Err(Errno::NOENT) => match fs::mkdirat(&folder, part, Mode::from(0o777)) {
-                    Ok(()) | Err(Errno::EXIST) => self.open_folder(&path),
+                    Ok(()) | Err(Errno::EXIST) => open(&path),
                     Err(error) => Err(error),
                 },
                 opened => opened,
             };
+            if matches!(opened, Err(Errno::LOOP)) {
+                return Err(Fault::new(
+                    Code::CONFLICT,
+                    "a link stands in the place of a folder; remove it first",
+                ));
+            }
             let in_the_way = |error| if error == Errno::NOTDIR { Errno::EXIST } else { error };
             folder = opened.map_err(in_the_way).doing("make the folder")?;
         }

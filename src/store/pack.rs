@@ -1,6 +1,6 @@
 //! Finding what a destination already holds, and putting the rest in a bundle.
 
-use rustix::fs::{self, AtFlags};
+use rustix::fs::{self, AtFlags, OFlags};
 
 use super::fault::Doing;
 use super::walk::describe;
@@ -41,7 +41,9 @@ impl Store {
         meter: &Meter,
     ) -> Result<Option<Entry>, Fault> {
         let path = dir.join(&wanted.path)?;
-        let folder = self.open_folder(path.dir.as_str()).doing("open the folder")?;
+        let base = Store::within(self.open_folder(dir.as_str()).doing("open the folder")?);
+        let parent = wanted.path.rsplit_once('/').map_or("", |(parent, _)| parent);
+        let folder = base.open_directly(parent, OFlags::DIRECTORY).doing("open the folder")?;
         let (name, mut there) = (path.name.as_str(), Entry::default());
         let stat = fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).doing("inspect it")?;
         describe(&mut there, &stat, &folder, name)?;

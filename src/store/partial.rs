@@ -5,7 +5,6 @@
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::MetadataExt;
 use std::sync::OnceLock;
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
@@ -20,6 +19,9 @@ use super::{Meter, Store, attrs};
 use crate::transfer::{Checkpoint, Content, DiskStep, Hasher, OPEN_ENDED};
 use crate::wire::file::{Attrs, Code, Fault, FilePath, Name, Terms};
 
+/// A file is its owner's alone until it is whole.
+const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+
 /// See the module's description.
 #[derive(Debug)]
 pub struct Partial {
@@ -30,6 +32,8 @@ pub struct Partial {
     part: File,
     meta: File,
     record: Meta,
+    /// For a sender that gives no `attrs`.
+    mode: Mode,
     attrs: OnceLock<Attrs>,
 }
 
@@ -56,7 +60,7 @@ impl Store {
         let mode = check_destination(&folder, name, overwrite)?;
         let (part, meta, record) = match reopen(&folder, name)? {
             Some(found) => found,
-            None => create(&folder, name, mode)?,
+            None => create(&folder, name)?,
         };
         drop(lock);
         Ok(Partial {
@@ -67,6 +71,7 @@ impl Store {
             part,
             meta,
             record,
+            mode,
             attrs: OnceLock::new(),
         })
     }
@@ -96,18 +101,27 @@ fn reopen(folder: &OwnedFd, name: &str) -> Result<Option<(File, File, Meta)>, Fa
     if !naming::try_lock(&meta) {
         return Err(Fault::busy());
     }
-    let part = Names::new(name, PART)
-        .locate(folder, record.part)
-        .and_then(|found| naming::open_entry(folder, found, OFlags::RDWR))
-        // A second name may be the destination, if a commit by hard link was cut short.
-        .filter(|part| part.metadata().is_ok_and(|of| of.nlink() == 1));
+    let open = |found: &str| {
+        // A commit that was cut short may have made it read-only.
+        naming::open_entry(folder, found, OFlags::RDONLY).map(|file| fs::fchmod(file, PRIVATE));
+        let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        fs::openat(folder, found, flags, Mode::empty())
+            .map(File::from)
+            .doing("open the partial file")
+    };
+    let names = Names::new(name, PART);
+    let alone = |found: &&str| {
+        fs::statat(folder, *found, AtFlags::SYMLINK_NOFOLLOW).is_ok_and(|it| it.st_nlink == 1)
+    };
+    // A second name may be the destination, if a commit by hard link was cut short.
+    let part = names.locate(folder, record.part).filter(alone).map(open).transpose()?;
     if part.is_none() {
         remove(folder, &record)?;
     }
     Ok(part.map(|part| (part, meta, record)))
 }
 
-fn create(folder: &OwnedFd, name: &str, mode: Mode) -> Result<(File, File, Meta), Fault> {
+fn create(folder: &OwnedFd, name: &str) -> Result<(File, File, Meta), Fault> {
     let names = [Names::new(name, META), Names::new(name, PART)];
     let clear = || {
         for names in &names {
@@ -119,7 +133,7 @@ fn create(folder: &OwnedFd, name: &str, mode: Mode) -> Result<(File, File, Meta)
         fs::openat(folder, &names.reserved, flags, mode).map(File::from)
     };
     let both = || -> std::io::Result<_> {
-        let (meta, part) = (make(&names[0], Mode::from(0o666))?, make(&names[1], mode)?);
+        let (meta, part) = (make(&names[0], Mode::from(0o666))?, make(&names[1], PRIVATE)?);
         naming::try_lock(&meta);
         let (own, other) = (Identity::of(&meta)?, Identity::of(&part)?);
         let record = Meta { name: name.to_owned(), meta: own, part: other, progress: None };
@@ -176,8 +190,7 @@ impl Partial {
     /// Drops everything from `offset` on, before a session starts there.
     pub fn start_at(&self, offset: u64, size: u64, terms: &Terms) -> Result<(), Fault> {
         if let Some(given) = terms.attrs {
-            // A private file is private while it arrives.
-            attrs::set_mode(&self.part, self.attrs.get_or_init(|| given).mode | 0o600)?;
+            self.attrs.get_or_init(|| given);
         }
         if offset == 0 && self.record.progress.is_some() {
             self.write_record(None)?;
@@ -221,7 +234,10 @@ impl Partial {
         if self.part.metadata().doing("inspect the file")?.len() != size {
             return Err(Fault::new(Code::INTERNAL, "another program resized the partial file"));
         }
-        self.attrs.get().map_or(Ok(()), |given| attrs::apply(&self.part, *given))
+        match self.attrs.get() {
+            Some(given) => attrs::apply(&self.part, *given),
+            None => attrs::set_mode(&self.part, self.mode.bits()),
+        }
     }
 
     fn rename(&self) -> Result<(), Fault> {

@@ -24,6 +24,8 @@ use crate::wire::file::{Attrs, Bundle, Code, Dir, Entry, Fate, Fault, FilePath, 
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
     pub overwrite: bool,
+    /// Whether a folder may be opened to more users than it is.
+    pub may_widen: bool,
     pub max_size: u64,
 }
 
@@ -93,7 +95,7 @@ impl Unpacker {
             |it: &Entry| it.kind != Kind::Dir && it.fate == Fate::Carried && it.fault.is_none();
         self.stage = entries.iter().any(new).then(|| Stage::open(&self.base)).flatten();
         for (index, (entry, body)) in entries.iter_mut().zip(bodies).enumerate() {
-            if entry.fault.is_none() && entry.fate != Fate::Apart {
+            if entry.fault.is_none() {
                 entry.fault = self.write(index, entry, &body).err();
             }
         }
@@ -105,7 +107,7 @@ impl Unpacker {
         naming::check_unreserved(path.name.as_str())?;
         match (entry.kind, entry.fate) {
             (Kind::Dir, _) => self.make_folder(&path, entry),
-            (Kind::Link, Fate::Kept) => self.enter(&path.dir).map(drop),
+            (Kind::Link, Fate::Kept) | (Kind::File, Fate::Apart) => self.enter(&path.dir).map(drop),
             (Kind::Link, _) => self.make_link(index, path, entry),
             (Kind::File, Fate::Kept) => self.keep(&path, entry),
             (Kind::File, _) => self.make_file(index, path, entry, body),
@@ -117,7 +119,8 @@ impl Unpacker {
     /// whether it is on the same device as the stage.
     fn enter(&mut self, dir: &Dir) -> Result<(&OwnedFd, bool), Fault> {
         if self.last.as_ref().is_none_or(|(last, ..)| last != dir) {
-            let folder = self.store.make_folders(dir.parts())?;
+            let base = Store::within(self.base.try_clone().doing("open the folder")?);
+            let folder = base.make_real_folders(dir.parts().skip(self.dir.parts().count()))?;
             let near = fs::fstat(&folder).doing("inspect the folder")?.st_dev == self.device;
             if !(self.at_once && near) {
                 self.unsynced.extend(dir.ancestors());
@@ -130,9 +133,10 @@ impl Unpacker {
 
     /// A folder comes again as `Kept` once it has been filled, and only then gets its time.
     fn make_folder(&mut self, path: &FilePath, entry: &Entry) -> Result<(), Fault> {
+        let may_widen = self.rules.may_widen;
         let (folder, _) = self.enter(&Dir::parse(&format!("./{}", path.joined()))?)?;
         let Some(given) = entry.attrs else { return Ok(()) };
-        attrs::set_folder_mode(folder, given.mode)?;
+        attrs::set_folder_mode(folder, given.mode, may_widen)?;
         if entry.fate == Fate::Kept { attrs::set_mtime(folder, given) } else { Ok(()) }
     }
 
@@ -140,11 +144,8 @@ impl Unpacker {
         if !entry.link_stays_inside(0) {
             return Err(Fault::new(Code::FORBIDDEN, "the link leads out of the folder"));
         }
-        let (_, near) = self.enter(&path.dir)?;
-        // Beneath another link it would lie at another depth than the one that was checked.
-        let base = Store::within(self.base.try_clone().doing("open the folder")?);
-        let parent = entry.path.rsplit_once('/').map_or("", |(parent, _)| parent);
-        let folder = base.open_directly(parent, OFlags::DIRECTORY).doing("open its folder")?;
+        let (folder, near) = self.enter(&path.dir)?;
+        let folder = folder.try_clone().doing("open its folder")?;
         let Some(stage) = self.stage.as_ref().filter(|_| near) else {
             return fs::symlinkat(&entry.target, folder, path.name.as_str()).doing("make the link");
         };

@@ -69,3 +69,16 @@ fn mv_renames_or_moves_into_a_folder_and_replaces_only_when_forced() {
     assert!(rig.holds("share/b", "d/c") && rig.holds("share/new/name/a", "a"));
     assert_eq!(fs::read_dir(rig.at("share")).unwrap().count(), 2);
 }
+
+#[test]
+fn paths_that_would_replace_each_other_and_links_that_would_lead_out_are_refused() {
+    let (rig, hub) = sharing();
+    ["share/x/a", "share/y/a", "share/y/z/b"].iter().for_each(|path| rig.write(path, path));
+    rig.run(&hub, &["mv", "-f", "hub:x/a", "hub:y/a", "hub:dest/"]).fails(2, "earlier path");
+    rig.run(&hub, &["get", "hub:", "hub:x/a", "back"]).fails(1, "only path");
+    symlink("../../x", rig.at("share/y/z/link")).unwrap();
+    for moved in ["hub:y/z/link", "hub:y/z"] {
+        rig.run(&hub, &["mv", moved, "hub:"]).fails(1, "would lead out");
+    }
+    rig.run(&hub, &["mv", "hub:y/z", "hub:x"]).ok();
+}

@@ -182,3 +182,31 @@ fn a_stopped_receiver_does_not_hold_up_another_behind_the_same_link() {
     });
     assert!(rig.holds("stopped/f", content(4 * SIZE)) && rig.holds("running/f", content(4 * SIZE)));
 }
+
+#[test]
+fn a_slow_first_answer_does_not_pass_for_a_plain_peer() {
+    both_ways(|route| {
+        route.rig.write("from/tree/f", "x");
+        let nas = Pid::from_child(&route.nas.child);
+        kill_process(nas, Signal::STOP).unwrap();
+        std::thread::scope(|threads| {
+            let moving = threads.spawn(|| route.run(&["--json"]));
+            // Longer than the first question is waited for.
+            std::thread::sleep(Duration::from_secs(3));
+            kill_process(nas, Signal::CONT).unwrap();
+            assert!(moving.join().unwrap().ok().contains("blake3:"));
+        });
+    });
+}
+
+#[test]
+fn the_session_of_a_sender_that_was_killed_ends_without_its_time_limit() {
+    both_ways(|route| {
+        if let Way::Up = route.way {
+            replace_old_file(route);
+            drop(route.begin(&[]));
+            route.hurry();
+            route.nas.wait_for_log("is not online");
+        }
+    });
+}

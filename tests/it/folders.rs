@@ -180,3 +180,30 @@ fn head_shows_text_or_names_its_encoding() {
     assert_eq!(head(b"\xff\xfeh\0i\0").ok(), "hi");
     head(b"\xce\xc4\xbc\xfe\xb4\xab").fails(1, "encoding");
 }
+
+#[test]
+fn a_link_where_a_folder_should_be_is_not_followed() {
+    both_ways(|route| {
+        for (name, size) in [("small", 9), ("large", LARGE)] {
+            route.rig.write(&format!("to/tree/v1/{name}"), "old");
+            route.rig.write(&format!("from/tree/current/{name}"), content(size));
+        }
+        symlink("v1", route.rig.at("to/tree/current")).unwrap();
+        route.run(&[]).fails(3, "a link stands in the place of a folder");
+        assert!(
+            route.rig.holds("to/tree/v1/small", "old")
+                && route.rig.holds("to/tree/v1/large", "old")
+        );
+    });
+}
+
+#[test]
+fn no_clobber_does_not_open_a_private_folder() {
+    both_ways(|route| {
+        route.rig.write("from/tree/f", "x");
+        route.rig.write("to/tree/secret", "x");
+        fs::set_permissions(route.rig.at("to/tree"), Permissions::from_mode(0o700)).unwrap();
+        route.run(&["-n"]).ok();
+        assert_eq!(route.rig.at("to/tree").metadata().unwrap().mode() & 0o777, 0o700);
+    });
+}
