@@ -10,7 +10,7 @@ use super::output::{Output, quoted};
 use super::{Failure, Outcome};
 use crate::dial::{Dialer, Exchange, Number};
 use crate::error::{Error, ErrorKind, Result};
-use crate::identity::{ACT_AS_HUB, HUB_ROLE, StateDir, host_name};
+use crate::identity::{ACT_AS_HUB, HUB_ROLE, StateDir};
 use crate::wire::admin::{self, Item};
 use crate::wire::auth::{Query, Reply};
 use crate::wire::envelope::OK;
@@ -18,7 +18,7 @@ use crate::wire::{printable, unix_now};
 
 #[derive(Args)]
 #[command(after_help = "On the hub's machine this uses the hub's own key, and needs no flags. \
-                        Elsewhere, give --hub, from a device whose role allows it.")]
+                        Elsewhere it acts as this device, whose role must allow it.")]
 pub struct AdminArgs {
     #[command(subcommand)]
     task: Task,
@@ -136,15 +136,20 @@ impl Admin {
                 "choose one of the hubs here with --name: {names}"
             )));
         }
-        let (name, hubs, address) = match local.pop() {
-            Some(hub) if client.hub.is_empty() => (hub.name, vec![hub.local.parse()?], hub.public),
+        let converse = |hubs, name: &str| {
+            let dialer = Dialer::new(hubs, name, &state, Number::Temporary, &settings)?;
+            dialer.permit(common.permit.clone()).converse()
+        };
+        let (link, address) = match local.pop() {
+            Some(hub) if client.hub.is_empty() => {
+                (converse(vec![hub.local.parse()?], &hub.name)?, hub.public)
+            }
             _ => {
-                let address = client.hub.first().cloned().unwrap_or_default().to_string();
-                (common.name.clone().unwrap_or_else(host_name), client.hub.clone(), address)
+                let home = client.home()?;
+                let link = home.settle(converse(home.hubs.clone(), &home.name), common)?;
+                (link, home.first_hub().to_string())
             }
         };
-        let dialer = Dialer::new(hubs, &name, &state, Number::Temporary, &settings)?;
-        let link = dialer.permit(common.permit.clone()).converse()?;
         Ok(Self { link, address, output: common.output })
     }
 

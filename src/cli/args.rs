@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::output::Output;
-use super::{Failure, admin, bench, browse, config, edit, hub, nodes, serve, transfer, tune};
+use super::{
+    Failure, admin, bench, browse, config, doctor, edit, hub, manual, nodes, serve, transfer, tune,
+};
 use crate::settings::default_file;
 use crate::{Io, Settings};
 
@@ -43,6 +45,12 @@ pub enum Verb {
     Nodes(nodes::NodesArgs),
     /// Admit, list and revoke devices
     Admin(admin::AdminArgs),
+    /// Check this machine, its folders and the hub, and say how to mend what is wrong
+    Doctor(doctor::DoctorArgs),
+    /// Print a shell's completion script
+    Completions(manual::CompletionsArgs),
+    /// Write the manual pages into a folder
+    Man(manual::ManArgs),
     /// Measure throughput, CPU and latency through a hub
     Bench(bench::BenchArgs),
     /// Find the best chunk size and window for a path

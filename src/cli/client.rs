@@ -6,14 +6,16 @@ use clap::Args;
 use tracing::Level;
 
 use super::args::Common;
+use super::home::Home;
 use super::{Failure, process};
 use crate::dial::Address;
+use crate::error::Result;
 use crate::plane::runtime::spawn_thread;
 use crate::{Node, NodeBuilder, Settings};
 
 #[derive(Args)]
 pub struct Client {
-    /// The hub to join; several are tried in order [default: 127.0.0.1:9000]
+    /// The hub to join; several are tried in order [default: the one enrolled with, or 127.0.0.1:9000]
     #[arg(
         long,
         global = true,
@@ -28,25 +30,35 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn builder(&self, settings: Settings) -> NodeBuilder {
-        let Common { name, state, io, permit, .. } = &self.common;
-        let mut builder = Node::builder().settings(settings).io(*io);
-        builder = self.hub.iter().fold(builder, |builder, hub| builder.hub(hub));
+    /// The name and the hubs that the flags give, or else the remembered ones.
+    pub fn home(&self) -> Result<Home> {
+        Home::find(&self.hub, &self.common)
+    }
+
+    /// Joins through `connect`, which may try more than once, and remembers an enrolment.
+    pub fn join(
+        &self,
+        settings: Settings,
+        connect: impl FnOnce(NodeBuilder) -> Result<Node>,
+    ) -> Result<Node> {
+        let (Common { state, io, permit, .. }, home) = (&self.common, self.home()?);
+        let mut builder = Node::builder().settings(settings).io(*io).name(&home.name);
+        builder = home.hubs.iter().fold(builder, |builder, hub| builder.hub(hub));
         builder = permit.iter().fold(builder, |builder, permit| builder.permit(permit));
-        builder = name.iter().fold(builder, |builder, name| builder.name(name));
-        state.iter().fold(builder, |builder, state| builder.state(state))
+        builder = state.iter().fold(builder, |builder, state| builder.state(state));
+        home.settle(connect(builder), &self.common)
     }
 
     /// A node for one command, under a temporary number.
     pub fn connect(&self) -> Result<Arc<Node>, Failure> {
-        stop_when_interrupted(self.prepare()?.connect()?)
+        stop_when_interrupted(self.join(self.prepare()?, NodeBuilder::connect)?)
     }
 
     /// Reads the settings and starts the log, as a command does before it connects.
-    pub fn prepare(&self) -> Result<NodeBuilder, Failure> {
+    pub fn prepare(&self) -> Result<Settings, Failure> {
         let settings = self.common.settings()?;
         self.common.output.start_log(Level::WARN);
-        Ok(self.builder(settings))
+        Ok(settings)
     }
 }
 

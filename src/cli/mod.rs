@@ -7,8 +7,11 @@ mod bench;
 mod browse;
 mod client;
 mod config;
+mod doctor;
 mod edit;
+mod home;
 mod hub;
+mod manual;
 mod nodes;
 mod output;
 mod process;
@@ -83,6 +86,9 @@ pub fn main() -> ExitCode {
         Verb::Rm(args) => edit::rm(args),
         Verb::Mv(args) => edit::mv(args),
         Verb::Nodes(args) => nodes::run(args),
+        Verb::Doctor(args) => doctor::run(args),
+        Verb::Completions(args) => manual::completions(args),
+        Verb::Man(args) => manual::man(args),
         Verb::Admin(args) => admin::run(args),
         Verb::Bench(args) => bench::run(args),
         Verb::Config(args) => config::run(args),

@@ -8,7 +8,7 @@ use tracing::Level;
 
 use super::Outcome;
 use super::client::{Client, stop_when_interrupted};
-use super::output::quoted;
+use super::home::hub_flag;
 use crate::dial::Backoff;
 use crate::{ErrorKind, Node, NodeBuilder};
 
@@ -35,15 +35,14 @@ pub fn run(args: ServeArgs) -> Outcome {
     let (settings, output) = (client.common.settings()?, client.common.output);
     output.start_log(Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
-    let builder = client.builder(settings).share(&dir).read_only(read_only).write_only(write_only);
-    let builder = allow.iter().fold(builder, NodeBuilder::allow);
-    let node = stop_when_interrupted(join_once_approved(builder)?)?;
+    let hub = client.home()?.first_hub();
+    let node = client.join(settings, |builder| {
+        let builder = builder.share(&dir).read_only(read_only).write_only(write_only);
+        join_once_approved(allow.iter().fold(builder, NodeBuilder::allow))
+    })?;
+    let node = stop_when_interrupted(node)?;
     let (name, id, dir) = (node.name(), node.id(), dir.to_string_lossy());
-    let flag = client
-        .hub
-        .first()
-        .map(|hub| format!(" --hub {}", quoted(&hub.to_string())))
-        .unwrap_or_default();
+    let flag = hub_flag(&hub.to_string(), &client.common);
     let first = match read_only {
         true => format!("Get a file:      ringhaul get{flag} {name}:FILE"),
         false => format!("Send it a file:  ringhaul send{flag} FILE {name}:"),

@@ -141,8 +141,9 @@ pub fn get(args: GetArgs) -> Outcome {
 
 impl Moving {
     fn connect(&self) -> Result<Arc<Node>, Failure> {
-        let builder = self.client.prepare()?;
-        stop_when_interrupted(self.patiently(|| builder.clone().connect())?)
+        let settings = self.client.prepare()?;
+        let connect = |builder: crate::NodeBuilder| self.patiently(|| builder.clone().connect());
+        stop_when_interrupted(self.client.join(settings, connect)?)
     }
 
     /// With `--retry-for`, repeats a step that comes before the transfer.

@@ -1,15 +1,18 @@
 //! Addresses as users write them: `host:port`, `tcp://host:port` or `tls://host:port`. The last
 //! may end in `/sha256=HEX`, which pins the hub's certificate and needs no quotes in a shell.
 
-use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::{fmt, io, str::FromStr};
+
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::plane::tls::Fingerprint;
 
 const DEFAULT_PORT: u16 = 9000;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub struct Address {
     pub host: String,
     pub port: u16,
@@ -25,6 +28,16 @@ pub enum Scheme {
 impl Address {
     pub fn is_tls(&self) -> bool {
         self.scheme != Scheme::Tcp
+    }
+
+    /// Judged by how it is written, without asking a resolver.
+    pub fn is_loopback(&self) -> bool {
+        self.host == "localhost" || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
+
+    /// Whatever the scheme and the pin.
+    pub fn is_same_port(&self, other: &Self) -> bool {
+        self.host.eq_ignore_ascii_case(&other.host) && self.port == other.port
     }
 
     pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
@@ -83,6 +96,20 @@ impl fmt::Display for Address {
             Scheme::Tls { pin: None } => write!(f, "tls://{host}:{port}"),
             Scheme::Tls { pin: Some(pin) } => write!(f, "tls://{host}:{port}/{pin}"),
         }
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
+    }
+}
+
+impl From<Address> for String {
+    fn from(address: Address) -> Self {
+        address.to_string()
     }
 }
 

@@ -3,11 +3,15 @@
 mod address;
 mod backoff;
 mod exchange;
+mod probe;
+mod remembered;
 mod stock;
 
 pub use address::{Address, Scheme};
 pub use backoff::Backoff;
 pub use exchange::Exchange;
+pub use probe::{Probe, probe};
+pub use remembered::{Enrolment, Remembered};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{DeviceKey, StateDir, random};
@@ -75,12 +79,7 @@ impl Dialer {
         if addresses.is_empty() {
             addresses.push(Address::default());
         }
-        let with_trust = |address: Address| match address.scheme {
-            Scheme::Tcp => Ok((address, None)),
-            Scheme::Tls { pin } => {
-                Trust::new(&address.host, pin, &settings.tls).map(|trust| (address, Some(trust)))
-            }
-        };
+        let with_trust = |address| trust_for(&address, settings).map(|trust| (address, trust));
         let hubs = addresses.into_iter().map(with_trust).collect::<Result<_>>()?;
         let (key, pace_loopback) = (state.key(name)?, settings.link.pace_loopback);
         let (name, state) = (name.into(), state.clone());
@@ -205,6 +204,13 @@ impl Dialer {
             kind,
             format!("the hub at {address} {verdict} {name}: {cause} (code {code})"),
         ))
+    }
+}
+
+fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>> {
+    match address.scheme {
+        Scheme::Tcp => Ok(None),
+        Scheme::Tls { pin } => Trust::new(&address.host, pin, &settings.tls).map(Some),
     }
 }
 

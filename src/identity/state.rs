@@ -29,17 +29,24 @@ pub struct LocalHub {
 pub struct StateDir(PathBuf);
 
 impl StateDir {
-    /// Opens `path`, or by default `ringhaul` in the XDG state folder. Makes it if need be.
+    /// [`StateDir::locate`], and makes the folder if need be.
     pub fn open(path: Option<PathBuf>) -> Result<Self> {
+        let state = Self::locate(path)?;
+        state.folder("keys")?;
+        Ok(state)
+    }
+
+    /// `path`, or by default `ringhaul` in the XDG state folder.
+    pub fn locate(path: Option<PathBuf>) -> Result<Self> {
         let xdg = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
         let base = xdg.filter(|path| path.is_absolute());
         let base = base.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
         let path = path.or(base.map(|base| base.join("ringhaul")));
-        let path =
-            path.ok_or_else(|| Error::invalid("there is no home folder: give --state DIR"))?;
-        let state = Self(path);
-        state.folder("keys")?;
-        Ok(state)
+        path.map(Self).ok_or_else(|| Error::invalid("there is no home folder: give --state DIR"))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
     }
 
     /// A private folder within, made if need be.
@@ -84,9 +91,14 @@ impl StateDir {
         Err(Error::invalid(format!("{SLOTS} commands are running as {name}: wait for one to end")))
     }
 
+    pub fn key_file(&self, name: &str) -> PathBuf {
+        self.0.join("keys").join(format!("{}.v1.pem", file_name(name)))
+    }
+
     /// The key of the device called `name`, made on first use.
     pub fn key(&self, name: &str) -> Result<DeviceKey> {
-        let path = self.folder("keys")?.join(format!("{}.v1.pem", file_name(name)));
+        self.folder("keys")?;
+        let path = self.key_file(name);
         let pem = read_or_create(&path, || DeviceKey::generate().to_pem())?;
         DeviceKey::from_pem(&pem).ok_or_else(|| {
             let path = path.display();

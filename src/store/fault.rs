@@ -24,7 +24,10 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         Some(Errno::FBIG) => (Code::TOO_LARGE, "the file is too large for this file system"),
         Some(Errno::NOSPC) => (Code::INTERNAL, "no space left on the disk"),
         Some(Errno::DQUOT) => (Code::INTERNAL, "the disk quota is used up"),
-        Some(Errno::NOSYS) => (Code::INTERNAL, "openat2 is missing; Linux 5.6 or later is needed"),
+        Some(Errno::NOSYS) => (
+            Code::INTERNAL,
+            "openat2 is missing; it needs Linux 5.6, and no RestrictSUIDSGID= in a systemd unit",
+        ),
         _ => return Fault::new(Code::INTERNAL, format!("cannot {doing}: {error}")),
     };
     Fault::new(code, format!("cannot {doing}: {why}"))

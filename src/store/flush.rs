@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 
 use rustix::fs;
 
+use super::kernel_is_at_least;
+
 /// Up to this many are synced one by one: syncing a file system also waits for others' writes.
 const FEW: usize = 8;
 /// ext2 to ext4, XFS, Btrfs, F2FS and tmpfs. Elsewhere `syncfs` may promise less than `fsync` does:
@@ -12,12 +14,7 @@ const FEW: usize = 8;
 const TRUSTED: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
 
 /// Before Linux 5.17, `syncfs` could hide a failure.
-static REPORTS_ERRORS: LazyLock<bool> = LazyLock::new(|| {
-    let system = rustix::system::uname();
-    let release = system.release().to_string_lossy();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
-    matches!((numbers.next(), numbers.next()), (Some(Ok(a)), Some(Ok(b))) if (a, b) >= (5, 17))
-});
+static REPORTS_ERRORS: LazyLock<bool> = LazyLock::new(|| kernel_is_at_least((5, 17)));
 
 /// Whether one `syncfs` on `folder` should stand in for the `fsync` of `count` things near it. It
 /// reports the errors since `folder` was opened, so open that before writing.

@@ -11,6 +11,7 @@ mod expiry;
 mod fault;
 mod flush;
 mod folder;
+mod health;
 mod landing;
 mod listing;
 mod meta;
@@ -30,6 +31,7 @@ mod walk;
 
 pub use fault::{check_size, disk_fault};
 pub use folder::Store;
+pub use health::{Health, kernel_is_at_least};
 pub use landing::Landing;
 pub use meter::Meter;
 pub use origins::Origins;

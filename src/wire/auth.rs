@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::admin::Item;
 use super::envelope::OK;
 use super::tree::Place;
-use super::{NodeId, is_default};
+use super::{NodeId, is_default, unix_now};
 
 pub const REGISTER: &str = "register";
 pub const LOGIN: &str = "login";
@@ -192,6 +192,9 @@ pub struct Reply {
     /// Ours: [`APP`].
     #[serde(skip_serializing_if = "is_default")]
     pub app: String,
+    /// Ours: the hub's clock, in Unix seconds.
+    #[serde(skip_serializing_if = "is_default")]
+    pub now: i64,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -209,6 +212,6 @@ impl Reply {
 
     pub fn failure(code: u32, msg: impl Into<String>) -> Self {
         let (msg, app) = (msg.into(), APP.into());
-        Self { code, msg, app, ..Self::default() }
+        Self { code, msg, app, now: unix_now(), ..Self::default() }
     }
 }

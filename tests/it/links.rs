@@ -36,7 +36,7 @@ fn wait_for_heartbeats(proxy: &Proxy) {
 }
 
 /// `ringhaul` with `words`, under the shell's `ulimit` with `limit`.
-fn limited(rig: &Rig, limit: &str, words: &[&str]) -> Command {
+pub fn limited(rig: &Rig, limit: &str, words: &[&str]) -> Command {
     let (inner, mut shell) = (rig.command(words), Command::new("/bin/sh"));
     shell.arg("-c").arg(format!("ulimit {limit} && exec \"$0\" \"$@\""));
     shell.arg(inner.get_program()).args(words).current_dir(rig.at("")).stdin(Stdio::null());
@@ -193,7 +193,7 @@ fn a_hub_out_of_descriptors_refuses_the_extra_links_without_spinning_and_recover
 
 /// Makes the kernel refuse this thread and its children io_uring, as Docker does, and larger
 /// pipes, as it does once a user's quota is spent.
-fn restrict_this_thread() {
+pub fn restrict_this_thread() {
     let resize = libc::F_SETPIPE_SZ as u64;
     let resize = SeccompCondition::new(1, SeccompCmpArgLen::Dword, SeccompCmpOp::Eq, resize);
     let calls = BTreeMap::from([

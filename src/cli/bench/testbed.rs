@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::load::Path;
 use super::scratch::Scratch;
 use crate::cli::args::Common;
+use crate::cli::home::Home;
 use crate::dial::{Address, Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{StateDir, host_name};
@@ -64,7 +65,11 @@ impl Testbed {
                 |own| own.address().to_string().parse(),
             )
         };
-        let (name, state) = (common.name.clone().unwrap_or_else(host_name), StateDir::open(state)?);
+        let name = match hub {
+            Some(hub) => Home::find(std::slice::from_ref(hub), common)?.name,
+            None => common.name.clone().unwrap_or_else(host_name),
+        };
+        let state = StateDir::open(state)?;
         // Under the device's own number, a receiver would displace a running `serve`, and take
         // files that are meant for it into a folder that is about to be removed.
         let node = |address: Address, store: Option<Store>| {

@@ -67,7 +67,7 @@ pub fn run(args: TuneArgs) -> Outcome {
     common.output.start_log(Level::ERROR);
     let findings = Scratch::with(|scratch| match &args.node {
         Some(name) => {
-            let node = args.client.builder(settings.clone()).connect()?;
+            let node = args.client.join(settings.clone(), crate::NodeBuilder::connect)?;
             Tuner::new(&args, (&node, node.resolve(name)?), scratch)?.measure(&settings)
         }
         None => {
