@@ -10,6 +10,7 @@ mod cli;
 mod control;
 mod dial;
 mod error;
+mod http;
 mod identity;
 mod job;
 mod node;

@@ -2,10 +2,13 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use super::listen::Listeners;
 use super::node::{Node, open_share};
+use super::probe::Probe;
 use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
@@ -19,6 +22,10 @@ use crate::wire::auth::name_fault;
 use crate::wire::tree::Ancestor;
 
 const MOST_CORES: usize = 1024;
+/// A draining hub that has relayed nothing for this long has nothing left to wait for.
+const LULL: Duration = Duration::from_millis(250);
+/// How the keys begin that [`Hub::reload`] applies.
+const RELOADED: [&str; 3] = ["auth.", "limit.", "hub.drain_sec"];
 
 /// A running relay hub. It works on threads of its own; dropping it closes every link.
 ///
@@ -35,6 +42,8 @@ pub struct Hub {
     name: String,
     listeners: Listeners,
     state: StateDir,
+    settings: Settings,
+    probe: Probe,
     stop: Option<crossbeam_channel::Sender<()>>,
     control: Option<JoinHandle<()>>,
     cores: Cores,
@@ -87,11 +96,38 @@ impl Hub {
         self.listeners.public().to_string()
     }
 
-    /// Reads `tls.cert_file` and `tls.key_file` again, for the links that come from now on. After
-    /// an error in them, the old certificate stays in use.
-    pub fn reload_certificate(&self) -> Result<()> {
+    /// Applies the `auth.*` and `limit.*` settings, and reads the certificate's files again. Gives
+    /// the other keys that differ, which need a restart. After an error, nothing has changed.
+    pub fn reload(&self, settings: &Settings) -> Result<Vec<String>> {
         self.listeners.reload_certificate()?;
-        self.listeners.note(&self.name, &self.state)
+        let new = settings.clone();
+        self.probe.ask(move |control| control.reload(new));
+        if let Err(error) = self.listeners.note(&self.name, &self.state) {
+            tracing::warn!("{error}");
+        }
+        let changed =
+            settings.describe().zip(self.settings.describe()).filter(|(new, old)| new[1] != old[1]);
+        let left = changed
+            .map(|([key, ..], _)| key)
+            .filter(|key| !RELOADED.iter().any(|it| key.starts_with(it)));
+        Ok(left.map(String::from).collect())
+    }
+
+    /// Stops taking links, which frees its ports. Returns once nothing is being relayed, or after
+    /// `limit`. Transfers that are cut when the hub is then dropped resume on the next one.
+    pub fn drain(&self, limit: Duration) {
+        self.probe.draining.store(true, Relaxed);
+        self.listeners.shut_down();
+        let (started, mut before) = (Instant::now(), 0);
+        while started.elapsed() < limit
+            && std::mem::replace(&mut before, self.probe.relayed_bytes()) != before
+        {
+            std::thread::sleep(LULL.min(limit.saturating_sub(started.elapsed())));
+        }
+    }
+
+    pub(crate) fn probe(&self) -> Probe {
+        self.probe.clone()
     }
 
     /// How many cores forward frames.
@@ -207,13 +243,24 @@ impl HubBuilder {
         });
         let start_node =
             store.map(|store| own_node(name.clone(), store, self.settings.clone(), self.io));
-        let (key, settings, uplink) = (state.key(&name)?, self.settings, uplink.transpose()?);
+        let (key, settings, uplink) =
+            (state.key(&name)?, self.settings.clone(), uplink.transpose()?);
         let setup = Setup { own, key, settings, private, uplink, start_node };
         let control = Control::new(setup, cores.relay().clone(), registry)?;
-        let inputs = Inputs { auth, other, written, stop: stopped };
+        let (to_control, orders) = crossbeam_channel::unbounded();
+        let probe = Probe::new(&name, cores.relay().clone(), control.stats(), to_control);
+        let inputs = Inputs { orders, auth, other, written, stop: stopped };
         let control = spawn_thread("control", move || control.run(inputs))?;
-        let mut hub =
-            Hub { name, listeners, state, stop: Some(stop), control: Some(control), cores };
+        let mut hub = Hub {
+            name,
+            listeners,
+            state,
+            settings: self.settings,
+            probe,
+            stop: Some(stop),
+            control: Some(control),
+            cores,
+        };
         hub.listeners.start(&mut hub.cores)?;
         Ok(hub)
     }

@@ -23,7 +23,7 @@ pub(super) struct Listeners {
     wanted: Vec<Address>,
     /// The same, as they were bound.
     pub bound: Vec<SocketAddr>,
-    /// Until the cores take them.
+    /// The cores have duplicates.
     sockets: Vec<TcpListener>,
     /// Only if a listener has TLS.
     certificate: Option<Arc<Certificate>>,
@@ -68,9 +68,9 @@ impl Listeners {
         self.certificate.as_deref().map_or(Ok(()), Certificate::reload)
     }
 
-    pub fn start(&mut self, cores: &mut Cores) -> Result<()> {
+    pub fn start(&self, cores: &mut Cores) -> Result<()> {
         let config = self.certificate.clone().map(server_config).map(Arc::new);
-        for ((socket, wanted), bound) in self.sockets.drain(..).zip(&self.wanted).zip(&self.bound) {
+        for ((socket, wanted), bound) in self.sockets.iter().zip(&self.wanted).zip(&self.bound) {
             if !wanted.is_tls() && !bound.ip().is_loopback() {
                 tracing::warn!(
                     "{bound} has no TLS: anyone on the path can read and change files, their \
@@ -78,9 +78,19 @@ impl Listeners {
                      the network, use --listen tls://{bound}"
                 );
             }
+            let socket = socket
+                .try_clone()
+                .map_err(|it| Error::io(format!("cannot listen on {bound}"), it))?;
             cores.listen(socket, config.clone().filter(|_| wanted.is_tls()))?;
         }
         Ok(())
+    }
+
+    pub fn shut_down(&self) {
+        // Fails only if it has been done before.
+        self.sockets
+            .iter()
+            .for_each(|it| _ = rustix::net::shutdown(it, rustix::net::Shutdown::Both));
     }
 
     /// Each listener under its IP address, pinned if its certificate is self-signed.

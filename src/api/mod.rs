@@ -5,8 +5,10 @@ mod files;
 mod hub;
 mod listen;
 mod node;
+mod probe;
 mod transfer;
 
 pub use files::{Listing, NodeInfo, Preview};
 pub use hub::{Hub, HubBuilder};
 pub use node::{Node, NodeBuilder};
+pub(crate) use probe::Probe;

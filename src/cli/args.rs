@@ -94,23 +94,23 @@ pub struct Common {
 impl Common {
     /// The file, then the environment, then `--set`: the later wins.
     pub fn settings(&self) -> Result<Settings, Failure> {
-        self.settings_unless_missing(false)
+        self.read_settings(false).map_err(Failure::Usage)
     }
 
     /// With `may_be_missing`, it is no error if the file of `--config` does not exist.
-    pub fn settings_unless_missing(&self, may_be_missing: bool) -> Result<Settings, Failure> {
+    pub fn read_settings(&self, may_be_missing: bool) -> Result<Settings, String> {
         let required = self.config.is_some() && !may_be_missing;
         let mut settings = Settings::default();
         if let Some(path) =
             self.config.clone().or_else(default_file).filter(|it| required || it.exists())
         {
-            settings.read_file(path).map_err(Failure::usage)?;
+            settings.read_file(path).map_err(|error| error.to_string())?;
         }
-        settings.read_env().map_err(Failure::usage)?;
+        settings.read_env().map_err(|error| error.to_string())?;
         for change in &self.set {
-            let malformed = || Failure::Usage(format!("--set {change}: write KEY=VALUE"));
+            let malformed = || format!("--set {change}: write KEY=VALUE");
             let (key, value) = change.split_once('=').ok_or_else(malformed)?;
-            settings.set_from(key, value, "--set").map_err(Failure::usage)?;
+            settings.set_from(key, value, "--set").map_err(|error| error.to_string())?;
         }
         Ok(settings)
     }

@@ -1,16 +1,23 @@
 //! `ringhaul hub`
 
+use std::net::TcpListener;
 use std::path::PathBuf;
 
 use clap::Args;
+use crossbeam_channel::select;
+use sd_notify::NotifyState;
 use serde_json::json;
 use tracing::Level;
 
 use super::args::Common;
 use super::output::quoted;
 use super::{Outcome, process};
-use crate::Hub;
 use crate::dial::Address;
+use crate::http::{self, Server, Token};
+use crate::identity::host_name;
+use crate::{Hub, HubBuilder, Settings};
+
+const MONITOR_CONNECTIONS: usize = 64;
 
 #[derive(Args)]
 pub struct HubArgs {
@@ -26,34 +33,92 @@ pub struct HubArgs {
     /// How many cores forward frames [default: one per CPU]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     cores: Option<u16>,
+    /// Serve metrics, health checks and a status page on HOST:PORT
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
     #[command(flatten)]
     common: Common,
 }
 
+/// A flag wins over its setting.
+fn chosen(flags: &[Address], setting: &[String]) -> Vec<String> {
+    if flags.is_empty() { setting.into() } else { flags.iter().map(Address::to_string).collect() }
+}
+
 pub fn run(args: HubArgs) -> Outcome {
-    let HubArgs { listen, parent, dir, cores, common } = args;
-    let settings = common.settings()?;
-    common.output.start_log(Level::INFO);
-    let interrupted = process::interruption()?;
-    let mut builder = Hub::builder().settings(settings).io(common.io);
-    builder = listen.iter().fold(builder, |builder, address| builder.listen(address));
-    builder = parent.iter().fold(builder, |builder, address| builder.parent(address));
+    let HubArgs { listen, parent, dir, cores, http, common } = args;
+    let mut settings = common.settings()?;
+    common.output.start_log_as(settings.log, Level::INFO);
+    let (interrupted, hangups) = (process::interruption()?, process::hangups()?);
+    let (parent, cores) = (chosen(&parent, &settings.hub.parents), cores.or(settings.hub.cores));
+    let http = http.or(settings.http.listen.clone()).as_deref().map(http::bind).transpose()?;
+    let mut builder = Hub::builder().settings(settings.clone()).io(common.io);
+    builder = chosen(&listen, &settings.hub.listen).iter().fold(builder, HubBuilder::listen);
+    builder = parent.iter().fold(builder, HubBuilder::parent);
     builder = common.permit.iter().fold(builder, |builder, permit| builder.permit(permit));
     builder = common.name.iter().fold(builder, |builder, name| builder.name(name));
     builder = common.state.iter().fold(builder, |builder, state| builder.state(state));
     builder = dir.iter().fold(builder, |builder, dir| builder.share(dir));
     builder = cores.iter().fold(builder, |builder, cores| builder.cores((*cores).into()));
     let hub = builder.start()?;
+    let monitor = http.map(|listener| start_monitor(&hub, listener, &settings)).transpose()?;
+    let page = monitor.as_ref().map(|(_, link)| link);
     let json = json!({
+        "http": page,
         "name": hub.name(),
         "listen": hub.urls(),
         "address": hub.public_url(),
         "cores": hub.cores(),
         "io": hub.io().to_string(),
     });
-    common.output.report(json, welcome(&hub, &common, parent.is_empty()));
-    let _ = interrupted.recv();
+    let page = page.map(|link| format!("Watch it:        {link}\n")).unwrap_or_default();
+    common.output.report(json, welcome(&hub, &common, parent.is_empty()) + &page);
+    process::tell_supervisor(NotifyState::Ready);
+    while select! { recv(hangups) -> _ => true, recv(interrupted) -> _ => false } {
+        match reload(&hub, &common) {
+            Ok(new) => settings = new,
+            Err(cause) => tracing::error!("kept the old settings: {cause}"),
+        }
+    }
+    process::tell_supervisor(NotifyState::Stopping);
+    tracing::info!("draining for up to {:?}; a second signal stops at once", settings.hub.drain);
+    hub.drain(settings.hub.drain);
     Ok(())
+}
+
+fn reload(hub: &Hub, common: &Common) -> Result<Settings, String> {
+    let settings = common.read_settings(false)?;
+    let left = hub.reload(&settings).map_err(|error| error.to_string())?;
+    tracing::info!("reloaded the roles, limits and certificate");
+    if !left.is_empty() {
+        tracing::warn!("these changes need a restart: {}", left.join(", "));
+    }
+    Ok(settings)
+}
+
+/// Also gives the link to the status page. That holds the token only if we have made it up.
+fn start_monitor(
+    hub: &Hub,
+    listener: TcpListener,
+    settings: &Settings,
+) -> crate::Result<(Server, String)> {
+    let given = settings.http.token.as_ref().map(|secret| secret.0.as_str());
+    let private = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
+    let token = (given.is_some() || !private).then(|| Token::new(given));
+    let query = token
+        .iter()
+        .filter(|_| given.is_none())
+        .map(|it| format!("?token={}", it.reveal()))
+        .collect::<String>();
+    let server =
+        Server::start(listener, None, http::monitor(hub.probe(), token), MONITOR_CONNECTIONS)?;
+    let place = match server.address {
+        anywhere if anywhere.ip().is_unspecified() => {
+            format!("{}:{}", host_name(), anywhere.port())
+        }
+        address => address.to_string(),
+    };
+    Ok((server, format!("http://{place}/{query}")))
 }
 
 fn welcome(hub: &Hub, common: &Common, is_root: bool) -> String {

@@ -11,6 +11,7 @@ mod doctor;
 mod edit;
 mod home;
 mod hub;
+mod log;
 mod manual;
 mod nodes;
 mod output;
@@ -94,6 +95,7 @@ pub fn main() -> ExitCode {
         Verb::Config(args) => config::run(args),
         Verb::Tune(args) => tune::run(args),
     };
+    log::flush();
     ExitCode::from(match outcome {
         Ok(()) => 0,
         Err(Failure::Failed(error)) => {

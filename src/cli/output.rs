@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use clap::Args;
 use tracing::Level;
 
+use crate::settings::LogSettings;
 use crate::wire::printable;
 
 #[derive(Args, Clone, Copy)]
@@ -40,10 +41,13 @@ impl Output {
 
     /// Starts the log at `usual`, unless `--quiet` or `RINGHAUL_LOG` say otherwise.
     pub fn start_log(self, usual: Level) {
+        self.start_log_as(LogSettings::default(), usual);
+    }
+
+    pub fn start_log_as(self, settings: LogSettings, usual: Level) {
         let chosen = std::env::var("RINGHAUL_LOG").ok().and_then(|level| level.parse().ok());
-        let level = chosen.unwrap_or(if self.quiet { Level::ERROR } else { usual });
-        let log = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(level);
-        log.with_target(false).log_internal_errors(false).init();
+        let usual = if self.quiet { Level::ERROR } else { settings.level.unwrap_or(usual) };
+        super::log::start(chosen.unwrap_or(usual), settings.json);
     }
 }
 

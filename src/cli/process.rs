@@ -71,3 +71,19 @@ fn first_of(wanted: &[i32]) -> Result<Receiver<()>> {
     })?;
     Ok(interrupted)
 }
+
+/// Gets a message for each SIGHUP.
+pub fn hangups() -> Result<Receiver<()>> {
+    let mut signals =
+        Signals::new([SIGHUP]).map_err(|it| Error::io("cannot handle signals", it))?;
+    let (tell, hangups) = crossbeam_channel::bounded(1);
+    spawn_thread("hangups", move || signals.forever().for_each(|_| _ = tell.try_send(())))?;
+    Ok(hangups)
+}
+
+/// Does nothing unless systemd has started us.
+pub fn tell_supervisor(state: sd_notify::NotifyState) {
+    if let Err(cause) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {cause}");
+    }
+}

@@ -33,7 +33,7 @@ pub struct ServeArgs {
 pub fn run(args: ServeArgs) -> Outcome {
     let ServeArgs { dir, read_only, write_only, allow, client } = args;
     let (settings, output) = (client.common.settings()?, client.common.output);
-    output.start_log(Level::INFO);
+    output.start_log_as(settings.log, Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
     let hub = client.home()?.first_hub();
     let node = client.join(settings, |builder| {
@@ -56,6 +56,7 @@ pub fn run(args: ServeArgs) -> Outcome {
         json!({ "name": name, "node": id, "dir": dir }),
         format!("Sharing {dir} as {name} (node {id}).\n\n{first}\n{second}"),
     );
+    super::process::tell_supervisor(sd_notify::NotifyState::Ready);
     Ok(node.wait()?)
 }
 

@@ -70,7 +70,12 @@ impl Control {
             Ok(reply) if !changes => self.answer(asker, &reply),
             Ok(reply) => {
                 let (actor, name) = (query.actor.device(), printable(&reply.device_id));
-                tracing::info!("node {actor} did {action} for the device {name:?}");
+                tracing::info!(
+                    audit = "admin",
+                    allowed = true,
+                    peer = actor.device().0,
+                    "node {actor} did {action} for the device {name:?}"
+                );
                 let revision = self.registry.revision();
                 self.when_stored(revision, asker, move |control, asker| {
                     control.answer(asker, &reply)

@@ -146,6 +146,10 @@ impl Control {
         };
         let (name, pubkey) = (request.device_id.clone(), request.pubkey.clone());
         tracing::info!(
+            audit = "register",
+            allowed = true,
+            peer = asker.link.origin(),
+            node = node.0,
             "{} registered from {:.45} as node {node}",
             printable(&name),
             printable(&request.from)
@@ -189,6 +193,9 @@ impl Control {
         {
             let (name, cause) = (printable(&request.device_id), printable(&refusal.msg));
             tracing::warn!(
+                audit = "register",
+                allowed = false,
+                peer = asker.link.origin(),
                 "refused to register {name} from {:.45}: {cause}",
                 printable(&request.from)
             );

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Control, send_back};
 use crate::identity::Written;
-use crate::plane::relay::{Link, Receipt};
+use crate::plane::relay::{Excess, Link, Receipt};
 use crate::wire::Header;
 use crate::wire::auth::{LOGIN, REGISTER, Reply, code};
 use crate::wire::envelope::{self, Envelope};
@@ -35,7 +35,22 @@ impl Control {
         let asker = Asker { link, action: action.into(), header, _receipt };
         let attempt =
             [LOGIN, REGISTER].contains(&action) || self.tree.end_of(&asker.link).is_none();
-        if asker
+        if let Some(limit) = asker.link.unwelcome() {
+            let (link, cause) = (
+                asker.link.clone(),
+                match limit {
+                    Excess::Links => "the hub is full (limit.links)",
+                    Excess::LinksPerAddress => {
+                        "too many links from this address (limit.links_per_address)"
+                    }
+                },
+            );
+            tracing::warn!(peer = link.origin(), "refused a link: {cause}");
+            self.refuse(asker, code::TOO_MANY, cause);
+            link.close(cause);
+        } else if let Err((code, cause)) = self.ration(&asker.link) {
+            self.refuse(asker, code, &cause);
+        } else if asker
             .link
             .peer()
             .filter(|_| attempt)

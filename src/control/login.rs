@@ -100,7 +100,14 @@ impl Control {
 
     fn refuse_login(&mut self, asker: Asker, login: &Login, cause: &str) {
         let name = printable(&login.device_id);
-        tracing::warn!("refused the login of {name:.128} from {}: {cause}", asker.link);
+        self.stats.refused_logins.add(1);
+        tracing::warn!(
+            audit = "login",
+            allowed = false,
+            peer = asker.link.origin(),
+            "refused the login of {name:.128} from {}: {cause}",
+            asker.link
+        );
         self.note_failure(&asker.link);
         // Clocks get set right, so a node that serves should keep trying.
         let retry = unix_now().abs_diff(login.ts) > self.settings.auth.login_window.as_secs();
@@ -152,6 +159,15 @@ impl Control {
             Ok(()) => {
                 let mut heartbeat_ms = 0;
                 if self.tree.end_of(&asker.link) == Some(node) {
+                    let (name, link) = (printable(&credential.device_id), &asker.link);
+                    self.stats.logins.add(1);
+                    tracing::info!(
+                        audit = "login",
+                        allowed = true,
+                        peer = node.device().0,
+                        node = node.0,
+                        "{name} logged in from {link}"
+                    );
                     self.open_link(&asker.link, node, wants_hub);
                     heartbeat_ms = self.agree_on_heartbeats(&asker.link, node);
                 }
@@ -186,6 +202,8 @@ impl Control {
         self.child_hubs.remove(link);
         if is_hub {
             self.child_hubs.insert(link.clone(), ChildHub { node, is_ours: wants_hub });
+        } else {
+            link.set_allowance(self.rations.allowance(node));
         }
         let as_node = if is_ours { Peer::Windowed } else { Peer::Plain };
         link.set_kind(if is_hub { Peer::Hub } else { as_node });

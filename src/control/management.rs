@@ -42,6 +42,9 @@ impl Control {
         from: &Link,
         message: &Envelope,
     ) -> Result<Option<Response>, Failure> {
+        if !message.action.ends_with("_resp") {
+            self.ration(from)?;
+        }
         let (routes, action) = (self.tree.routes(), message.action.as_str());
         let target = Some(frame.header.target).filter(|target| *target != NodeId::NONE);
         let target = target.unwrap_or(self.hub());

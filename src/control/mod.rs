@@ -14,8 +14,10 @@ mod children;
 mod devices;
 mod login;
 mod management;
+mod oversight;
 mod own_node;
 mod parent;
+mod rations;
 mod requests;
 mod roles;
 #[cfg(test)]
@@ -50,12 +52,15 @@ const TICK: Duration = Duration::from_millis(100);
 
 /// The control thread's queues.
 pub struct Inputs {
+    pub orders: Receiver<Order>,
     pub auth: Receiver<Event>,
     pub other: Receiver<Event>,
     pub written: Receiver<Written>,
     /// Disconnected to stop the thread.
     pub stop: Receiver<()>,
 }
+
+pub use oversight::{ControlStats, Order, Roll, WAIT_BOUNDS};
 
 /// What a hub is.
 pub struct Setup {
@@ -86,6 +91,8 @@ pub struct Control {
     own_node: OwnNode,
     waiting: WaitingRoom,
     attempts: Attempts,
+    rations: rations::Rations,
+    stats: Arc<ControlStats>,
 }
 
 impl Control {
@@ -107,6 +114,8 @@ impl Control {
             own_node: OwnNode::new(start_node),
             waiting: WaitingRoom::default(),
             attempts: Attempts::default(),
+            rations: Default::default(),
+            stats: Arc::default(),
         };
         if control.is_root() {
             let (name, pubkey) = (control.name.clone(), control.key.public().encode());
@@ -126,10 +135,15 @@ impl Control {
     pub fn run(mut self, inputs: Inputs) {
         let (ticks, dialled) = (crossbeam_channel::tick(TICK), self.upward.news());
         loop {
+            self.stats.placed.store(
+                self.is_root() || self.upward.parent.is_some(),
+                std::sync::atomic::Ordering::Relaxed,
+            );
             let alive = select! {
                 recv(inputs.auth) -> event => event.map(|event| self.handle(event)),
                 recv(inputs.other) -> event => event.map(|event| self.handle(event)),
                 recv(inputs.written) -> written => written.map(|written| self.on_written(written)),
+                recv(inputs.orders) -> order => order.map(|order| order(&mut self)),
                 recv(dialled) -> news => news.map(|news| self.on_dialled(news)),
                 recv(ticks) -> now => now.map(|now| self.on_tick(now)),
                 recv(inputs.stop) -> stop => stop,
@@ -143,11 +157,19 @@ impl Control {
 
     fn on_tick(&mut self, now: Instant) {
         self.attempts.forgive(now);
+        self.rations.forget_the_idle(now);
         self.give_up_on_overdue(now);
         self.refresh_more();
     }
 
     fn handle(&mut self, event: Event) {
+        let waited = if let Event::Frame(_, receipt) = &event { Some(receipt.age()) } else { None };
+        let started = Instant::now();
+        self.act_on(event);
+        waited.into_iter().for_each(|waited| self.stats.count_wait(waited + started.elapsed()));
+    }
+
+    fn act_on(&mut self, event: Event) {
         match event {
             Event::Closed(link) if self.is_parent(&link) => self.on_parent_lost(),
             Event::Closed(link) => {

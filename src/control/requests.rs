@@ -7,7 +7,7 @@ use crate::identity::{FILE_READ, FILE_WRITE};
 use crate::plane::relay::Link;
 use crate::routing::Passage;
 use crate::wire::envelope::{self, Envelope, skim_action};
-use crate::wire::{Frame, Header, NodeId, SubProto, is_default};
+use crate::wire::{Frame, Header, NodeId, SubProto, is_default, printable};
 
 /// The part of a file request that a hub reads. A refusal repeats it, since clients match on it.
 #[derive(Default, Serialize, Deserialize)]
@@ -93,6 +93,7 @@ impl Control {
         request: &FileRequest,
         perm: &str,
     ) -> Result<(), Failure> {
+        self.ration(from)?;
         let target = match request.target {
             NodeId::NONE if request.op == "list" => self.hub(),
             NodeId::NONE => return Err((400, "the request names no target".into())),
@@ -106,7 +107,20 @@ impl Control {
         };
         if check {
             let grant = self.grant(frame.header.source);
-            if !grant.allows(perm) {
+            let (allowed, source) = (grant.allows(perm), frame.header.source);
+            tracing::info!(
+                audit = "permission",
+                allowed,
+                peer = source.device().0,
+                to = target.0,
+                perm,
+                "{} {} for {}",
+                if allowed { "allowed" } else { "denied" },
+                printable(&request.op.chars().take(32).collect::<String>()),
+                printable(self.name_of(source)),
+            );
+            if !allowed {
+                self.stats.denied_requests.add(1);
                 return Err((
                     403,
                     format!("the role {:?} lacks the permission {perm}", grant.role),

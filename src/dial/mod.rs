@@ -140,6 +140,8 @@ impl Dialer {
         if known.code == code::MALFORMED && known.app != auth::APP {
             return self.join_stock(link, address);
         }
+        let known =
+            if known.code == code::TOO_MANY { self.expect_ok(known, address)? } else { known };
         vet.map_or(Ok(()), |vet| vet(&known.place))?;
         let device = match known.node_id {
             NodeId::NONE => self.enrol(&mut link, hub, address)?,

@@ -8,7 +8,7 @@ mod roles;
 mod state;
 mod waiting;
 
-pub use attempts::Attempts;
+pub use attempts::{Attempts, origin};
 pub use key::{DeviceKey, PublicKey};
 pub use registry::{Above, Device, Permit, Registry, Written};
 pub use replay::mark_of;

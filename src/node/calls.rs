@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::gauge::Signal;
 use super::link::{Link, TICK};
 use crate::identity::random;
-use crate::plane::runtime::timeout;
+use crate::plane::runtime::{sleep, timeout};
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::file::{Action, Code, Control, Fault, Op, Pending, Request, Response};
@@ -226,8 +226,26 @@ impl Link {
         fault
     }
 
-    /// Makes a management request of a node or a hub.
+    /// Makes a management request of a node or a hub, waiting out our hub's limit on requests.
     pub async fn manage(
+        &self,
+        target: NodeId,
+        action: &str,
+        request: &management::Request,
+        limit: Duration,
+    ) -> Result<management::Response, Fault> {
+        let started = Instant::now();
+        loop {
+            match self.manage_once(target, action, request, limit).await {
+                Err(fault) if fault.passes() && started.elapsed() < SILENCE_LIMIT => {
+                    sleep(TICK).await
+                }
+                answer => return answer,
+            }
+        }
+    }
+
+    async fn manage_once(
         &self,
         target: NodeId,
         action: &str,

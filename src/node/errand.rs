@@ -73,7 +73,9 @@ impl Driver {
     pub fn meet(&self, node: NodeId, knew: Option<Peer>) -> Result<Peer, Fault> {
         match self.call(async move |link| link.sure_info(node).await) {
             Ok(info) => Ok(Peer::new(node, &info)),
-            Err(fault) if fault.code == Code::NOT_FOUND || fault.is_outage() => Err(fault),
+            Err(fault) if fault.code == Code::NOT_FOUND || fault.is_outage() || fault.passes() => {
+                Err(fault)
+            }
             Err(fault) if knew.is_some_and(|knew| knew.extended) => Err(fault),
             Err(_) => Ok(Peer::plain(node)),
         }

@@ -32,9 +32,21 @@ pub(super) fn file(
     match outcome {
         Ok((size, digest)) => {
             let checked = digest.map_or("checked by size alone", |digest| digest.algorithm());
-            tracing::info!("{did} {path} {by} node {peer}, {size} bytes, {checked}");
+            tracing::info!(
+                audit = "transfer",
+                ok = true,
+                peer = peer.device().0,
+                size,
+                digest = digest.map(|it| it.tagged()),
+                "{did} {path} {by} node {peer}, {size} bytes, {checked}"
+            );
         }
-        Err(fault) => tracing::info!("failed to {to_do} {path} {by} node {peer}: {fault}"),
+        Err(fault) => tracing::info!(
+            audit = "transfer",
+            ok = false,
+            peer = peer.device().0,
+            "failed to {to_do} {path} {by} node {peer}: {fault}"
+        ),
     }
 }
 
@@ -55,6 +67,10 @@ pub(super) fn bundle(way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
     let first = dir.join(&files[0].path).map(|path| path.to_string()).unwrap_or_default();
     let failed = if failed == 0 { String::new() } else { format!(", of which {failed} failed") };
     tracing::info!(
+        audit = "transfer",
+        ok = failed.is_empty(),
+        peer = peer.device().0,
+        size = bytes,
         "{did} {first} and {} more files {by} node {peer}, {bytes} bytes{failed}",
         count - 1
     );
@@ -62,5 +78,10 @@ pub(super) fn bundle(way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
 
 pub(super) fn bundle_failed(way: Way, peer: NodeId, fault: &Fault) {
     let (_, to_do, by) = way.words();
-    tracing::info!("failed to {to_do} a bundle of files {by} node {peer}: {fault}");
+    tracing::info!(
+        audit = "transfer",
+        ok = false,
+        peer = peer.device().0,
+        "failed to {to_do} a bundle of files {by} node {peer}: {fault}"
+    );
 }

@@ -6,5 +6,5 @@ mod forward;
 mod sim;
 mod tree;
 
-pub use forward::{Passage, Route, Routes, Standing, Verdict};
+pub use forward::{Discard, Passage, Route, Routes, Standing, Verdict};
 pub use tree::{Claim, Refusal, Step, Tree};

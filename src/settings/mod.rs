@@ -14,6 +14,7 @@ use keys::KEYS;
 pub(crate) use sources::{default_file, save};
 pub use values::{bytes, duration};
 
+const HIDDEN: &str = "(hidden)";
 /// A hub looks at its links no more often than this.
 pub(crate) const LEAST_HEARTBEAT: Duration = Duration::from_millis(500);
 
@@ -32,6 +33,9 @@ pub struct Settings {
     pub(crate) hub: HubSettings,
     pub(crate) auth: AuthSettings,
     pub(crate) tls: TlsSettings,
+    pub(crate) limit: LimitSettings,
+    pub(crate) http: HttpSettings,
+    pub(crate) log: LogSettings,
     origins: Origins,
 }
 
@@ -65,6 +69,11 @@ pub(crate) struct HubSettings {
     pub splice_min_bytes: usize,
     pub stall_timeout: Duration,
     pub login_timeout: Duration,
+    pub drain: Duration,
+    /// These three stand in for flags of `ringhaul hub`.
+    pub listen: Vec<String>,
+    pub parents: Vec<String>,
+    pub cores: Option<u16>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -89,10 +98,41 @@ pub(crate) struct TlsSettings {
     pub ca_file: Option<PathBuf>,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct LimitSettings {
+    pub links: usize,
+    pub links_per_address: usize,
+    pub requests_per_second: u32,
+    pub node_bytes_per_second: u64,
+    pub buffer_bytes: u64,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct HttpSettings {
+    pub listen: Option<String>,
+    pub token: Option<Secret>,
+}
+
+/// Text that no `Debug` output shows.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Secret(pub String);
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(HIDDEN)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct LogSettings {
+    pub json: bool,
+    pub level: Option<tracing::Level>,
+}
+
 impl Default for Settings {
     fn default() -> Self {
-        let (file, link, hub, auth, tls, origins) = Default::default();
-        let mut settings = Self { file, link, hub, auth, tls, origins };
+        let (file, link, hub, auth, tls, limit, http, log, origins) = Default::default();
+        let mut settings = Self { file, link, hub, auth, tls, limit, http, log, origins };
         for key in KEYS.iter().filter(|key| !key.default.is_empty()) {
             (key.set)(&mut settings, key.default).expect("each default is valid");
         }
@@ -126,9 +166,10 @@ impl Settings {
                 "unknown setting {name:?}; the nearest is {nearest}"
             )));
         };
+        let shown = if name.ends_with(".token") { HIDDEN } else { value };
         (key.set)(self, value)
-            .map_err(|fault| Error::invalid(format!("{name} = {value:?}: {fault}")))?;
-        self.origins.0.insert(key.name, (value.into(), origin.into()));
+            .map_err(|fault| Error::invalid(format!("{name} = {shown:?}: {fault}")))?;
+        self.origins.0.insert(key.name, (shown.into(), origin.into()));
         Ok(())
     }
 

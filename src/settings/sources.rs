@@ -84,6 +84,11 @@ impl Settings {
                 DeValue::Integer(number) => number.to_string(),
                 DeValue::Float(number) => number.to_string(),
                 DeValue::Boolean(flag) => flag.to_string(),
+                DeValue::Array(items) if items.iter().all(|it| it.get_ref().is_str()) => items
+                    .iter()
+                    .filter_map(|it| it.get_ref().as_str())
+                    .collect::<Vec<_>>()
+                    .join(","),
                 _ => return Err((at, format!("{key} takes a string, a number or a boolean"))),
             };
             if key != "version" {

@@ -91,6 +91,22 @@ fn items(text: &str, separator: char) -> impl Iterator<Item = &str> {
     text.split(separator).map(str::trim).filter(|item| !item.is_empty())
 }
 
+pub fn list(text: &str) -> Vec<String> {
+    items(text, ',').map(String::from).collect()
+}
+
+pub fn is_json(text: &str) -> Result<bool, String> {
+    ["text", "json"].contains(&text).then_some(text == "json").ok_or("expected text or json".into())
+}
+
+pub fn secret(text: &str) -> Result<super::Secret, String> {
+    let plain = text.len() >= 8
+        && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_.~".contains(&it));
+    plain
+        .then(|| super::Secret(text.into()))
+        .ok_or("expected at least 8 letters, digits or -_.~".into())
+}
+
 /// `a, b@192.0.2.7`
 pub fn stock_hubs(text: &str) -> Result<Vec<(String, Option<IpAddr>)>, String> {
     let entry = |entry: &str| match entry.rsplit_once('@') {

@@ -191,10 +191,10 @@ fn a_reloaded_certificate_serves_new_links_and_leaves_open_ones() {
     let node = Node::builder().hub(hub.public_url()).state(rig.at("state")).settings(settings);
     let early = node.clone().name("early").share(rig.at("early")).connect().unwrap();
     rig.write("key.pem", "half written");
-    assert!(hub.reload_certificate().is_err() && node.clone().connect().is_ok());
+    assert!(hub.reload(&Settings::default()).is_err() && node.clone().connect().is_ok());
     certify(&rig);
     assert!(node.clone().connect().is_err());
-    hub.reload_certificate().unwrap();
+    hub.reload(&Settings::default()).unwrap();
     assert_eq!(node.connect().unwrap().resolve("early").unwrap(), early.resolve("early").unwrap());
     assert_eq!(permit_command(&rig, &[])[2], hub.public_url());
 }

@@ -59,7 +59,7 @@ pub struct TuneArgs {
 pub fn run(args: TuneArgs) -> Outcome {
     let common = &args.client.common;
     // `--save` may be about to make the file.
-    let settings = common.settings_unless_missing(args.save)?;
+    let settings = common.read_settings(args.save).map_err(Failure::Usage)?;
     let file = common.config.clone().or_else(settings::default_file).filter(|_| args.save);
     if args.save && file.is_none() {
         return Err(Failure::Usage("--save has no file to write: give --config FILE".into()));

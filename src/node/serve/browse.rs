@@ -95,7 +95,13 @@ impl Served {
             _ => store.mkdir(&path),
         };
         self.work(Work::Other, edit).await?;
-        tracing::info!("{} {shown} for node {}", op.as_str(), self.header.source);
+        tracing::info!(
+            audit = "edit",
+            peer = self.header.source.device().0,
+            "{} {shown} for node {}",
+            op.as_str(),
+            self.header.source
+        );
         self.respond(&self.request.granted())
     }
 }

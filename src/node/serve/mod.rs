@@ -105,8 +105,17 @@ impl Served {
 
     fn refuse(&self, fault: &Fault) {
         let moves = |op: &Op| matches!(op, Op::Pull | Op::Offer | Op::PullBundle | Op::OfferBundle);
-        if let Some(op) = self.op().filter(|op| moves(op) && !fault.passes()) {
-            tracing::info!("refused {} from node {}: {fault}", op.as_str(), self.header.source);
+        if let Some(op) =
+            self.op().filter(|op| moves(op) && !fault.passes() || fault.code == Code::FORBIDDEN)
+        {
+            tracing::info!(
+                audit = "transfer",
+                ok = false,
+                peer = self.header.source.device().0,
+                "refused {} from node {}: {fault}",
+                op.as_str(),
+                self.header.source
+            );
         }
         let payload = self.action.response().encode(&self.request.refused(fault));
         self.link.outbox.message(self.header.reply(self.link.node), payload);

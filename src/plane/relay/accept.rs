@@ -36,6 +36,8 @@ async fn accept(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) -> 
                 }
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => break,
                 Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
+                // It has been shut down, because the hub is draining.
+                Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => return Ok(()),
                 Err(cause) => {
                     if !std::mem::replace(&mut refusing, true) {
                         tracing::warn!("refusing new links: {cause}; see `ulimit -n`");

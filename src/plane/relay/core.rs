@@ -7,7 +7,7 @@ use std::net::TcpListener;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::task::Waker;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
@@ -16,18 +16,16 @@ use super::outbox::Outbox;
 use super::outlet::Home;
 use super::parcel::Parcel;
 use super::pipe::Pipes;
-use super::{Event, Events, Link, Relay, accept, reader};
+use super::stats::{CoreStats, Cut};
+use super::{Event, Events, Link, Relay, accept, reader, sweep};
 use crate::plane::heartbeat::{Heartbeat, Pulse};
 use crate::plane::mailbox::{Inbox, Receiver};
-use crate::plane::runtime::{sleep, spawn, timeout, yield_now};
+use crate::plane::runtime::{spawn, timeout, yield_now};
 use crate::plane::socket::{Socket, Transport};
 use crate::routing::{Route, Routes, Standing};
-use crate::settings::{LEAST_HEARTBEAT, Settings};
+use crate::settings::{LimitSettings, Settings};
 use crate::wire::NodeId;
 
-const SWEEP_EVERY: Duration = LEAST_HEARTBEAT;
-/// Each is a system call, and thousands may be due at once.
-const HEARTBEATS_PER_TURN: usize = 32;
 /// Senders that are paused stay far below this. Ones that queue a frame, leave and return do not.
 const QUEUE_CUTOFF_BYTES: usize = 1 << 30;
 
@@ -44,6 +42,7 @@ pub(super) enum Mail {
     Close(u64, &'static str),
     Route(NodeId, Option<Route<Link>>),
     Place(NodeId, Option<Link>),
+    Limit(LimitSettings),
     Listen(TcpListener, Relay),
     Stop,
 }
@@ -57,17 +56,18 @@ pub(super) struct Core {
     pub pipes: Arc<Pipes>,
     pub settings: Settings,
     pub events: Events,
+    pub all_stats: Arc<[CoreStats]>,
     inbox: Rc<Inbox<Mail>>,
     this: Weak<RefCell<Core>>,
     /// When each new link must have logged in, soonest first.
-    deadlines: VecDeque<(Instant, u64)>,
+    pub deadlines: VecDeque<(Instant, u64)>,
     stopping: bool,
 }
 
 /// The open links of one core.
 pub(super) struct Links {
-    core: usize,
-    open: FxHashMap<u64, Open>,
+    pub core: usize,
+    pub open: FxHashMap<u64, Open>,
     /// Links with parcels that no flush has tried yet.
     dirty: Vec<Link>,
 }
@@ -76,8 +76,9 @@ pub(super) struct Open {
     pub standing: Standing,
     /// The reader, while it is paused.
     pub paused: Option<Waker>,
-    home: Home,
-    pulse: Option<Pulse>,
+    pub home: Home,
+    pub pulse: Option<Pulse>,
+    pub seen: sweep::Seen,
 }
 
 impl Open {
@@ -139,7 +140,7 @@ impl Core {
         inbox: Receiver<Mail>,
         settings: Settings,
         events: Events,
-        pipes: Arc<Pipes>,
+        (pipes, all_stats): (Arc<Pipes>, Arc<[CoreStats]>),
     ) {
         let inbox = Rc::new(inbox.attach());
         let core = Rc::new_cyclic(|this| {
@@ -150,13 +151,14 @@ impl Core {
                 pipes,
                 settings,
                 events,
+                all_stats,
                 inbox: inbox.clone(),
                 this: this.clone(),
                 deadlines: VecDeque::new(),
                 stopping: false,
             })
         });
-        spawn(sweep_for_ever(core.clone()));
+        spawn(sweep::for_ever(core.clone()));
         while !core.borrow().stopping {
             if !inbox.ready().await {
                 yield_now().await;
@@ -205,6 +207,7 @@ impl Core {
             }
             Mail::Route(node, route) => self.routes.set(node, route),
             Mail::Place(hub, parent) => (self.routes.hub, self.routes.parent) = (hub, parent),
+            Mail::Limit(limit) => self.settings.limit = limit,
             Mail::Listen(listener, relay) => {
                 spawn(accept::run(listener, move |transport, peer| relay.admit(transport, peer)))
             }
@@ -230,7 +233,13 @@ impl Core {
             self.deadlines.push_back((Instant::now() + self.settings.hub.login_timeout, link.id()));
         }
         spawn(reader::run(self.shared(), link.clone(), socket.clone()));
-        let mut open = Open { standing, paused: None, home: Home::new(link, socket), pulse: None };
+        let mut open = Open {
+            standing,
+            paused: None,
+            home: Home::new(link, socket),
+            pulse: None,
+            seen: Default::default(),
+        };
         open.set_heartbeat(heartbeat);
         self.links.open.insert(open.home.link().id(), open);
     }
@@ -288,55 +297,16 @@ impl Core {
         let _ = self.events.other.send(Event::Closed(link));
     }
 
-    /// All of a core's timekeeping, so that no link needs a timer. Gives the links that are owed a
-    /// heartbeat.
-    fn sweep(&mut self) -> Vec<Link> {
-        let now = Instant::now();
-        while let Some(&(_, id)) = self.deadlines.front().filter(|(due, _)| *due <= now) {
-            self.deadlines.pop_front();
-            if self.links.open.get(&id).is_some_and(|open| open.standing == Standing::Stranger) {
-                self.close(id, "it did not log in in time");
-            }
-        }
-        if self.links.core == 0 {
-            self.pipes.trim();
-        }
-        let (mut owed, mut dead) = (Vec::new(), Vec::new());
-        for open in self.links.open.values_mut() {
-            let (home, outbox) = (&open.home, &mut open.home.state().outbox);
-            outbox.shrink();
-            let Some(pulse) = &mut open.pulse else { continue };
-            if let Some(silence) = pulse.silence(home.socket(), open.paused.is_some(), now) {
-                dead.push((home.link().clone(), silence));
-            } else if outbox.is_empty() && pulse.take_beat(now) {
-                owed.push(home.link().clone());
-            }
-        }
-        for (link, silence) in dead {
-            let peer = link.peer().map_or("the parent".into(), |peer| peer.to_string());
-            tracing::warn!("closing the link to {peer}: it has been silent for {silence:?}");
-            self.close(link.id(), "it was silent");
-        }
-        owed
+    /// Closes a link that has broken a limit, and says so.
+    pub fn cut(&mut self, link: &Link, reason: Cut, cause: &str) {
+        let name = link.peer().map_or("the parent".into(), |peer| peer.to_string());
+        tracing::warn!(peer = link.origin(), "closing the link to {name}: {cause}");
+        self.stats().cuts[reason as usize].add(1);
+        self.close(link.id(), cause);
     }
 
-    fn send_heartbeats(&mut self, links: &[Link]) {
-        let frame = Heartbeat::frame();
-        for link in links {
-            self.links.dispatch(Parcel::of_bytes(frame.clone(), link, link, NodeId::NONE));
-        }
-        self.flush();
-    }
-}
-
-async fn sweep_for_ever(core: SharedCore) {
-    loop {
-        sleep(SWEEP_EVERY).await;
-        let owed = core.borrow_mut().sweep();
-        for links in owed.chunks(HEARTBEATS_PER_TURN) {
-            core.borrow_mut().send_heartbeats(links);
-            yield_now().await;
-        }
+    pub fn stats(&self) -> &CoreStats {
+        &self.all_stats[self.links.core]
     }
 }
 
@@ -350,9 +320,12 @@ async fn write_when_ready(core: SharedCore, id: u64, socket: Rc<Socket>) {
         match core.write(id, true) {
             None => return,
             Some(0) if !woken => {
-                let link = core.links.open[&id].home.link();
-                tracing::warn!("cutting off {link}: it has read nothing for {patience:?}");
-                return core.close(id, "it stalled");
+                let link = core.links.open[&id].home.link().clone();
+                return core.cut(
+                    &link,
+                    Cut::Stalled,
+                    &format!("it has read nothing for {patience:?}"),
+                );
             }
             Some(_) => {}
         }

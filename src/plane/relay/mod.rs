@@ -14,7 +14,10 @@ mod outlet;
 mod parcel;
 mod pipe;
 mod port;
+mod quota;
 mod reader;
+mod stats;
+mod sweep;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -25,6 +28,8 @@ use bytes::Bytes;
 use rustls::ServerConfig;
 
 pub use port::{Link, Peer, Receipt};
+pub use quota::{Allowance, Excess};
+pub use stats::{CUT_REASONS, CoreStats, Counter, DROP_REASONS};
 
 use self::core::{Core, Mail};
 use super::mailbox::{self, Sender};
@@ -32,7 +37,7 @@ use super::runtime::{Executor, Io, allowed_cpus};
 use super::{Heartbeat, Transport};
 use crate::error::{Error, Result};
 use crate::routing::{Route, Standing};
-use crate::settings::Settings;
+use crate::settings::{LimitSettings, Settings};
 use crate::wire::{Frame, NodeId};
 use handshake::Handshakes;
 use parcel::Parcel;
@@ -62,6 +67,9 @@ struct Shared {
     cores: Vec<Sender<Mail>>,
     links_opened: AtomicU64,
     limits: Arc<Limits>,
+    stats: Arc<[CoreStats]>,
+    /// By [`Excess`].
+    refused: [AtomicU64; 2],
 }
 
 /// The cores' threads. Dropping this stops them and closes every link.
@@ -86,15 +94,25 @@ impl Cores {
         let mailboxes = mailboxes.map_err(|cause| Error::io("cannot start the cores", cause))?;
         let (senders, receivers): (Vec<_>, Vec<_>) = mailboxes.into_iter().unzip();
         let (queue_bytes, reserve) = (settings.hub.queue_bytes, settings.hub.reserve_bytes.into());
-        let limits = Arc::new(Limits { queue_bytes, reserve });
-        let relay = Relay(Arc::new(Shared { cores: senders, links_opened: 0.into(), limits }));
+        let limits = Arc::new(Limits { queue_bytes, reserve, census: Default::default() });
+        limits.census().limit = settings.limit;
+        let stats: Arc<[_]> = (0..count).map(|_| CoreStats::default()).collect();
+        let (links_opened, refused) = Default::default();
+        let relay = Relay(Arc::new(Shared {
+            cores: senders,
+            links_opened,
+            limits,
+            stats: stats.clone(),
+            refused,
+        }));
         let login_timeout = settings.hub.login_timeout;
         let mut cores =
             Self { relay, executors: Vec::new(), handshakes: Vec::new(), login_timeout };
         let pipes = Pipes::new();
         for (index, inbox) in receivers.into_iter().enumerate() {
-            let (settings, events, pipes) = (settings.clone(), events.clone(), pipes.clone());
-            let main = move || Core::run(index, inbox, settings, events, pipes);
+            let (settings, events, shared) =
+                (settings.clone(), events.clone(), (pipes.clone(), stats.clone()));
+            let main = move || Core::run(index, inbox, settings, events, shared);
             let cpu = Some(cpus[index % cpus.len()]);
             cores.executors.push(Executor::start(&format!("core-{index}"), io, cpu, main)?);
         }
@@ -136,7 +154,29 @@ impl Drop for Cores {
 
 impl Relay {
     fn admit(&self, transport: Transport, peer: SocketAddr) {
-        self.new_link(Some(peer)).start(transport, Standing::Stranger);
+        let verdict = self.0.limits.census().enter(peer.ip());
+        if let Ok(Some(limit)) | Err(limit) = verdict {
+            self.0.refused[limit as usize].fetch_add(1, Relaxed);
+        }
+        let Ok(excess) = verdict else { return };
+        let link = self.new_link(Some(peer));
+        excess.into_iter().for_each(|limit| link.set_unwelcome(limit));
+        link.start(transport, Standing::Stranger);
+    }
+
+    pub fn stats(&self) -> &[CoreStats] {
+        &self.0.stats
+    }
+
+    /// How many links have been refused for this limit.
+    pub fn refused(&self, limit: Excess) -> u64 {
+        self.0.refused[limit as usize].load(Relaxed)
+    }
+
+    /// Links that are open stay so.
+    pub fn set_limits(&self, limit: LimitSettings) {
+        self.0.limits.census().limit = limit;
+        self.tell_all(|| Mail::Limit(limit));
     }
 
     /// Makes a link for a socket that [`Link::start`] will hand over. Cores take turns.

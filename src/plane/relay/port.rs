@@ -12,13 +12,15 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
 
 use super::core::Mail;
 use super::outlet::Outlet;
 use super::parcel::Parcel;
+use super::quota::{Allowance, Census, Excess};
 use crate::plane::mailbox::Sender;
 use crate::wire::NodeId;
 
@@ -45,6 +47,13 @@ pub(super) struct Limits {
     pub queue_bytes: usize,
     /// What is left to borrow.
     pub reserve: AtomicUsize,
+    pub census: Mutex<Census>,
+}
+
+impl Limits {
+    pub fn census(&self) -> MutexGuard<'_, Census> {
+        self.census.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// A handle on one connection, equal only to its own clones.
@@ -67,6 +76,10 @@ struct Port {
     /// The reader waits for `excess` or `undecided` to fall.
     waiting: AtomicBool,
     outlet: Outlet,
+    /// What the reader holds of a frame that is still arriving.
+    unfinished: AtomicUsize,
+    unwelcome: OnceLock<Excess>,
+    allowance: OnceLock<Arc<Allowance>>,
 }
 
 impl Link {
@@ -90,6 +103,9 @@ impl Link {
             undecided: AtomicUsize::new(0),
             waiting: AtomicBool::new(false),
             outlet: Outlet::default(),
+            unfinished: AtomicUsize::new(0),
+            unwelcome: OnceLock::new(),
+            allowance: OnceLock::new(),
         }))
     }
 
@@ -134,7 +150,40 @@ impl Link {
     }
 
     pub(super) fn mark_closed(&self) {
-        self.0.closed.store(true, SeqCst);
+        if let (false, Some(peer)) = (self.0.closed.swap(true, SeqCst), self.peer()) {
+            self.0.limits.census().leave(peer.ip());
+        }
+    }
+
+    /// Whom its log lines count against.
+    pub fn origin(&self) -> String {
+        self.peer().map_or("-".into(), |peer| peer.ip().to_string())
+    }
+
+    /// The limit that this link was one too many for. It must be told so, and closed.
+    pub fn unwelcome(&self) -> Option<Excess> {
+        self.0.unwelcome.get().copied()
+    }
+
+    pub(super) fn set_unwelcome(&self, limit: Excess) {
+        self.0.unwelcome.get_or_init(|| limit);
+    }
+
+    /// A link keeps the first that it is given.
+    pub fn set_allowance(&self, allowance: Arc<Allowance>) {
+        self.0.allowance.get_or_init(|| allowance);
+    }
+
+    pub(super) fn allowance(&self) -> Option<&Allowance> {
+        self.0.allowance.get().map(Arc::as_ref)
+    }
+
+    pub(super) fn unfinished(&self) -> usize {
+        self.0.unfinished.load(Relaxed)
+    }
+
+    pub(super) fn set_unfinished(&self, bytes: usize) {
+        self.0.unfinished.store(bytes, Relaxed);
     }
 
     pub(super) fn queued(&self) -> usize {
@@ -251,12 +300,17 @@ impl Drop for Charge {
 }
 
 /// Stands for a frame that the control thread has not finished with.
-pub struct Receipt(Link);
+pub struct Receipt(Link, Instant);
 
 impl Receipt {
     pub(super) fn new(link: &Link) -> Self {
         link.0.undecided.fetch_add(1, SeqCst);
-        Self(link.clone())
+        Self(link.clone(), Instant::now())
+    }
+
+    /// How long ago the frame was read.
+    pub fn age(&self) -> Duration {
+        self.1.elapsed()
     }
 
     /// The link that the frame came over.
@@ -277,7 +331,11 @@ impl Drop for Receipt {
 impl Link {
     pub(super) fn for_tests<const N: usize>(reserve: usize) -> [Self; N] {
         let mailbox = crate::plane::mailbox::new().unwrap().0;
-        let limits = Arc::new(Limits { queue_bytes: 1 << 20, reserve: reserve.into() });
+        let limits = Arc::new(Limits {
+            queue_bytes: 1 << 20,
+            reserve: reserve.into(),
+            census: Mutex::default(),
+        });
         std::array::from_fn(|id| Self::new(id as u64, 0, mailbox.clone(), None, limits.clone()))
     }
 }

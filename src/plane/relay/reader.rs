@@ -6,7 +6,8 @@
 use std::future::poll_fn;
 use std::io;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -16,7 +17,7 @@ use super::core::{Core, SharedCore};
 use super::parcel::Parcel;
 use super::pipe::Pipe;
 use super::port::{Charge, Link, Receipt};
-use crate::plane::runtime::{on_uring, yield_now};
+use crate::plane::runtime::{on_uring, sleep, yield_now};
 use crate::plane::socket::{Socket, Wire};
 use crate::routing::{Routes, Standing, Verdict};
 use crate::wire::{Frame, Header, HeaderError, NodeId, SubProto};
@@ -45,8 +46,13 @@ pub(super) async fn run(core: SharedCore, link: Link, socket: Rc<Socket>) {
         let core = &mut *core.borrow_mut();
         let outcome = reader.take_turn(core, next == Next::Read);
         core.flush();
+        reader.link.set_unfinished(reader.unfinished());
         match outcome {
-            Ok(step) => next = step,
+            Ok(Next::Pause) => {
+                core.stats().pauses.add(1);
+                next = Next::Pause;
+            }
+            Ok(_) => next = reader.pay(core).map_or(Next::Read, Next::Rest),
             Err(cause) => break cause,
         }
     };
@@ -59,6 +65,8 @@ enum Next {
     Read,
     /// A destination or the control thread must catch up.
     Pause,
+    /// Its device has used up its bandwidth.
+    Rest(Duration),
 }
 
 struct Reader {
@@ -75,6 +83,8 @@ struct Reader {
     control_bytes: usize,
     /// The socket's `SO_RCVLOWAT`.
     low_water: usize,
+    /// How much of what the socket has received has been charged to its device.
+    paid: u64,
 }
 
 /// A frame whose payload is being spliced.
@@ -107,10 +117,33 @@ impl Reader {
             read_bytes: READ_FIRST_BYTES,
             control_bytes: 0,
             low_water: 1,
+            paid: 0,
         }
     }
 
+    fn unfinished(&self) -> usize {
+        self.carry.len() + self.large.as_ref().map_or(0, |it| it.header.frame_len() - it.missing)
+    }
+
+    /// Settles up only for each sixteenth of a second's worth, so a high limit costs nothing.
+    fn pay(&mut self, core: &Core) -> Option<Duration> {
+        let (rate, owed) =
+            (core.settings.limit.node_bytes_per_second, self.socket.received() - self.paid);
+        let allowance = self.link.allowance().filter(|_| owed >= rate / 16)?;
+        self.paid += owed;
+        let rest = Some(allowance.pay(owed as usize, rate)).filter(|rest| !rest.is_zero());
+        rest.inspect(|_| core.stats().throttles.add(1))
+    }
+
     async fn wait(&mut self, core: &SharedCore, next: Next) -> io::Result<()> {
+        if let Next::Rest(time) = next {
+            // So that its silence is not held against it.
+            let mark =
+                |paused| core.borrow_mut().links.get(&self.link).map(|open| open.paused = paused);
+            mark(Some(Waker::noop().clone()));
+            sleep(time).await;
+            return mark(None).ok_or(io::ErrorKind::NotConnected.into());
+        }
         if next == Next::Pause {
             return poll_fn(|context| {
                 let mut core = core.borrow_mut();
@@ -248,7 +281,8 @@ impl Reader {
                 self.held = self.control_bytes > 0;
                 return Ok(Some(header));
             };
-            let payload = &frame[header.header_len.into()..];
+            let (payload, stats) =
+                (&frame[header.header_len.into()..], &core.all_stats[core.links.core]);
             let verdict = core.routes.decide(&self.link, standing, &header, payload);
             self.held = self.control_bytes > 0 && !matches!(verdict, Verdict::Control);
             if self.held {
@@ -256,6 +290,8 @@ impl Reader {
             }
             if let Verdict::Forward { hop_limit, .. } | Verdict::Broadcast { hop_limit } = verdict {
                 Header::patch_hop_limit(frame, hop_limit);
+                stats.frames.add(1);
+                stats.copied_bytes.add(len);
             }
             if let (Verdict::Forward { link, .. }, Some(run)) = (&verdict, &mut *run)
                 && (run.target, &run.to) == (header.target, *link)
@@ -272,7 +308,10 @@ impl Reader {
                 Verdict::Control => {
                     self.hand_to_control(core, header, bytes.split_to(len).freeze())
                 }
-                Verdict::Discard(_) => bytes.advance(len),
+                Verdict::Discard(reason) => {
+                    stats.count_drop(reason);
+                    bytes.advance(len);
+                }
             }
         }
     }
@@ -353,13 +392,19 @@ impl Reader {
         let standing = self.catch_up(core)?;
         let Large { header, mut head, pipe, tail, .. } = *large;
         let start = &head[header.header_len.into()..];
-        if let Verdict::Forward { link, hop_limit } =
-            core.routes.decide(&self.link, standing, &header, start)
-        {
-            Header::patch_hop_limit(&mut head, hop_limit);
-            let charge = Charge::new(header.frame_len(), &self.link, link, header.target);
-            let (head, tail) = (head.freeze(), tail.unwrap_or_default().freeze());
-            core.links.dispatch(Parcel { head, pipe, tail, charge });
+        let stats = &core.all_stats[core.links.core];
+        match core.routes.decide(&self.link, standing, &header, start) {
+            Verdict::Forward { link, hop_limit } => {
+                Header::patch_hop_limit(&mut head, hop_limit);
+                let charge = Charge::new(header.frame_len(), &self.link, link, header.target);
+                let (head, tail) = (head.freeze(), tail.unwrap_or_default().freeze());
+                stats.frames.add(1);
+                stats.copied_bytes.add(head.len() + tail.len());
+                stats.spliced_bytes.add(pipe.as_ref().map_or(0, Pipe::len));
+                core.links.dispatch(Parcel { head, pipe, tail, charge });
+            }
+            Verdict::Discard(reason) => stats.count_drop(reason),
+            Verdict::Control | Verdict::Broadcast { .. } => {}
         }
         Ok((count, true))
     }

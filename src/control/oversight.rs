@@ -1,0 +1,99 @@
+//! What the hub's owner may ask of the control thread while it runs, and what that thread counts.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::Control;
+use crate::plane::relay::{Counter, Link};
+use crate::settings::Settings;
+use crate::wire::NodeId;
+
+/// The upper bounds of [`ControlStats::waits`], in seconds.
+pub const WAIT_BOUNDS: [f64; 6] = [0.0001, 0.001, 0.01, 0.1, 1.0, f64::INFINITY];
+/// A roll lists no more than this, and gives only the number of the rest.
+const LISTED_NODES: usize = 1000;
+
+/// Work for the control thread.
+pub type Order = Box<dyn FnOnce(&mut Control) + Send>;
+
+#[derive(Default)]
+pub struct ControlStats {
+    /// It is the root, or it has its parent.
+    pub placed: AtomicBool,
+    /// How many frames took up to each bound, from being read until they had been dealt with.
+    pub waits: [Counter; WAIT_BOUNDS.len()],
+    pub wait_nanos: Counter,
+    pub logins: Counter,
+    pub refused_logins: Counter,
+    pub denied_requests: Counter,
+    pub limited_requests: Counter,
+}
+
+impl ControlStats {
+    pub(super) fn count_wait(&self, wait: Duration) {
+        let bucket = WAIT_BOUNDS.partition_point(|bound| *bound < wait.as_secs_f64());
+        self.waits[bucket].add(1);
+        self.wait_nanos.add(wait.as_nanos() as usize);
+    }
+
+    pub fn is_placed(&self) -> bool {
+        self.placed.load(Relaxed)
+    }
+}
+
+/// The hub's branch.
+#[derive(Default, Serialize)]
+pub struct Roll {
+    pub node: NodeId,
+    pub parent: Option<String>,
+    /// Number, name and hub. Commands under temporary numbers are left out.
+    pub nodes: Vec<(NodeId, String, NodeId)>,
+    pub unlisted: usize,
+    /// Who is at the other end of a link, and the bytes a second that come from there.
+    pub busiest: Vec<(String, u64)>,
+}
+
+impl Control {
+    pub fn stats(&self) -> Arc<ControlStats> {
+        self.stats.clone()
+    }
+
+    /// Takes the roles and the limits from `new`.
+    pub fn reload(&mut self, new: Settings) {
+        let grants = |it: &Self| -> Vec<_> {
+            it.registry.devices().map(|device| (device.node, it.grant(device.node))).collect()
+        };
+        let before = grants(self);
+        (self.settings.auth, self.settings.limit) = (new.auth, new.limit);
+        self.relay.set_limits(new.limit);
+        for ((node, _), _) in grants(self).into_iter().zip(before).filter(|(now, then)| now != then)
+        {
+            self.spread_change(node);
+        }
+    }
+
+    pub(super) fn name_of(&self, node: NodeId) -> &str {
+        self.registry.by_node(node.device()).map_or("", |device| &device.name)
+    }
+
+    pub fn roll(&self, busiest: Vec<(u64, Link)>) -> Roll {
+        let parent = self.place().line.get(1).map(|above| above.name.clone());
+        let mut devices =
+            self.tree.after(NodeId::NONE).take_while(|claim| !claim.node.is_temporary());
+        let nodes = devices
+            .by_ref()
+            .take(LISTED_NODES)
+            .map(|it| (it.node, self.name_of(it.node).into(), it.home))
+            .collect();
+        let named = |(rate, link): (u64, Link)| match self.tree.end_of(&link) {
+            Some(node) => (self.name_of(node).into(), rate),
+            None if self.is_parent(&link) => (parent.clone().unwrap_or("the parent".into()), rate),
+            None => (link.to_string(), rate),
+        };
+        let busiest = busiest.into_iter().map(named).collect();
+        Roll { node: self.hub(), nodes, unlisted: devices.count(), busiest, parent }
+    }
+}

@@ -1,0 +1,10 @@
+//! HTTP, on tokio: a small server, and a hub's metrics and status page.
+
+mod metrics;
+mod monitor;
+mod server;
+mod token;
+
+pub use monitor::monitor;
+pub use server::{Server, bind};
+pub use token::Token;

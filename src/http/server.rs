@@ -1,0 +1,98 @@
+//! Serves an axum router on a thread of its own, within limits.
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::{Extension, Router};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::runtime::Runtime;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_rustls::TlsAcceptor;
+
+use crate::error::{Error, Result};
+
+/// For a TLS handshake, and for the head of each request.
+const HEAD_LIMIT: Duration = Duration::from_secs(10);
+/// After a failure to accept, which may last.
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// An extension of every request. Its connection counts against the limit while a clone lives, so
+/// a handler that upgrades the connection should keep one.
+#[derive(Clone)]
+pub struct Place(#[expect(dead_code, reason = "it is held, not read")] Arc<OwnedSemaphorePermit>);
+
+/// Stops when dropped.
+pub struct Server {
+    pub address: SocketAddr,
+    runtime: Option<Runtime>,
+}
+
+pub fn bind(address: &str) -> Result<TcpListener> {
+    let bound = TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
+    bound.map_err(|cause| Error::io(format!("cannot listen on {address}"), cause))
+}
+
+impl Server {
+    /// Connections beyond `most` wait to be accepted.
+    pub fn start(
+        listener: TcpListener,
+        tls: Option<ServerConfig>,
+        router: Router,
+        most: usize,
+    ) -> Result<Self> {
+        let start = || {
+            let mut builder = tokio::runtime::Builder::new_multi_thread();
+            let runtime = builder.worker_threads(1).thread_name("http").enable_all().build()?;
+            let (address, _entered) = (listener.local_addr()?, runtime.enter());
+            let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
+            runtime.spawn(accept(tokio::net::TcpListener::from_std(listener)?, tls, router, most));
+            Ok(Self { address, runtime: Some(runtime) })
+        };
+        start().map_err(|cause: std::io::Error| Error::io("cannot start the HTTP server", cause))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(|it| it.shutdown_timeout(Duration::from_secs(5)));
+    }
+}
+
+async fn accept(
+    listener: tokio::net::TcpListener,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+    most: usize,
+) {
+    let places = Arc::new(Semaphore::new(most));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        };
+        // Without it, answers only come a little later.
+        let _ = socket.set_nodelay(true);
+        let (router, tls) = (router.clone().layer(Extension(Place(Arc::new(place)))), tls.clone());
+        tokio::spawn(async move {
+            let Some(tls) = tls else { return converse(socket, router).await };
+            if let Ok(Ok(socket)) = tokio::time::timeout(HEAD_LIMIT, tls.accept(socket)).await {
+                converse(socket, router).await;
+            }
+        });
+    }
+}
+
+async fn converse(socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, router: Router) {
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_LIMIT);
+    let connection =
+        builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router));
+    if let Err(cause) = connection.with_upgrades().await {
+        tracing::debug!("an HTTP connection ended: {cause}");
+    }
+}

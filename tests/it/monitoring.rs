@@ -1,0 +1,168 @@
+//! `hub --http`, and the log.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+
+use serde_json::Value;
+
+use crate::rig::{Daemon, Ran, Rig, content, wait_for};
+
+const HTTP: [&str; 2] = ["--http", "127.0.0.1:0"];
+
+fn link(hub: &Daemon) -> &str {
+    hub.hello["http"].as_str().unwrap()
+}
+
+fn request(hub: &Daemon, path: &str, host: &str) -> (u16, String) {
+    let mut socket = TcpStream::connect(link(hub).split('/').nth(2).unwrap()).unwrap();
+    write!(socket, "GET {path} HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n\r\n").unwrap();
+    let mut answer = String::new();
+    socket.read_to_string(&mut answer).unwrap();
+    (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.into())
+}
+
+pub fn get(hub: &Daemon, path: &str) -> (u16, String) {
+    request(hub, path, "localhost")
+}
+
+/// The sum of the samples that begin so.
+pub fn metric(hub: &Daemon, start: &str) -> f64 {
+    let page = get(hub, "/metrics").1;
+    let samples = page.lines().filter(|line| line.starts_with(&format!("ringhaul_{start}")));
+    samples.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).sum()
+}
+
+#[test]
+fn metrics_count_what_was_relayed_and_what_was_dropped() {
+    const SIZE: f64 = (8 << 20) as f64;
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &HTTP);
+    let _nas = rig.serve(&hub, "nas", &[]);
+    rig.write("f", content(SIZE as usize));
+    rig.run(&hub, &["send", "f", "nas:"]).ok();
+    assert!((SIZE..SIZE * 1.01).contains(&metric(&hub, "relayed_bytes_total")));
+    assert!(
+        metric(&hub, "spliced_bytes_total") > SIZE / 2.0 && metric(&hub, "frames_total") > 32.0
+    );
+    assert!(
+        metric(&hub, "logins_total") == 2.0 && metric(&hub, "control_latency_seconds_count") > 2.0
+    );
+    let stray = [&b"MH\x02\x20\x16"[..], &[0; 23], &1_u32.to_be_bytes(), &[2]].concat();
+    TcpStream::connect(hub.address()).unwrap().write_all(&stray).unwrap();
+    wait_for("the drop", || get(&hub, "/metrics").1.contains("reason=\"not_logged_in\"} 1"));
+    wait_for("the links to be counted", || metric(&hub, "links{") == 1.0);
+}
+
+#[test]
+fn a_hub_without_its_parent_is_healthy_but_not_ready() {
+    let rig = Rig::new();
+    let root = rig.hub("root", &[]);
+    let edge = rig.child("edge", &root, &HTTP);
+    wait_for("it to be ready", || get(&edge, "/readyz").0 == 200);
+    root.kill();
+    wait_for("it to notice", || get(&edge, "/readyz") == (503, "no link to the parent\n".into()));
+    assert_eq!(get(&edge, "/healthz").0, 200);
+}
+
+#[test]
+fn the_page_needs_its_token_or_else_a_loopback_name() {
+    let rig = Rig::new();
+    let open = rig.hub("open", &HTTP);
+    assert_eq!(
+        ["127.0.0.1:1", "evil.example"].map(|host| request(&open, "/status.json", host).0),
+        [200, 403]
+    );
+    let guarded = rig.hub("guarded", &[&HTTP[..], &["--set", "http.token=sesame-seed"]].concat());
+    let paths = [
+        "/",
+        "/status.json",
+        "/status.json?token=sesame",
+        "/status.json?token=sesame-seed",
+        "/metrics",
+    ];
+    assert_eq!(paths.map(|path| get(&guarded, path).0), [401, 401, 401, 200, 200]);
+    let shown = Ran::of(&mut rig.command(&["config", "--set", "http.token=sesame-seed"])).ok();
+    assert!(!format!("{shown}{}{}", guarded.hello, guarded.log()).contains("sesame"));
+}
+
+#[test]
+fn the_json_log_has_a_line_for_each_login_decision_and_transfer_and_no_permit() {
+    let rig = Rig::new();
+    let roles = [
+        "--set",
+        "auth.role_perms=node:file.write",
+        "--set",
+        "auth.register.require_approval=true",
+    ];
+    let hub =
+        rig.hub("hub", &[&["--dir", "share", "--set", "log.format=json"][..], &roles].concat());
+    let issued = Ran::of(&mut rig.command(&["admin", "permit", "--json"])).json();
+    let permit = issued[0]["permit"].as_str().unwrap();
+    rig.write("f", "x");
+    rig.run(&hub, &["send", "--permit", permit, "f", "hub:"]).ok();
+    hub.wait_for_log("received f");
+    let lines: Vec<Value> =
+        hub.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let has = |audit: &str, key: &str, value: Value| {
+        lines.iter().any(|it| it["audit"] == audit && it[key] == value && it["peer"] == 2)
+    };
+    assert!(
+        has("login", "allowed", true.into()) && has("transfer", "size", 1.into()),
+        "{lines:#?}"
+    );
+    assert!(
+        has("permission", "allowed", true.into()) && has("permission", "allowed", false.into())
+    );
+    assert!(!hub.log().contains(permit));
+}
+
+#[test]
+fn one_peer_can_neither_flood_the_log_nor_hide_another() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &["--dir", "share"]);
+    let paths = vec!["hub:absent"; 3000];
+    rig.run(&hub, &[&["stat"], &paths[..]].concat());
+    rig.run(&hub, &["ls", "--name", "other", "hub:"]).ok();
+    hub.wait_for_log("allowed list for other");
+    hub.wait_for_log("lines that came too fast");
+    assert!(hub.log().lines().count() < 2000);
+}
+
+#[test]
+#[ignore = "needs promtool, named by RINGHAUL_TEST_PROMTOOL"]
+fn promtool_finds_no_fault() {
+    let rig = Rig::new();
+    rig.write("metrics", get(&rig.hub("hub", &HTTP), "/metrics").1);
+    let mut promtool = Command::new(std::env::var_os("RINGHAUL_TEST_PROMTOOL").unwrap());
+    let ran =
+        Ran::of(promtool.args(["check", "metrics"]).stdin(File::open(rig.at("metrics")).unwrap()));
+    assert_eq!((ran.code, ran.stderr), (0, String::new()));
+}
+
+#[test]
+#[ignore = "needs Chromium, named by RINGHAUL_TEST_CHROMIUM"]
+fn the_page_draws_the_tree_and_keeps_names_as_text() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &HTTP);
+    let edge = rig.child("edge", &hub, &[]);
+    let _nas = rig.serve(&edge, "<img src=x>", &[]);
+    let mut browser = Command::new(std::env::var_os("RINGHAUL_TEST_CHROMIUM").unwrap());
+    browser.args([
+        "--headless",
+        "--no-sandbox",
+        "--dump-dom",
+        "--virtual-time-budget=3000",
+        link(&hub),
+    ]);
+    browser.args([
+        "--disable-background-networking",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]);
+    let page = Ran::of(browser.env("HOME", rig.at("")).stderr(Stdio::null())).ok();
+    assert!(
+        page.contains("<li>edge (2)<ul><li>&lt;img src=x&gt; (3)") && page.contains("frames/s"),
+        "{page}"
+    );
+}
