@@ -10,6 +10,7 @@ mod cli;
 mod control;
 mod dial;
 mod error;
+mod gateway;
 mod http;
 mod identity;
 mod job;

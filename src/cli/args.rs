@@ -43,6 +43,8 @@ pub enum Verb {
     Mv(edit::MvArgs),
     /// Show the nodes that are online
     Nodes(nodes::NodesArgs),
+    /// Receive files in another program's protocol
+    Gateway(super::gateway::GatewayArgs),
     /// Admit, list and revoke devices
     Admin(admin::AdminArgs),
     /// Check this machine, its folders and the hub, and say how to mend what is wrong

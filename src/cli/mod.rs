@@ -9,6 +9,7 @@ mod client;
 mod config;
 mod doctor;
 mod edit;
+mod gateway;
 mod home;
 mod hub;
 mod log;
@@ -87,6 +88,7 @@ pub fn main() -> ExitCode {
         Verb::Rm(args) => edit::rm(args),
         Verb::Mv(args) => edit::mv(args),
         Verb::Nodes(args) => nodes::run(args),
+        Verb::Gateway(args) => gateway::run(args),
         Verb::Doctor(args) => doctor::run(args),
         Verb::Completions(args) => manual::completions(args),
         Verb::Man(args) => manual::man(args),

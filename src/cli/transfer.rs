@@ -10,15 +10,22 @@ use clap::Args;
 
 use super::account::{Account, Voice};
 use super::client::{Client, stop_when_interrupted};
-use super::process::WaryStdin;
+use super::process::{self, WaryStdin};
 use super::remote::Remote;
 use super::{Failure, Outcome};
 use crate::dial::Backoff;
+use crate::gateway::{Outgoing, cherry};
+use crate::identity::host_name;
+use crate::plane::runtime::spawn_thread;
 use crate::settings::{bytes, duration};
-use crate::{Algorithm, ErrorKind, Event, Node, NodeId, TransferOptions};
+use crate::wire::file::Fault;
+use crate::{
+    Algorithm, Cancel, ErrorKind, Event, Kind, Node, NodeId, TransferOptions, Transferred,
+};
 
 #[derive(Args)]
-#[command(override_usage = "ringhaul send [OPTIONS] PATH... NODE:[DIR]")]
+#[command(override_usage = "ringhaul send [OPTIONS] PATH... NODE:[DIR]\n       \
+                            ringhaul send [OPTIONS] FILE... cherry://HOST[:PORT]")]
 pub struct SendArgs {
     /// The files and folders to send, or - for stdin; then the node, and the folder there in which
     /// each lands under its own name
@@ -89,6 +96,12 @@ pub fn send(args: SendArgs) -> Outcome {
     let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
         return usage("say what to send, and where: ringhaul send PATH... NODE:[DIR]");
     };
+    if let Some((scheme, authority)) = to.to_str().and_then(|to| to.split_once("://")) {
+        if stdin_name.is_some() || paths.iter().any(|path| path.as_os_str() == "-") {
+            return usage("that protocol needs the size and the checksum first: send a file");
+        }
+        return send_by_url(&paths, scheme, authority.trim_end_matches('/'), &moving);
+    }
     let to = Remote::from_os(to.as_os_str()).map_err(Failure::Usage)?;
     match (paths.iter().any(|path| path.as_os_str() == "-"), &stdin_name) {
         (true, None) => return usage("stdin needs a name: add --as NAME"),
@@ -109,6 +122,47 @@ pub fn send(args: SendArgs) -> Outcome {
         }
         None => node.send_all(&paths, target, &to.path, &options).map(drop),
     })
+}
+
+/// Sends each file straight to a program that speaks another protocol. No hub takes part.
+fn send_by_url(paths: &[PathBuf], scheme: &str, authority: &str, moving: &Moving) -> Outcome {
+    let device = moving.client.common.name.clone().unwrap_or_else(host_name);
+    let send: &dyn Fn(&Outgoing) -> Result<Transferred, Fault> = match scheme {
+        "cherry" => &|file| cherry::send(file, authority, &device),
+        _ => return usage(&format!("{scheme}:// is no protocol that `send` knows; see --help")),
+    };
+    if authority.is_empty() || authority.contains('/') {
+        return usage(&format!("write {scheme}://HOST:PORT: the receiver chooses the folder"));
+    } else if moving.no_clobber {
+        return usage("--no-clobber needs a node: here the receiver decides what it replaces");
+    }
+    moving.client.prepare()?;
+    let (cancel, interrupted) = (Cancel::new(), process::interruption()?);
+    let account = moving.account("sent", &label(&paths[0], paths.len()), false);
+    let options = account.attach(moving.options().cancel_with(&cancel));
+    spawn_thread("interrupt", move || {
+        interrupted.recv().into_iter().for_each(|()| cancel.cancel())
+    })?;
+    for path in paths {
+        let what = format!("send {} to {scheme}://{authority}", path.display());
+        let failed = |fault: Fault| fault.while_trying_to(&what);
+        let attempt = || {
+            let (name, source) = Outgoing::open(path).map_err(failed)?;
+            if moving.dry_run {
+                let (path, size) = (name.as_str().into(), source.size());
+                return Ok(Event::Planned { path, kind: Kind::File, size });
+            }
+            let file = Outgoing::new(name, source, &options).map_err(failed)?;
+            moving.patiently(|| send(&file).map_err(failed)).map(Event::File)
+        };
+        account.record(&match attempt() {
+            Err(error) if error.kind() == ErrorKind::Cancelled => return account.close(Err(error)),
+            outcome => {
+                outcome.unwrap_or_else(|error| Event::Failed { path: label(path, 1), error })
+            }
+        });
+    }
+    account.close(Ok(()))
 }
 
 pub fn get(args: GetArgs) -> Outcome {

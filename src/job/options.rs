@@ -17,7 +17,7 @@ type Listener = Arc<dyn Fn(&Event) + Send + Sync>;
 #[must_use]
 pub struct TransferOptions {
     pub(crate) manner: Manner,
-    pub(super) bytes_per_second: Option<u64>,
+    pub(crate) bytes_per_second: Option<u64>,
     pub(super) dry_run: bool,
     pub(super) retry_for: Option<Duration>,
     progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
@@ -91,7 +91,7 @@ impl TransferOptions {
         self.retry_for.unwrap_or(USUAL_RETRY)
     }
 
-    pub(super) fn report(&self, progress: Progress) {
+    pub(crate) fn report(&self, progress: Progress) {
         self.progress.iter().for_each(|callback| callback(progress));
     }
 

@@ -19,11 +19,11 @@ impl Throttle {
     }
 
     /// A window that keeps bursts short, and still fills a round trip of half a second.
-    pub(super) fn window(&self) -> u64 {
+    pub fn window(&self) -> u64 {
         (self.bytes_per_second / 2).max(4096)
     }
 
-    pub(super) fn charge(&self, bytes: usize) {
+    pub fn charge(&self, bytes: usize) {
         let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
         let unused = paid_until.elapsed().saturating_sub(CREDIT);
         let cost = Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
@@ -31,7 +31,7 @@ impl Throttle {
     }
 
     /// How long to wait before moving more, if at all.
-    pub(super) fn pause(&self, now: Instant) -> Option<Duration> {
+    pub fn pause(&self, now: Instant) -> Option<Duration> {
         let paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
         paid_until.checked_duration_since(now).filter(|pause| !pause.is_zero())
     }

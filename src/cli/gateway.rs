@@ -1,0 +1,172 @@
+//! `ringhaul gateway`
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use clap::{Args, Subcommand};
+use crossbeam_channel::Receiver;
+use ipnet::IpNet;
+use serde_json::json;
+use tracing::Level;
+
+use super::client::Client;
+use super::output::quoted;
+use super::remote::Remote;
+use super::{Failure, Outcome, process};
+use crate::NodeBuilder;
+use crate::gateway::{Destination, Intake, Rules, cherry};
+use crate::identity::host_name;
+use crate::store::{Meter, Store};
+use crate::wire::file::Dir;
+
+const LEAST_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Args)]
+pub struct GatewayArgs {
+    #[command(subcommand)]
+    protocol: Protocol,
+}
+
+#[derive(Subcommand)]
+enum Protocol {
+    /// Receive from Cherry Studio's LAN transfer
+    Cherry(CherryArgs),
+}
+
+#[derive(Args)]
+struct CherryArgs {
+    /// Listen on HOST:PORT; beyond loopback, the gateway is also advertised by mDNS
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    #[arg(default_value_t = ([127, 0, 0, 1], cherry::PORT).into())]
+    listen: SocketAddr,
+    /// Take any file, not only a zip
+    #[arg(long)]
+    any_file: bool,
+    #[command(flatten)]
+    receiving: Receiving,
+}
+
+/// Flags of every gateway whose protocol has no login.
+#[derive(Args)]
+#[command(after_help = "The settings file.max_size_bytes and file.max_concurrent limit the size \
+                        of a file and the transfers at once.")]
+struct Receiving {
+    /// Put the files in this folder, made if need be
+    #[arg(long, required_unless_present = "into", conflicts_with = "into")]
+    dir: Option<PathBuf>,
+    /// Stream the files on to a folder of a node, storing nothing here
+    #[arg(long, value_name = "NODE:DIR")]
+    into: Option<Remote>,
+    /// Take files only from this address or network, such as 192.168.1.0/24; may be repeated
+    #[arg(long, value_name = "IP[/BITS]", value_delimiter = ',', value_parser = network)]
+    allow: Vec<IpNet>,
+    /// Replace a file that exists
+    #[arg(long)]
+    overwrite: bool,
+    #[command(flatten)]
+    client: Client,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
+    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "that host has no address".into())
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    let single = |_| text.parse::<IpAddr>().map(|ip| ip.to_canonical().into());
+    text.parse().or_else(single).map_err(|_| "expected an address, or one with /BITS".into())
+}
+
+pub fn run(args: GatewayArgs) -> Outcome {
+    match args.protocol {
+        Protocol::Cherry(args) => run_cherry(args),
+    }
+}
+
+fn run_cherry(CherryArgs { listen, any_file, receiving }: CherryArgs) -> Outcome {
+    let gateway = receiving.open()?;
+    let listener = cherry::Listener::bind(listen)?;
+    let address = listener.address;
+    listener.start(gateway.intake.clone(), any_file)?;
+    receiving.welcome("cherry", address);
+    gateway.wait()
+}
+
+/// A gateway's destination, opened.
+struct Opened {
+    intake: Arc<Intake>,
+    /// The local folder, and how long its partial files are kept.
+    expiry: Option<(Store, Duration)>,
+    interrupted: Receiver<()>,
+}
+
+impl Receiving {
+    fn open(&self) -> Result<Opened, Failure> {
+        let settings = self.client.common.settings()?;
+        self.client.common.output.start_log(Level::INFO);
+        let rules = Rules {
+            allowed: self.allow.clone(),
+            max_size_bytes: settings.file.max_size_bytes,
+            max_transfers: settings.file.max_concurrent,
+            overwrite: self.overwrite,
+        };
+        let (destination, expiry) = match &self.into {
+            Some(Remote { node, path }) => {
+                let dir = Dir::parse(path).map_err(|it| Failure::Usage(format!("--into: {it}")))?;
+                let through = Arc::new(self.client.join(settings, NodeBuilder::connect)?);
+                if let Err(error) = through.resolve(node) {
+                    tracing::warn!("{error}; files are refused until it is there");
+                }
+                (Destination::Node { through, name: node.clone(), dir }, None)
+            }
+            None => {
+                let dir = self.dir.as_ref().expect("clap requires --dir or --into");
+                let what = format!("receive into {}", dir.display());
+                let store = Store::open(dir).map_err(|fault| fault.while_trying_to(what))?;
+                (Destination::Folder(store.clone()), Some((store, settings.file.incomplete_ttl)))
+            }
+        };
+        let interrupted = process::interruption()?;
+        Ok(Opened { intake: Intake::new(rules, destination), expiry, interrupted })
+    }
+
+    /// Prints the first line. `scheme` is the one that `send` takes.
+    fn welcome(&self, scheme: &str, address: SocketAddr) {
+        if !address.ip().is_loopback() && self.allow.is_empty() {
+            tracing::warn!("anyone who can reach {address} may send files; --allow limits that");
+        }
+        let dir = self.dir.as_ref().map(|dir| dir.to_string_lossy().into_owned());
+        let into = self.into.as_ref().map(Remote::to_string);
+        let place = dir.as_deref().or(into.as_deref()).unwrap_or_default();
+        let url = quoted(&match address.ip().is_unspecified() {
+            true => format!("{scheme}://{}:{}", host_name(), address.port()),
+            false => format!("{scheme}://{address}"),
+        });
+        self.client.common.output.report(
+            json!({ "gateway": scheme, "listen": [address], "dir": dir, "into": into }),
+            format!(
+                "Receiving on {address} into {place}\n\nSend it a file:  ringhaul send FILE {url}\n"
+            ),
+        );
+    }
+}
+
+impl Opened {
+    /// Removes expired partial files until we are interrupted, then lets the transfers tidy up.
+    fn wait(self) -> Outcome {
+        if let Some((store, ttl)) = self.expiry {
+            crate::plane::runtime::spawn_thread("expiry", move || {
+                loop {
+                    let cutoff = SystemTime::now().checked_sub(ttl);
+                    store.expire(cutoff.unwrap_or(SystemTime::UNIX_EPOCH), &Meter::default());
+                    std::thread::sleep((ttl / 2).max(LEAST_EXPIRY_INTERVAL));
+                }
+            })?;
+        }
+        let _ = self.interrupted.recv();
+        self.intake.stop();
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! Sending one file: joins a socket, a sender and the file, on the caller's thread.
+
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+use super::codec::{Chunk, FileStart};
+use super::sender::{Sender, Step};
+use super::socket::{Socket, TICK};
+use super::{CONNECT_LIMIT, PORT, ZIP_TYPES, is_zip};
+use crate::gateway::{Outgoing, resolve};
+use crate::wire::file::{Code, Fault};
+use crate::{Assurance, Phase, Transferred};
+
+/// The usual size, and the most that the phone takes.
+const CHUNK_BYTES: usize = 512 << 10;
+
+/// Sends `file` to `HOST[:PORT]`, as the device called `device_name`.
+pub fn send(file: &Outgoing, authority: &str, device_name: &str) -> Result<Transferred, Fault> {
+    let start = describe(file)?;
+    let (id, sender) = (start.transfer_id.clone(), Sender::new(device_name.into(), start));
+    let mut call = Call { socket: connect(file, authority)?, sender, file, id, frame: Vec::new() };
+    let outcome = call.run().unwrap_or_else(|fault| call.give_up(fault));
+    outcome.map(|assurance| file.transferred(0, assurance))
+}
+
+fn describe(file: &Outgoing) -> Result<FileStart, Fault> {
+    let (name, file_size) = (file.name.as_str(), file.source.size());
+    let chunk_size = file.chunk_bytes(CHUNK_BYTES).min(CHUNK_BYTES) as u64;
+    let total_chunks = file_size.div_ceil(chunk_size);
+    if total_chunks > u32::MAX.into() {
+        return Err(Fault::new(Code::TOO_LARGE, "it has too many chunks; raise --chunk-bytes"));
+    }
+    Ok(FileStart {
+        transfer_id: uuid::Uuid::new_v4().to_string(),
+        file_name: name.into(),
+        file_size,
+        mime_type: if is_zip(name) { ZIP_TYPES[0] } else { "application/octet-stream" }.into(),
+        checksum: file.digest.to_string(),
+        total_chunks,
+        chunk_size,
+    })
+}
+
+fn connect(file: &Outgoing, authority: &str) -> Result<Socket, Fault> {
+    let mut cause = String::new();
+    for address in resolve(authority, PORT)? {
+        file.progress(Phase::Waiting, 0)?;
+        match TcpStream::connect_timeout(&address, CONNECT_LIMIT) {
+            Ok(stream) => return Socket::new(stream),
+            Err(error) => cause = format!("cannot connect to {address}: {error}"),
+        }
+    }
+    Err(Fault::new(Code::UNAVAILABLE, cause))
+}
+
+struct Call<'a> {
+    socket: Socket,
+    sender: Sender,
+    file: &'a Outgoing<'a>,
+    id: String,
+    frame: Vec<u8>,
+}
+
+impl Call<'_> {
+    /// The outer error is ours or the connection's, and the inner one the sender's verdict.
+    fn run(&mut self) -> Result<Result<Assurance, Fault>, Fault> {
+        loop {
+            let (file, (phase, done)) = (self.file, self.sender.progress());
+            let check = || file.progress(phase, done);
+            check()?;
+            match self.sender.poll(Instant::now()) {
+                Step::Say(message) => self.socket.send(&message.encode(), check)?,
+                Step::Chunk { index, offset, length } => {
+                    while let Some(pause) = file.pause(Instant::now()) {
+                        check().map(|()| std::thread::sleep(pause.min(TICK)))?;
+                    }
+                    let header = Chunk::header(self.id.as_bytes(), index, length);
+                    self.frame.resize(header.len() + length, 0);
+                    self.frame[..header.len()].copy_from_slice(&header);
+                    file.read(offset, &mut self.frame[header.len()..])?;
+                    self.socket.send(&self.frame, check)?;
+                    self.listen(Duration::ZERO)?;
+                }
+                Step::Wait => self.listen(TICK)?,
+                Step::Done(outcome) => return Ok(outcome),
+            }
+        }
+    }
+
+    fn listen(&mut self, limit: Duration) -> Result<(), Fault> {
+        self.socket.receive(limit)?;
+        while let Some(item) = self.socket.decoder.next()? {
+            self.sender.handle(item);
+        }
+        Ok(())
+    }
+
+    /// A receiver that hung up may have said why, and one that is still there is told.
+    fn give_up(&mut self, fault: Fault) -> Result<Assurance, Fault> {
+        if self.listen(Duration::ZERO).is_ok()
+            && let Step::Done(outcome) = self.sender.poll(Instant::now())
+        {
+            return outcome;
+        }
+        if let Some(message) = self.sender.cancellation(&fault) {
+            // Closing the connection says as much, should this fail.
+            let _ = self.socket.send(&message.encode(), || Err(Fault::cancelled()));
+        }
+        Err(fault)
+    }
+}

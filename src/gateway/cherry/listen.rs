@@ -1,0 +1,132 @@
+//! Accepting connections, and joining each one's socket, receiver and arrival on a thread.
+
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::receiver::{Receiver, Step};
+use super::socket::{Socket, TICK};
+use crate::error::{Error, Result};
+use crate::gateway::{Arrival, Intake, Offer};
+use crate::plane::runtime::spawn_thread;
+use crate::wire::file::Fault;
+use crate::wire::printable;
+
+const PROTOCOL: &str = "cherry";
+/// Beyond one for each transfer: a desktop stays connected while its user chooses a file.
+const SPARE_CONNECTIONS: usize = 64;
+
+pub struct Listener {
+    socket: TcpListener,
+    pub address: SocketAddr,
+}
+
+impl Listener {
+    pub fn bind(address: SocketAddr) -> Result<Self> {
+        let failed = |cause| Error::io(format!("cannot listen on {address}"), cause);
+        let socket = TcpListener::bind(address).map_err(failed)?;
+        Ok(Self { address: socket.local_addr().map_err(failed)?, socket })
+    }
+
+    /// Accepts on a thread of its own, for as long as the process lives.
+    pub fn start(self, intake: Arc<Intake>, any_file: bool) -> Result<()> {
+        spawn_thread(PROTOCOL, move || self.accept(&intake, any_file)).map(drop)
+    }
+
+    fn accept(&self, intake: &Arc<Intake>, any_file: bool) {
+        let (seats, most) = (Arc::new(()), intake.rules().max_transfers + SPARE_CONNECTIONS);
+        loop {
+            let Ok((stream, from)) = self.socket.accept() else {
+                // Most likely out of descriptors, which passes as connections end.
+                std::thread::sleep(TICK);
+                continue;
+            };
+            let (peer, seat, intake) = (from.ip().to_canonical(), seats.clone(), intake.clone());
+            if !intake.admits(peer) {
+                tracing::info!("turned {peer} away: it is not among the --allow addresses");
+            } else if Arc::strong_count(&seats) - 1 > most {
+                tracing::warn!("turned {peer} away: {most} connections are open");
+            } else if let Err(error) = spawn_thread(PROTOCOL, move || {
+                serve(stream, peer, intake, any_file);
+                drop(seat);
+            }) {
+                tracing::warn!("turned {peer} away: {error}");
+            }
+        }
+    }
+}
+
+fn serve(stream: TcpStream, peer: IpAddr, intake: Arc<Intake>, any_file: bool) {
+    let Ok(socket) = Socket::new(stream) else { return };
+    let receiver = Receiver::new(any_file, Instant::now());
+    let mut connection = Connection { socket, peer, intake, receiver, arrival: None };
+    let cause = connection.run();
+    tracing::debug!("closed the connection of {peer}: {cause}");
+    connection.socket.linger();
+}
+
+struct Connection {
+    socket: Socket,
+    peer: IpAddr,
+    intake: Arc<Intake>,
+    receiver: Receiver,
+    arrival: Option<Arrival>,
+}
+
+impl Connection {
+    /// Gives the cause of its end.
+    fn run(&mut self) -> Fault {
+        loop {
+            match self.receiver.poll() {
+                Some(Step::Close(cause)) => return cause,
+                Some(step) => self.carry_out(step),
+                None => self.listen().unwrap_or_else(|fault| self.receiver.close(fault)),
+            }
+        }
+    }
+
+    fn listen(&mut self) -> Result<(), Fault> {
+        self.intake.check_running()?;
+        match self.socket.decoder.next()? {
+            Some(item) => self.receiver.handle(item, Instant::now()),
+            None => {
+                self.socket.receive(TICK)?;
+                self.receiver.handle_time(Instant::now());
+            }
+        }
+        Ok(())
+    }
+
+    fn carry_out(&mut self, step: Step) {
+        let Self { socket, peer, intake, receiver, arrival } = self;
+        match step {
+            Step::Say(message) => {
+                if let Err(fault) = socket.send(&message.encode(), || intake.check_running()) {
+                    receiver.handle_lost(fault);
+                }
+            }
+            Step::Begin { path, size, digest } => {
+                let (protocol, peer) = (PROTOCOL, *peer);
+                let offer =
+                    Offer { protocol, peer, path, size, digest, mtime: None, resumable: false };
+                let begun = intake.begin(offer).map(|begun| *arrival = Some(begun));
+                receiver.handle_begun(begun, Instant::now());
+            }
+            Step::Refused { name, cause } => tracing::info!(
+                audit = "transfer", ok = false, %peer, protocol = PROTOCOL,
+                "failed to receive {:.255}: {cause}", printable(&name)
+            ),
+            Step::Write(bytes) => {
+                let written = arrival.as_mut().expect("a file has begun").write(&bytes);
+                receiver.handle_written(written, Instant::now());
+            }
+            Step::Finish => {
+                let finished = arrival.take().expect("a file has begun").finish();
+                receiver.handle_finished(finished, Instant::now());
+            }
+            Step::Abandon(cause) | Step::Close(cause) => {
+                arrival.take().into_iter().for_each(|arrival| arrival.abandon(&cause));
+            }
+        }
+    }
+}

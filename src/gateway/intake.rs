@@ -1,0 +1,331 @@
+//! What a gateway lets in, and where it goes.
+//!
+//! - A file reaches its destination only if its size and digest are those of its [`Offer`].
+//! - [`Arrival::finish`] succeeds only once the folder, or the far node, holds the file.
+//! - Every offer ends in exactly one audit line.
+//! - A [`Fault`] from here names no local path, so the peer may be told it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+
+use super::onward::Onward;
+use super::stored::Stored;
+use crate::store::{Store, check_size};
+use crate::transfer::Hasher;
+use crate::wire::file::{Code, Digest, Dir, Fault, FilePath};
+use crate::{Assurance, Cancel, Node};
+
+/// Smaller pieces are gathered, so that a datagram costs no system call.
+const GATHER_BYTES: usize = 256 << 10;
+/// How long stopping waits for transfers to tidy up.
+const WIND_DOWN_LIMIT: Duration = Duration::from_secs(5);
+
+/// Who may send what.
+pub struct Rules {
+    /// Empty for anyone who can reach the socket.
+    pub allowed: Vec<IpNet>,
+    /// 0 for no limit.
+    pub max_size_bytes: u64,
+    pub max_transfers: usize,
+    pub overwrite: bool,
+}
+
+pub enum Destination {
+    Folder(Store),
+    /// A folder of the node called `name`, which is looked up for each file.
+    Node {
+        through: Arc<Node>,
+        name: String,
+        dir: Dir,
+    },
+}
+
+/// A file that a peer wants to send.
+#[derive(Clone, Debug)]
+pub struct Offer {
+    /// For the log.
+    pub protocol: &'static str,
+    pub peer: IpAddr,
+    /// Relative to the destination.
+    pub path: FilePath,
+    pub size: u64,
+    pub digest: Digest,
+    /// Seconds since 1970. A stream carries none, so it is kept only in a local folder.
+    pub mtime: Option<i64>,
+    /// Whether the peer can go on from [`Arrival::offset`]. If not, a failure leaves nothing behind.
+    pub resumable: bool,
+}
+
+impl Offer {
+    fn audit(&self, outcome: Result<Assurance, &Fault>) {
+        let Self { protocol, peer, path, size, .. } = self;
+        let peer = peer.to_canonical();
+        match outcome {
+            Ok(assurance) => tracing::info!(
+                audit = "transfer", ok = true, %peer, protocol, size,
+                digest = self.digest.tagged(), verified = assurance == Assurance::Verified,
+                "received {path}"
+            ),
+            Err(fault) => tracing::info!(
+                audit = "transfer", ok = false, %peer, protocol, size,
+                "failed to receive {path}: {fault}"
+            ),
+        }
+    }
+}
+
+/// Shared by all the transfers of one gateway.
+pub struct Intake {
+    rules: Rules,
+    destination: Destination,
+    running: AtomicUsize,
+    stopping: Cancel,
+}
+
+impl Intake {
+    pub fn new(rules: Rules, destination: Destination) -> Arc<Self> {
+        Arc::new(Self { rules, destination, running: AtomicUsize::new(0), stopping: Cancel::new() })
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// Ask this before reading or answering anything.
+    pub fn admits(&self, peer: IpAddr) -> bool {
+        // A socket of both families reports an IPv4 peer as ::ffff:a.b.c.d.
+        let (allowed, peer) = (&self.rules.allowed, peer.to_canonical());
+        allowed.is_empty() || allowed.iter().any(|network| network.contains(&peer))
+    }
+
+    /// Accepts or refuses a file. It may wait for the disk, or some seconds for the far node.
+    pub fn begin(self: &Arc<Self>, offer: Offer) -> Result<Arrival, Fault> {
+        let (place, sink, hasher) = self.open(&offer).inspect_err(|it| offer.audit(Err(it)))?;
+        Ok(Arrival { offer, sink: Some(sink), hasher, gathered: Vec::new(), place })
+    }
+
+    fn open(self: &Arc<Self>, offer: &Offer) -> Result<(Place, Sink, Hasher), Fault> {
+        if !self.admits(offer.peer) {
+            return Err(Fault::new(Code::FORBIDDEN, "this address may not send files"));
+        }
+        check_size(offer.size, self.rules.max_size_bytes)?;
+        let (place, overwrite) = (Place::take(self)?, self.rules.overwrite);
+        self.check_running()?;
+        Ok(match &self.destination {
+            Destination::Folder(store) => {
+                let (stored, hasher) = Stored::open(store, offer, overwrite)?;
+                (place, Sink::Stored(Box::new(stored)), hasher)
+            }
+            Destination::Node { through, name, dir } => {
+                let path = dir.join(offer.path.joined().trim_start_matches("./"))?;
+                let onward = Onward::open(through, name, &path, overwrite)?;
+                (place, Sink::Onward(onward), Hasher::new(offer.digest.parts().0))
+            }
+        })
+    }
+
+    /// Fails once the gateway is stopping. A driver looks at least five times a second.
+    pub fn check_running(&self) -> Result<(), Fault> {
+        match self.stopping.is_cancelled() {
+            true => Err(Fault::new(Code::UNAVAILABLE, "the gateway is stopping")),
+            false => Ok(()),
+        }
+    }
+
+    /// Refuses new files, and gives those under way a moment to tidy up.
+    pub fn stop(&self) {
+        self.stopping.cancel();
+        let started = Instant::now();
+        while self.running.load(SeqCst) > 0 && started.elapsed() < WIND_DOWN_LIMIT {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+/// One of the `max_transfers`.
+struct Place(Arc<Intake>);
+
+impl Place {
+    fn take(intake: &Arc<Intake>) -> Result<Self, Fault> {
+        let most = intake.rules.max_transfers;
+        let (before, place) = (intake.running.fetch_add(1, SeqCst), Self(intake.clone()));
+        let cause = || format!("too many transfers at once (file.max_concurrent is {most})");
+        (before < most).then_some(place).ok_or_else(|| Fault::new(Code::TOO_MANY, cause()))
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.0.running.fetch_sub(1, SeqCst);
+    }
+}
+
+enum Sink {
+    Stored(Box<Stored>),
+    Onward(Onward),
+}
+
+/// A file on its way in. Dropping it abandons it.
+pub struct Arrival {
+    offer: Offer,
+    /// Gone once the transfer has ended.
+    sink: Option<Sink>,
+    /// Of all that the sink has taken.
+    hasher: Hasher,
+    gathered: Vec<u8>,
+    place: Place,
+}
+
+impl Arrival {
+    /// Where the next byte belongs. It starts above 0 if an earlier attempt is being resumed.
+    pub fn offset(&self) -> u64 {
+        self.hasher.offset() + self.gathered.len() as u64
+    }
+
+    /// Takes the next bytes, and waits while the destination is behind. An error ends the transfer.
+    pub fn write(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        self.take(bytes).inspect_err(|fault| self.end(fault))
+    }
+
+    fn take(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        self.place.0.check_running()?;
+        if bytes.len() as u64 > self.offer.size - self.offset() {
+            let cause = format!("more than the announced {} bytes arrived", self.offer.size);
+            return Err(Fault::new(Code::INVALID, cause));
+        }
+        if self.gathered.len() + bytes.len() > GATHER_BYTES {
+            self.flush()?;
+        }
+        if bytes.len() >= GATHER_BYTES {
+            return self.pass(bytes);
+        }
+        self.gathered.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), Fault> {
+        let mut gathered = std::mem::take(&mut self.gathered);
+        self.pass(&gathered)?;
+        gathered.clear();
+        self.gathered = gathered;
+        Ok(())
+    }
+
+    fn pass(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        match self.sink.as_mut().ok_or_else(Fault::cancelled)? {
+            _ if bytes.is_empty() => Ok(()),
+            Sink::Stored(stored) => stored.write(bytes, &mut self.hasher),
+            Sink::Onward(onward) => onward.write(bytes).map(|()| self.hasher.update(bytes)),
+        }
+    }
+
+    /// Checks the size and the digest, and commits. Less than [`Assurance::Verified`] means that
+    /// the far node is not ringhaul.
+    pub fn finish(mut self) -> Result<Assurance, Fault> {
+        let assurance = self.commit().inspect_err(|fault| self.end(fault))?;
+        self.sink = None;
+        self.offer.audit(Ok(assurance));
+        Ok(assurance)
+    }
+
+    fn commit(&mut self) -> Result<Assurance, Fault> {
+        self.flush()?;
+        let (got, Offer { size, digest, .. }) = (self.offset(), &self.offer);
+        if got != *size {
+            return Err(Fault::new(Code::INVALID, format!("only {got} of {size} bytes arrived")));
+        } else if self.hasher.digest() != *digest {
+            let cause = format!("the file does not match its {} checksum", digest.algorithm());
+            return Err(Fault::new(Code::BAD_DIGEST, cause));
+        }
+        match self.sink.as_mut().ok_or_else(Fault::cancelled)? {
+            Sink::Stored(stored) => stored.commit().map(|()| Assurance::Verified),
+            Sink::Onward(onward) => onward.commit(),
+        }
+    }
+
+    /// Gives up. What has arrived is kept if the offer is resumable and `cause` is an outage or a
+    /// cancellation.
+    pub fn abandon(mut self, cause: &Fault) {
+        self.end(cause);
+    }
+
+    fn end(&mut self, cause: &Fault) {
+        let keep = self.offer.resumable && (cause.is_outage() || cause.code == Code::CANCELLED);
+        let keep = keep && self.flush().is_ok();
+        match self.sink.take() {
+            None => return,
+            Some(Sink::Stored(stored)) => stored.close(keep.then_some(&self.hasher)),
+            Some(Sink::Onward(onward)) => drop(onward),
+        }
+        self.offer.audit(Err(cause));
+    }
+}
+
+impl Drop for Arrival {
+    fn drop(&mut self) {
+        self.end(&Fault::cancelled());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Algorithm;
+
+    const BODY: &[u8] = b"first half, second half";
+
+    fn intake(folder: &tempfile::TempDir) -> Arc<Intake> {
+        let allowed = vec!["10.0.0.0/8".parse().unwrap()];
+        let rules = Rules { allowed, max_size_bytes: 100, max_transfers: 1, overwrite: false };
+        Intake::new(rules, Destination::Folder(Store::open(folder.path()).unwrap()))
+    }
+
+    fn offer(resumable: bool) -> Offer {
+        Offer {
+            protocol: "test",
+            peer: "::ffff:10.1.2.3".parse().unwrap(),
+            path: FilePath::parse("f").unwrap(),
+            size: BODY.len() as u64,
+            digest: Hasher::digest_of(Algorithm::Sha256, BODY),
+            mtime: Some(1000),
+            resumable,
+        }
+    }
+
+    #[test]
+    fn a_dropped_arrival_is_resumed_only_if_its_peer_can() {
+        for (resumable, kept) in [(true, 10), (false, 0)] {
+            let folder = tempfile::tempdir().unwrap();
+            let intake = intake(&folder);
+            intake.begin(offer(resumable)).unwrap().write(&BODY[..10]).unwrap();
+            assert_eq!(folder.path().read_dir().unwrap().count() > 0, resumable);
+            let mut again = intake.begin(offer(true)).unwrap();
+            assert_eq!(again.offset(), kept as u64);
+            again.write(&BODY[kept..]).unwrap();
+            assert_eq!(again.finish(), Ok(Assurance::Verified));
+            let file = folder.path().join("f");
+            assert_eq!(std::fs::read(&file).unwrap(), BODY);
+            assert_eq!(rustix::fs::stat(&file).unwrap().st_mtime, 1000);
+        }
+    }
+
+    #[test]
+    fn offers_beyond_the_rules_are_refused() {
+        let folder = tempfile::tempdir().unwrap();
+        let intake = intake(&folder);
+        let refusal = |offer| intake.begin(offer).err().map(|fault| fault.code);
+        let peer = "11.0.0.1".parse().unwrap();
+        assert_eq!(refusal(Offer { peer, ..offer(true) }), Some(Code::FORBIDDEN));
+        assert_eq!(refusal(Offer { size: 101, ..offer(true) }), Some(Code::TOO_LARGE));
+        let mut first = intake.begin(offer(true)).unwrap();
+        assert_eq!(refusal(offer(true)), Some(Code::TOO_MANY));
+        first.write(&[0; BODY.len()]).unwrap();
+        assert_eq!(first.finish().unwrap_err().code, Code::BAD_DIGEST);
+        assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+        assert_eq!(refusal(offer(true)), None);
+    }
+}

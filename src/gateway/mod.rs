@@ -1,0 +1,14 @@
+//! Other programs' file protocols, each in both roles. Plain blocking code, a thread per transfer.
+//!
+//! A protocol brings its codec, its state machines and a thin driver. What it receives goes through
+//! an [`Intake`], and what it sends comes from an [`Outgoing`], so the rules on names, limits,
+//! digests and durability are the same for all of them.
+
+pub mod cherry;
+mod intake;
+mod onward;
+mod outgoing;
+mod stored;
+
+pub use intake::{Arrival, Destination, Intake, Offer, Rules};
+pub use outgoing::{Outgoing, resolve};

@@ -1,0 +1,103 @@
+//! A file on its way out: its digest, its bytes, the rate limit, progress and cancellation.
+
+use std::cell::Cell;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::node::Throttle;
+use crate::store::{Meter, Source, disk_fault};
+use crate::wire::file::{Algorithm, Code, Digest, Fault, Name};
+use crate::{Assurance, Phase, Progress, TransferOptions, Transferred};
+
+const REPORT_INTERVAL: Duration = Duration::from_millis(50);
+
+pub struct Outgoing<'a> {
+    pub name: Name,
+    pub source: Source,
+    /// SHA-256, which these protocols announce before the first byte.
+    pub digest: Digest,
+    options: &'a TransferOptions,
+    throttle: Option<Throttle>,
+    reported: Cell<Option<(Phase, Instant)>>,
+}
+
+impl<'a> Outgoing<'a> {
+    /// Reads all of `source` for its digest.
+    pub fn new(name: Name, source: Source, options: &'a TransferOptions) -> Result<Self, Fault> {
+        let (meter, (hashing, ended)) = (Meter::default(), crossbeam_channel::bounded::<()>(0));
+        let digest = thread::scope(|threads| {
+            threads.spawn(|| {
+                while ended.recv_timeout(REPORT_INTERVAL).is_err_and(|it| it.is_timeout()) {
+                    let (phase, reading) = (Phase::Hashing, Some(meter.read()));
+                    options.report(Progress {
+                        phase,
+                        reading,
+                        ..Progress::moving(0, source.size())
+                    });
+                    if options.manner.cancel.is_cancelled() {
+                        meter.cancel();
+                    }
+                }
+            });
+            let _hashing = hashing;
+            source.digest(Algorithm::Sha256, &meter)
+        })?;
+        let throttle = options.bytes_per_second.map(Throttle::new);
+        Ok(Self { name, source, digest, options, throttle, reported: Cell::new(None) })
+    }
+
+    /// Opens a regular file, and gives the name that it travels under.
+    pub fn open(path: &Path) -> Result<(Name, Source), Fault> {
+        let source = Source::open(path)?;
+        let name = path.file_name().and_then(|name| name.to_str());
+        let name = name.ok_or_else(|| Fault::new(Code::INVALID, "its name is not UTF-8"))?;
+        Ok((Name::parse(name)?, source))
+    }
+
+    /// The size that the user chose, or else `usual`; less under a low rate limit.
+    pub fn chunk_bytes(&self, usual: usize) -> usize {
+        let paced = self.throttle.as_ref().map_or(u64::MAX, Throttle::window);
+        self.options.manner.chunk_bytes.unwrap_or(usual).min(paced as usize)
+    }
+
+    /// Fills `buffer`, and charges it to the rate limit.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Fault> {
+        self.throttle.iter().for_each(|throttle| throttle.charge(buffer.len()));
+        let read = self.source.file().read_exact_at(buffer, offset);
+        self.source.check_unchanged()?;
+        read.map_err(|error| disk_fault("read the file", error))
+    }
+
+    /// How long the rate limit wants us to wait before reading more, if at all.
+    pub fn pause(&self, now: Instant) -> Option<Duration> {
+        self.throttle.as_ref()?.pause(now)
+    }
+
+    /// Fails once the user has cancelled. Call it at least five times a second.
+    pub fn progress(&self, phase: Phase, done: u64) -> Result<(), Fault> {
+        if self.reported.get().is_none_or(|it| it.0 != phase || it.1.elapsed() >= REPORT_INTERVAL) {
+            self.reported.set(Some((phase, Instant::now())));
+            self.options.report(Progress { phase, ..Progress::moving(done, self.source.size()) });
+        }
+        if self.options.manner.cancel.is_cancelled() { Err(Fault::cancelled()) } else { Ok(()) }
+    }
+
+    pub fn transferred(&self, resumed_from: u64, assurance: Assurance) -> Transferred {
+        let extent = (self.source.size(), resumed_from);
+        Transferred::new(self.name.as_str().into(), extent, self.digest, assurance)
+    }
+}
+
+/// The addresses of `HOST` or `HOST:PORT`, those of IPv4 first. There is at least one.
+pub fn resolve(authority: &str, usual_port: u16) -> Result<Vec<SocketAddr>, Fault> {
+    let has_port = authority.contains(':') && !authority.ends_with(']');
+    let full = if has_port { authority.into() } else { format!("{authority}:{usual_port}") };
+    let unknown = |why: String| Fault::new(Code::NOT_FOUND, format!("cannot find {full}: {why}"));
+    let found = full.to_socket_addrs().map_err(|error| unknown(error.to_string()))?;
+    let mut found: Vec<_> = found.collect();
+    found.sort_by_key(SocketAddr::is_ipv6);
+    if found.is_empty() { Err(unknown("it has no address".into())) } else { Ok(found) }
+}
