@@ -124,10 +124,7 @@ fn start_monitor(
 fn welcome(hub: &Hub, common: &Common, is_root: bool) -> String {
     let (name, urls, cores, io) = (hub.name(), hub.urls().join(" and "), hub.cores(), hub.io());
     let cores = if cores == 1 { "1 core".into() } else { format!("{cores} cores") };
-    let flag = match hub.public_url() {
-        usual if usual == Address::default().to_string() => String::new(),
-        url => format!(" --hub {}", quoted(&url)),
-    };
+    let flag = super::home::hub_flag(&hub.public_url(), common);
     let admission = if hub.addresses().iter().all(|address| address.ip().is_loopback()) {
         String::new()
     } else if is_root {

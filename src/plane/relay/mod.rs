@@ -90,6 +90,9 @@ impl Cores {
     ) -> Result<Self> {
         let cpus = allowed_cpus();
         let count = count.unwrap_or(cpus.len());
+        // Under a quota, every container on the host would pick the same few CPUs.
+        let pinned = rustix::thread::sched_getaffinity(None)
+            .is_ok_and(|mask| mask.count() as usize == cpus.len());
         let mailboxes = (0..count).map(|_| mailbox::new()).collect::<Result<Vec<_>, _>>();
         let mailboxes = mailboxes.map_err(|cause| Error::io("cannot start the cores", cause))?;
         let (senders, receivers): (Vec<_>, Vec<_>) = mailboxes.into_iter().unzip();
@@ -113,7 +116,7 @@ impl Cores {
             let (settings, events, shared) =
                 (settings.clone(), events.clone(), (pipes.clone(), stats.clone()));
             let main = move || Core::run(index, inbox, settings, events, shared);
-            let cpu = Some(cpus[index % cpus.len()]);
+            let cpu = pinned.then(|| cpus[index % cpus.len()]);
             cores.executors.push(Executor::start(&format!("core-{index}"), io, cpu, main)?);
         }
         Ok(cores)
