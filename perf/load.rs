@@ -3,6 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
+use std::sync::RwLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,6 +21,8 @@ const PING_INTERVAL: Duration = Duration::from_millis(2);
 /// Well within the temporary numbers that one device has.
 const LINKS_PER_DEVICE: u32 = 250;
 
+/// Held while the pairs are set up: among thousands of busy threads, that would take minutes.
+static START: RwLock<()> = RwLock::new(());
 static FRAMES: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -199,6 +202,7 @@ fn flood((mut near, mut far): (End, End), args: &Args) {
     let (batch, ahead) =
         (near.frame(far.node, args.chunk).repeat(per_write), (args.window / args.chunk).min(4));
     thread::spawn(move || -> io::Result<()> {
+        drop(START.read());
         for round in 1.. {
             (0..writes).try_for_each(|_| near.send(&batch))?;
             if round >= ahead {
@@ -257,7 +261,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let pairs = (0..args.pairs).map(|_| dialling.pair()).collect::<Result<Vec<_>, _>>()?;
     let (pinged, time) =
         (args.ping.then(|| dialling.pair()).transpose()?, Duration::from_secs_f64(args.seconds));
+    let gate = START.write();
     pairs.into_iter().for_each(|pair| flood(pair, &args));
+    drop(gate);
     thread::sleep(WARM_UP + Duration::from_millis(2) * args.pairs as u32);
     let (frames, cpu, started) = (FRAMES.load(Relaxed), cpu_seconds(args.pid)?, Instant::now());
     let p99 = pinged.map(|pair| ping(pair, time)).transpose()?;

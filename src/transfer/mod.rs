@@ -25,7 +25,7 @@ use std::time::Duration;
 pub use consumer::Consumer;
 pub use hasher::Hasher;
 pub use holes::split_at_holes;
-pub use provider::{Plan, Provider, ProviderStep, Receipt};
+pub use provider::{Plan, Provider, ProviderStep, Receipt, chunk_bytes_for};
 pub use steps::{ConsumerStep, DiskStep};
 
 use crate::wire::file::{Algorithm, Code, Digest, Fault, Terms};

@@ -24,6 +24,11 @@ const MAX_RESEND_WAIT: Duration = Duration::from_secs(16);
 /// Some plain peers never acknowledge a transfer with no bytes left to move.
 const EMPTY_ACK_WAIT: Duration = Duration::from_secs(2);
 
+/// The size of the chunks that `peer` gets, if we would like them to be `wanted`.
+pub fn chunk_bytes_for(peer: Abilities, wanted: usize) -> usize {
+    if peer.window == 0 { wanted.min(PLAIN_CHUNK_BYTES) } else { wanted }
+}
+
 /// What the provider wants done.
 #[derive(Debug, PartialEq, Eq)]
 pub enum ProviderStep {
@@ -102,10 +107,11 @@ impl Provider {
         let Plan { content, start, chunk_bytes, window } = plan;
         let (size, seals) = (content.size, matches!(content.proof, Proof::Seal { .. }));
         assert!(start <= size && chunk_bytes > 0);
-        let (chunk_bytes, window, granted) = match peer.window {
+        let chunk_bytes = chunk_bytes_for(peer, chunk_bytes);
+        let (window, granted) = match peer.window {
             // Any less, and we would wait for an ACK that such a peer saves for more data.
-            0 => (chunk_bytes.min(PLAIN_CHUNK_BYTES), PLAIN_WINDOW_BYTES, u64::MAX),
-            first => (chunk_bytes, window, start.saturating_add(first)),
+            0 => (PLAIN_WINDOW_BYTES, u64::MAX),
+            first => (window, start.saturating_add(first)),
         };
         let sees_all = seals && start == 0 && size != OPEN_ENDED;
         let chunks_per_read = (READ_BYTES.min(window / 4) as usize / chunk_bytes).max(1);

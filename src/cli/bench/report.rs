@@ -67,8 +67,11 @@ impl Report {
             Some(bytes) => write!(f, "Sent {} of {}, disk to disk", size(bytes), printable(&file)),
             None => write!(f, "Relayed data with no disk and no digest"),
         }?;
-        let pairs =
-            if self.pairs == 1 { "1 pair".into() } else { format!("each of {} pairs", self.pairs) };
+        let pairs = if self.pairs == 1 {
+            "one pair".into()
+        } else {
+            format!("each of {} pairs", self.pairs)
+        };
         writeln!(f, ", between {pairs} of nodes,")?;
         write!(
             f,

@@ -10,7 +10,7 @@ use crate::node::sessions::{Key, Role, Session};
 use crate::node::sink::Sink;
 use crate::node::{Supply, Watch};
 use crate::store::{Meter, Resumable, Store};
-use crate::transfer::{Content, Hasher, OPEN_ENDED, Proof};
+use crate::transfer::{Content, Hasher, OPEN_ENDED, Proof, chunk_bytes_for};
 use crate::wire::NodeId;
 use crate::wire::file::{Digest, Fault, Response, SessionId, Work};
 
@@ -56,7 +56,7 @@ impl Served {
         self.respond(&Response {
             session_id: key.id.to_string(),
             start_from: start,
-            chunk_bytes: watch.chunk_bytes(link) as u64,
+            chunk_bytes: chunk_bytes_for(request.abilities, watch.chunk_bytes(link)) as u64,
             terms,
             ..self.opened(content, link.node, peer)
         })?;
