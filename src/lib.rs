@@ -10,6 +10,7 @@ mod cli;
 mod control;
 mod dial;
 mod error;
+pub mod fleximq;
 mod gateway;
 mod http;
 mod identity;
@@ -38,6 +39,7 @@ pub use wire::file::{Algorithm, Digest, Kind};
 /// The checks that the targets in `fuzz/` run.
 #[cfg(fuzzing)]
 pub mod fuzz {
+    pub use crate::fleximq::laws::stream as fleximq;
     pub use crate::wire::laws::{control, frame};
 }
 

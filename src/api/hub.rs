@@ -13,7 +13,7 @@ use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{Registry, StateDir, host_name, random_hex};
-use crate::node::{Access, Config};
+use crate::node::{Access, Config, Observer};
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
 use crate::settings::Settings;
@@ -62,6 +62,7 @@ pub struct HubBuilder {
     settings: Settings,
     io: Io,
     cores: Option<usize>,
+    observer: Observer,
 }
 
 impl Hub {
@@ -210,9 +211,17 @@ impl HubBuilder {
         self
     }
 
+    pub(crate) fn observer(self, observer: Observer) -> Self {
+        Self { observer, ..self }
+    }
+
+    pub(crate) fn chosen_name(&self) -> String {
+        self.name.clone().unwrap_or_else(|| format!("{}-hub", host_name()))
+    }
+
     /// Starts the hub. It accepts links when this returns, and joins its parent in the background.
     pub fn start(self) -> Result<Hub> {
-        let name = self.name.clone().unwrap_or_else(|| format!("{}-hub", host_name()));
+        let name = self.chosen_name();
         if let Some(fault) = name_fault(&name) {
             return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
         }
@@ -241,11 +250,13 @@ impl HubBuilder {
             let dialer = Dialer::new(parents, &name, &state, Number::Own, &self.settings)?;
             Uplink::start(dialer.permit(self.permit), own.clone())
         });
-        let start_node =
-            store.map(|store| own_node(name.clone(), store, self.settings.clone(), self.io));
+        let start_node = store.map(|store| {
+            own_node(name.clone(), store, self.settings.clone(), self.io, self.observer.clone())
+        });
         let (key, settings, uplink) =
             (state.key(&name)?, self.settings.clone(), uplink.transpose()?);
-        let setup = Setup { own, key, settings, private, uplink, start_node };
+        let setup =
+            Setup { own, key, settings, private, uplink, start_node, observer: self.observer };
         let control = Control::new(setup, cores.relay().clone(), registry)?;
         let (to_control, orders) = crossbeam_channel::unbounded();
         let probe = Probe::new(&name, cores.relay().clone(), control.stats(), to_control);
@@ -266,10 +277,17 @@ impl HubBuilder {
     }
 }
 
-fn own_node(name: String, store: Store, settings: Settings, io: Io) -> StartNode {
+fn own_node(
+    name: String,
+    store: Store,
+    settings: Settings,
+    io: Io,
+    observer: Observer,
+) -> StartNode {
     Box::new(move |joined| {
         let (name, settings, store) = (name.clone(), settings.clone(), Some(store.clone()));
-        let config = Config { name, settings, store, access: Access::default() };
+        let config =
+            Config { name, settings, store, access: Access::default(), observer: observer.clone() };
         Ok(Box::new(Node::start(config, io, joined, None)?))
     })
 }

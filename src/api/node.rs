@@ -8,7 +8,7 @@ use super::files::NodeInfo;
 use crate::dial::{Dialer, Joined, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{StateDir, host_name};
-use crate::node::{Access, Config, Driver};
+use crate::node::{Access, Config, Driver, Observer};
 use crate::plane::runtime::Io;
 use crate::settings::Settings;
 use crate::store::Store;
@@ -27,6 +27,7 @@ pub struct NodeBuilder {
     io: Io,
     share: Option<PathBuf>,
     access: Access,
+    observer: Observer,
 }
 
 impl NodeBuilder {
@@ -87,6 +88,10 @@ impl NodeBuilder {
         self
     }
 
+    pub(crate) fn observer(self, observer: Observer) -> Self {
+        Self { observer, ..self }
+    }
+
     /// Dials the hub, enrols the device if it is new, and logs in. From then on the node
     /// reconnects by itself whenever the link is lost.
     pub fn connect(self) -> Result<Node> {
@@ -98,7 +103,13 @@ impl NodeBuilder {
         let dialer = Dialer::new(hubs, &name, &state, number, &self.settings)?.permit(self.permit);
         let joined = dialer.join()?;
         let name = joined.slot.as_ref().map_or(name, |slot| slot.name.clone());
-        let config = Config { name, settings: self.settings, store, access: self.access };
+        let config = Config {
+            name,
+            settings: self.settings,
+            store,
+            access: self.access,
+            observer: self.observer,
+        };
         Node::start(config, self.io, joined, Some(dialer))
     }
 }

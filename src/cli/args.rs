@@ -45,6 +45,10 @@ pub enum Verb {
     Nodes(nodes::NodesArgs),
     /// Receive files in another program's protocol
     Gateway(super::gateway::GatewayArgs),
+    /// Run a fleximq message broker
+    Broker(super::broker::BrokerArgs),
+    /// Print a broker's events as JSON lines
+    Events(super::events::EventsArgs),
     /// Admit, list and revoke devices
     Admin(admin::AdminArgs),
     /// Check this machine, its folders and the hub, and say how to mend what is wrong

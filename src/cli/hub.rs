@@ -37,6 +37,8 @@ pub struct HubArgs {
     #[arg(long, value_name = "ADDR")]
     http: Option<String>,
     #[command(flatten)]
+    events: super::events::Publishing,
+    #[command(flatten)]
     common: Common,
 }
 
@@ -46,7 +48,7 @@ fn chosen(flags: &[Address], setting: &[String]) -> Vec<String> {
 }
 
 pub fn run(args: HubArgs) -> Outcome {
-    let HubArgs { listen, parent, dir, cores, http, common } = args;
+    let HubArgs { listen, parent, dir, cores, http, events, common } = args;
     let mut settings = common.settings()?;
     common.output.start_log_as(settings.log, Level::INFO);
     let (interrupted, hangups) = (process::interruption()?, process::hangups()?);
@@ -60,6 +62,8 @@ pub fn run(args: HubArgs) -> Outcome {
     builder = common.state.iter().fold(builder, |builder, state| builder.state(state));
     builder = dir.iter().fold(builder, |builder, dir| builder.share(dir));
     builder = cores.iter().fold(builder, |builder, cores| builder.cores((*cores).into()));
+    let events = events.start(builder.chosen_name(), &settings)?;
+    builder = events.iter().fold(builder, |builder, events| builder.observer(events.observer()));
     let hub = builder.start()?;
     let monitor = http.map(|listener| start_monitor(&hub, listener, &settings)).transpose()?;
     let page = monitor.as_ref().map(|(_, link)| link);

@@ -4,11 +4,13 @@ mod account;
 mod admin;
 mod args;
 mod bench;
+mod broker;
 mod browse;
 mod client;
 mod config;
 mod doctor;
 mod edit;
+mod events;
 mod gateway;
 mod home;
 mod hub;
@@ -89,6 +91,8 @@ pub fn main() -> ExitCode {
         Verb::Mv(args) => edit::mv(args),
         Verb::Nodes(args) => nodes::run(args),
         Verb::Gateway(args) => gateway::run(args),
+        Verb::Broker(args) => broker::run(args),
+        Verb::Events(args) => events::run(args),
         Verb::Doctor(args) => doctor::run(args),
         Verb::Completions(args) => manual::completions(args),
         Verb::Man(args) => manual::man(args),

@@ -27,16 +27,20 @@ pub struct ServeArgs {
     #[arg(long, value_name = "NODE")]
     allow: Vec<String>,
     #[command(flatten)]
+    events: super::events::Publishing,
+    #[command(flatten)]
     client: Client,
 }
 
 pub fn run(args: ServeArgs) -> Outcome {
-    let ServeArgs { dir, read_only, write_only, allow, client } = args;
+    let ServeArgs { dir, read_only, write_only, allow, events, client } = args;
     let (settings, output) = (client.common.settings()?, client.common.output);
     output.start_log_as(settings.log, Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
     let hub = client.home()?.first_hub();
+    let events = events.start(client.home()?.name, &settings)?;
     let node = client.join(settings, |builder| {
+        let builder = builder.observer(events.as_ref().map(|it| it.observer()).unwrap_or_default());
         let builder = builder.share(&dir).read_only(read_only).write_only(write_only);
         join_once_approved(allow.iter().fold(builder, NodeBuilder::allow))
     })?;

@@ -17,6 +17,7 @@ mod management;
 mod oversight;
 mod own_node;
 mod parent;
+mod presence;
 mod rations;
 mod requests;
 mod roles;
@@ -72,6 +73,7 @@ pub struct Setup {
     /// `None` at the root.
     pub uplink: Option<Uplink>,
     pub start_node: Option<StartNode>,
+    pub observer: crate::node::Observer,
 }
 
 pub struct Control {
@@ -92,13 +94,21 @@ pub struct Control {
     waiting: WaitingRoom,
     attempts: Attempts,
     rations: rations::Rations,
+    presence: presence::Presence,
     stats: Arc<ControlStats>,
 }
 
 impl Control {
     pub fn new(setup: Setup, relay: Relay, registry: Registry) -> Result<Self> {
-        let Setup { own: Ancestor { name, run }, key, settings, private, uplink, start_node } =
-            setup;
+        let Setup {
+            own: Ancestor { name, run },
+            key,
+            settings,
+            private,
+            uplink,
+            start_node,
+            observer,
+        } = setup;
         let mut control = Self {
             name,
             run_id: run,
@@ -115,6 +125,7 @@ impl Control {
             waiting: WaitingRoom::default(),
             attempts: Attempts::default(),
             rations: Default::default(),
+            presence: presence::Presence::new(observer),
             stats: Arc::default(),
         };
         if control.is_root() {
@@ -220,7 +231,11 @@ impl Control {
     fn take_steps(&mut self, ended: Option<(NodeId, &Link)>) {
         while let Some(step) = self.tree.poll() {
             match step {
-                Step::Route(node, route) => self.relay.set_route(node, route),
+                Step::Route(node, route) => {
+                    let routed = route.is_some();
+                    self.relay.set_route(node, route);
+                    self.note_presence(node, routed, ended.map(|(node, _)| node));
+                }
                 Step::Answer(claimant, outcome) => self.finish_login(claimant, outcome),
                 Step::Cut(link) => link.close("its login was replaced or revoked"),
                 Step::Announce { id, claim, again } => self.announce(id, &claim, again),

@@ -63,6 +63,10 @@ impl StateDir {
         self.folder(Path::new("hubs").join(file_name(name)))
     }
 
+    pub fn broker_folder(&self) -> Result<PathBuf> {
+        self.folder(PathBuf::from("broker"))
+    }
+
     pub fn note_hub(&self, hub: &LocalHub) -> Result<()> {
         let path = self.hub_folder(&hub.name)?.join(LOCAL_HUB_FILE);
         let written = fs::write(&path, serde_json::json!(hub).to_string());

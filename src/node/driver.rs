@@ -41,6 +41,8 @@ pub struct Config {
     /// Without it, file requests are refused.
     pub store: Option<Store>,
     pub access: Access,
+    /// Hears of the transfers that this node serves.
+    pub observer: super::Observer,
 }
 
 type Call = Box<dyn FnOnce(Rc<Link>) -> LocalBoxFuture<'static, ()> + Send>;

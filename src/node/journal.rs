@@ -1,5 +1,6 @@
 //! The record of what other nodes have sent here and fetched from here.
 
+use super::{Notice, Observer};
 use crate::wire::NodeId;
 use crate::wire::file::{Digest, Dir, Entry, Fate, Fault, FilePath, Kind};
 
@@ -21,13 +22,30 @@ impl Way {
     }
 }
 
-/// `outcome` has the size, and the digest if the file was checked against one.
-pub(super) fn file(
-    way: Way,
-    path: &FilePath,
-    peer: NodeId,
-    outcome: Result<(u64, Option<Digest>), Fault>,
-) {
+/// The size, and the digest if the file was checked against one.
+type Outcome = Result<(u64, Option<Digest>), Fault>;
+
+pub(super) fn notice(way: Way, path: Option<FilePath>, peer: NodeId, outcome: Outcome) -> Notice {
+    let (topic, direction) = match way {
+        Way::In => ("file.received", Some("in")),
+        Way::Out => ("file.sent", Some("out")),
+    };
+    let path = path.map(|path| path.joined());
+    let known = Notice { topic, node: peer.device(), direction, path, ..Notice::default() };
+    match outcome {
+        Ok((size, digest)) => {
+            Notice { size: Some(size), digest: digest.map(|it| it.tagged()), ..known }
+        }
+        Err(fault) => Notice { topic: "file.failed", cause: Some(fault.to_string()), ..known },
+    }
+}
+
+pub(super) fn file(observer: &Observer, way: Way, path: &FilePath, peer: NodeId, outcome: Outcome) {
+    observer.tell(|| notice(way, Some(path.clone()), peer, outcome.clone()));
+    log_file(way, path, peer, outcome);
+}
+
+fn log_file(way: Way, path: &FilePath, peer: NodeId, outcome: Outcome) {
     let (did, to_do, by) = way.words();
     match outcome {
         Ok((size, digest)) => {
@@ -51,13 +69,16 @@ pub(super) fn file(
 }
 
 /// `entries` are those of a bundle that is durable, but for the ones with a fault.
-pub(super) fn bundle(way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
+pub(super) fn bundle(observer: &Observer, way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
     let moved = |it: &&Entry| it.kind == Kind::File && it.fate == Fate::Carried;
     let files: Vec<_> = entries.iter().filter(moved).collect();
+    let outcome = |entry: &Entry| entry.fault.clone().map_or(Ok((entry.size, entry.digest)), Err);
+    for entry in &files {
+        observer.tell(|| notice(way, dir.join(&entry.path).ok(), peer, outcome(entry)));
+    }
     if files.len() <= NAMED_FILES {
         for entry in files {
-            let outcome = entry.fault.clone().map_or(Ok((entry.size, entry.digest)), Err);
-            dir.join(&entry.path).iter().for_each(|path| file(way, path, peer, outcome.clone()));
+            dir.join(&entry.path).iter().for_each(|path| log_file(way, path, peer, outcome(entry)));
         }
         return;
     }
@@ -76,7 +97,8 @@ pub(super) fn bundle(way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
     );
 }
 
-pub(super) fn bundle_failed(way: Way, peer: NodeId, fault: &Fault) {
+pub(super) fn bundle_failed(observer: &Observer, way: Way, peer: NodeId, fault: &Fault) {
+    observer.tell(|| notice(way, None, peer, Err(fault.clone())));
     let (_, to_do, by) = way.words();
     tracing::info!(
         audit = "transfer",

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::values::{
     self, bytes, count, duration, duration_from, flag, node_roles, role_name, role_perms,
 };
-use super::{LEAST_HEARTBEAT, Settings};
+use super::{LEAST_HEARTBEAT, Secret, Settings};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -39,6 +39,16 @@ pub(super) const KEYS: &[Key] = keys! { v;
     "auth.register.require_approval", "" => auth.require_approval = Some(flag(v)?),
     "auth.role_perms", "" => auth.role_perms = role_perms(v)?,
     "auth.stock_hubs", "" => auth.stock_hubs = values::stock_hubs(v)?,
+    "broker.clients", "1024" => broker.clients = count(v, 1..=1 << 20)?,
+    "broker.join_timeout_sec", "10" => broker.join_timeout = duration(v)?,
+    "broker.keepalive_sec", "30" => broker.keepalive = duration(v)?,
+    "broker.logins", "" => broker.logins = values::list(v).into_iter().map(Secret).collect(),
+    "broker.max_message_bytes", "16M" => broker.max_message_bytes = bytes(v, 64 * KIB..=1024 * MIB)?,
+    "broker.queue_bytes", "32M" => broker.queue_bytes = bytes(v, 64 * KIB..=1 << 40)?,
+    "broker.subscriptions", "1024" => broker.subscriptions = count(v, 1..=1 << 20)?,
+    "events.buffer_bytes", "16M" => events.buffer_bytes = bytes(v, KIB..=1 << 40)?,
+    "events.login", "" => events.login = Some(Secret(v.into())),
+    "events.url", "" => events.url = Some(v.into()),
     "file.base_dir", "" => file.base_dir = Some(values::path(v)?),
     "file.chunk_bytes", "512K" => file.chunk_bytes = bytes(v, KIB..=8 * MIB)?,
     "file.incomplete_ttl_sec", "3600" => file.incomplete_ttl = duration(v)?,

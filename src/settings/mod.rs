@@ -36,6 +36,8 @@ pub struct Settings {
     pub(crate) limit: LimitSettings,
     pub(crate) http: HttpSettings,
     pub(crate) log: LogSettings,
+    pub(crate) broker: BrokerSettings,
+    pub(crate) events: EventSettings,
     origins: Origins,
 }
 
@@ -113,6 +115,24 @@ pub(crate) struct HttpSettings {
     pub token: Option<Secret>,
 }
 
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct BrokerSettings {
+    pub clients: usize,
+    pub join_timeout: Duration,
+    pub keepalive: Duration,
+    pub logins: Vec<Secret>,
+    pub max_message_bytes: usize,
+    pub queue_bytes: usize,
+    pub subscriptions: usize,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct EventSettings {
+    pub buffer_bytes: usize,
+    pub login: Option<Secret>,
+    pub url: Option<String>,
+}
+
 /// Text that no `Debug` output shows.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Secret(pub String);
@@ -132,7 +152,9 @@ pub(crate) struct LogSettings {
 impl Default for Settings {
     fn default() -> Self {
         let (file, link, hub, auth, tls, limit, http, log, origins) = Default::default();
-        let mut settings = Self { file, link, hub, auth, tls, limit, http, log, origins };
+        let (broker, events) = Default::default();
+        let mut settings =
+            Self { broker, events, file, link, hub, auth, tls, limit, http, log, origins };
         for key in KEYS.iter().filter(|key| !key.default.is_empty()) {
             (key.set)(&mut settings, key.default).expect("each default is valid");
         }
@@ -166,7 +188,8 @@ impl Settings {
                 "unknown setting {name:?}; the nearest is {nearest}"
             )));
         };
-        let shown = if name.ends_with(".token") { HIDDEN } else { value };
+        let secret = [".token", ".login", ".logins"].iter().any(|end| name.ends_with(end));
+        let shown = if secret { HIDDEN } else { value };
         (key.set)(self, value)
             .map_err(|fault| Error::invalid(format!("{name} = {shown:?}: {fault}")))?;
         self.origins.0.insert(key.name, (shown.into(), origin.into()));

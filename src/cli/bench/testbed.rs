@@ -87,7 +87,13 @@ impl Testbed {
             let allowed = joined.hub_is_ours.then(|| joined.node.device().to_string());
             let access = Access { allowed: allowed.into_iter().collect(), ..Access::default() };
             Node::start(
-                Config { name: name.clone(), settings: settings.clone(), store, access },
+                Config {
+                    name: name.clone(),
+                    settings: settings.clone(),
+                    store,
+                    access,
+                    observer: Default::default(),
+                },
                 common.io,
                 joined,
                 None,

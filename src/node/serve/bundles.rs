@@ -58,9 +58,9 @@ impl Served {
         };
         let (bytes, entries) = self.work(Work::Hashing, packed).await?;
         match self.answer_pull(&Supply::Bundle(bytes)).await? {
-            Err(fault) => journal::bundle_failed(Way::Out, peer, &fault),
+            Err(fault) => journal::bundle_failed(self.observer(), Way::Out, peer, &fault),
             Ok(_) if request.max_bytes == 0 => {}
-            Ok(_) => journal::bundle(Way::Out, &dir, peer, &entries),
+            Ok(_) => journal::bundle(self.observer(), Way::Out, &dir, peer, &entries),
         }
         Ok(())
     }
@@ -85,9 +85,9 @@ impl Served {
         let sink = Sink::Bundle(landing.clone());
         match self.accept(&session, sink, Resumable::at_start(content)).await? {
             Err(fault) if fault.code != Code::IN_PART => {
-                journal::bundle_failed(Way::In, peer, &fault)
+                journal::bundle_failed(self.observer(), Way::In, peer, &fault)
             }
-            _ => journal::bundle(Way::In, &dir, peer, &landing.lock().entries),
+            _ => journal::bundle(self.observer(), Way::In, &dir, peer, &landing.lock().entries),
         }
         Ok(())
     }

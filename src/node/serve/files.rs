@@ -38,7 +38,13 @@ impl Served {
             source = self.work(Work::Hashing, move |meter| source.hashed(meter)).await?;
         }
         let sent = self.answer_pull(&Supply::File(Arc::new(source))).await?;
-        journal::file(Way::Out, &path, self.header.source, sent.map(|it| (it.size, it.digest)));
+        journal::file(
+            self.observer(),
+            Way::Out,
+            &path,
+            self.header.source,
+            sent.map(|it| (it.size, it.digest)),
+        );
         Ok(())
     }
 
@@ -83,7 +89,7 @@ impl Served {
         let (partial, from) = self.work(Work::Checking, prepare).await?;
         let received = self.accept(&session, Sink::file(partial, &terms)?, from).await?;
         let checked = |(size, digest)| (size, (content.proof != Proof::Size).then_some(digest));
-        journal::file(Way::In, &path, peer, received.map(checked));
+        journal::file(self.observer(), Way::In, &path, peer, received.map(checked));
         Ok(())
     }
 

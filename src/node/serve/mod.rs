@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 
 pub(super) use browse::Cursors;
 
+use super::Observer;
 use super::gauge::{Gauge, Share};
+use super::journal::{self, Way};
 use super::link::{Link, TICK};
 use crate::plane::runtime::timeout;
 use crate::store::{Meter, Store};
@@ -58,6 +60,10 @@ struct Served {
 impl Served {
     fn op(&self) -> Option<Op> {
         Op::parse(self.action, &self.request.op, &self.request.form)
+    }
+
+    fn observer(&self) -> &Observer {
+        &self.link.config.observer
     }
 
     fn admit(&self, bytes: usize) -> Result<(Op, Store, Share), Fault> {
@@ -116,6 +122,11 @@ impl Served {
                 op.as_str(),
                 self.header.source
             );
+        }
+        if let Some(op) = self.op().filter(|op| moves(op) && !fault.passes()) {
+            let way = if op.action() == Action::Write { Way::In } else { Way::Out };
+            let (path, peer) = (self.request.path().ok(), self.header.source);
+            self.observer().tell(|| journal::notice(way, path, peer, Err(fault.clone())));
         }
         let payload = self.action.response().encode(&self.request.refused(fault));
         self.link.outbox.message(self.header.reply(self.link.node), payload);

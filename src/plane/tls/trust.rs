@@ -69,6 +69,11 @@ impl Trust {
         ClientConnection::new(self.config.clone(), self.name.clone()).map_err(io::Error::other)
     }
 
+    /// For a connection that tokio drives.
+    pub fn into_parts(self) -> (Arc<ClientConfig>, ServerName<'static>) {
+        (self.config, self.name)
+    }
+
     /// Words a failed handshake for the person who dialled.
     pub fn explain(cause: &io::Error) -> String {
         const PLAIN: &str = "if it listens without TLS, leave out tls://";

@@ -1,0 +1,166 @@
+//! The broker's listeners, and the handshakes that come before a JOIN.
+
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io};
+
+use futures_util::future::{BoxFuture, FutureExt, ready};
+use tokio::net::{TcpListener, TcpStream, UnixListener};
+use tokio_rustls::TlsAcceptor;
+use tokio_tungstenite::tungstenite::handshake::server::{
+    Callback, ErrorResponse, Request, Response,
+};
+use tokio_tungstenite::tungstenite::http::StatusCode;
+
+use super::{Shared, session};
+use crate::dial::{Address, Scheme};
+use crate::error::{Error, Result};
+use crate::fleximq::Url;
+use crate::fleximq::transport::{self, Halves, Socket};
+use crate::identity::host_name;
+use crate::plane::tls::{Certificate, server_config};
+
+/// After a failure to accept, which may last.
+const PAUSE: Duration = Duration::from_millis(50);
+
+pub(super) enum Listener {
+    Tcp(TcpListener, Option<Door>),
+    Ipc(UnixListener, SocketFile),
+}
+
+/// Removed when dropped.
+pub(super) struct SocketFile(PathBuf);
+
+/// What a WebSocket client must get through.
+#[derive(Clone)]
+pub(super) struct Door {
+    tls: Option<TlsAcceptor>,
+    path: String,
+    has_logins: bool,
+    limit: usize,
+}
+
+impl Listener {
+    /// Also gives the URL for clients. It must be called within the runtime.
+    pub fn bind(
+        url: &Url,
+        shared: &Shared,
+        certificate: impl FnOnce() -> Result<Arc<Certificate>>,
+    ) -> Result<(Self, Url)> {
+        let failed = |cause| Error::io(format!("cannot listen on {url}"), cause);
+        let (address, path) = match url {
+            Url::Tcp(address) => (address, None),
+            Url::Web(address, path) => (address, Some(path.clone())),
+            Url::Ipc(path) => return Ok((bind_ipc(path).map_err(failed)?, url.clone())),
+            Url::Stdio => return Err(Error::invalid("stdio:// clients come from --spawn")),
+        };
+        let (places, has_logins) = (address.resolve().map_err(failed)?, !shared.logins.is_empty());
+        if !has_logins && !places.iter().all(|place| place.ip().is_loopback()) {
+            let next = "set broker.logins, for instance as RINGHAUL_BROKER_LOGINS=token:SECRET";
+            return Err(Error::invalid(format!("{url} is open to other machines: {next}")));
+        }
+        let socket = std::net::TcpListener::bind(&places[..]).map_err(failed)?;
+        let socket = socket.set_nonblocking(true).and_then(|()| TcpListener::from_std(socket));
+        let (local, socket) = socket.and_then(|it| Ok((it.local_addr()?, it))).map_err(failed)?;
+        let host = if local.ip().is_unspecified() { host_name() } else { address.host.clone() };
+        let mut address = Address { host, port: local.port(), scheme: address.scheme };
+        let Some(path) = path else { return Ok((Self::Tcp(socket, None), Url::Tcp(address))) };
+        let tls = address.is_tls().then(certificate).transpose()?.map(|certificate| {
+            let pin = certificate.is_self_signed().then(|| certificate.fingerprint());
+            address.scheme = Scheme::Tls { pin };
+            address.host =
+                certificate.name_in_place_of(&address.host).unwrap_or(address.host.clone());
+            TlsAcceptor::from(Arc::new(server_config(certificate)))
+        });
+        let door =
+            Door { tls, path: path.clone(), has_logins, limit: shared.settings.max_message_bytes };
+        Ok((Self::Tcp(socket, Some(door)), Url::Web(address, path)))
+    }
+
+    /// A peer's address, and what is left to do before it can speak.
+    async fn accept(&self) -> io::Result<(String, BoxFuture<'static, Option<Halves>>)> {
+        let done = |halves| ready(Some(halves)).boxed();
+        match self {
+            Self::Ipc(listener, file) => {
+                let halves = transport::stream(listener.accept().await?.0.into_split());
+                Ok((file.0.display().to_string(), done(halves)))
+            }
+            Self::Tcp(listener, door) => {
+                let (socket, peer) = listener.accept().await?;
+                socket.set_nodelay(true)?;
+                let opening = match door.clone() {
+                    Some(door) => door.open(socket).boxed(),
+                    None => done(transport::stream(socket.into_split())),
+                };
+                Ok((peer.to_string(), opening))
+            }
+        }
+    }
+
+    pub async fn run(self, shared: Arc<Shared>) {
+        loop {
+            let Ok((peer, opening)) = self.accept().await else {
+                tokio::time::sleep(PAUSE).await;
+                continue;
+            };
+            let (place, shared) = (shared.places.clone().acquire_owned().await, shared.clone());
+            tokio::spawn(async move {
+                match tokio::time::timeout(shared.settings.join_timeout, opening).await {
+                    Ok(Some(halves)) => session::serve(&shared, halves, &peer, false).await,
+                    _ => tracing::debug!("{peer} did not open a WebSocket"),
+                }
+                drop(place);
+            });
+        }
+    }
+}
+
+/// Makes the socket's own folder but none above it, and replaces only a socket that is dead.
+fn bind_ipc(path: &Path) -> io::Result<Listener> {
+    path.parent().filter(|folder| !folder.exists()).map(fs::create_dir).transpose()?;
+    let refused = |cause: io::Error| cause.kind() == io::ErrorKind::ConnectionRefused;
+    if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket())
+        && std::os::unix::net::UnixStream::connect(path).is_err_and(refused)
+    {
+        fs::remove_file(path)?;
+    }
+    Ok(Listener::Ipc(UnixListener::bind(path)?, SocketFile(path.into())))
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        // If it stays, the next broker replaces it.
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+impl Door {
+    async fn open(self, socket: TcpStream) -> Option<Halves> {
+        let socket: Box<dyn Socket> = match &self.tls {
+            Some(tls) => Box::new(tls.accept(socket).await.ok()?),
+            None => Box::new(socket),
+        };
+        let config = transport::web_config(self.limit);
+        let opened = tokio_tungstenite::accept_hdr_async_with_config(socket, self, config).await;
+        opened.ok().map(transport::web)
+    }
+}
+
+impl Callback for Door {
+    fn on_request(self, request: &Request, response: Response) -> Result<Response, ErrorResponse> {
+        // Any page in a browser can reach loopback, so being there proves nothing for it.
+        let from_page = request.headers().contains_key("origin");
+        let (status, cause) = if request.uri().path() != self.path {
+            (StatusCode::NOT_FOUND, "the broker is not at this path")
+        } else if from_page && !self.has_logins {
+            (StatusCode::FORBIDDEN, "web pages may connect only once broker.logins is set")
+        } else {
+            return Ok(response);
+        };
+        let mut refusal = ErrorResponse::new(Some(cause.into()));
+        *refusal.status_mut() = status;
+        Err(refusal)
+    }
+}

@@ -1,0 +1,105 @@
+//! The broker: one tokio task for each client, around one table.
+//!
+//! - No client waits for another. Each has a queue of its own, with a limit in bytes.
+//! - A message is forwarded as the bytes that came. Its payload is never decoded, and its receivers
+//!   share one copy.
+//! - Messages from one client to another keep their order.
+
+mod listen;
+mod outbox;
+mod session;
+mod switch;
+
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Runtime;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::{Login, Url, transport};
+use crate::error::{Error, Result};
+use crate::identity::StateDir;
+use crate::plane::tls::Certificate;
+use crate::settings::{BrokerSettings, Settings};
+use listen::Listener;
+use switch::Switch;
+
+/// Connections beyond `broker.clients`: those that are joining, being refused, or leaving.
+const SPARE_PLACES: usize = 256;
+/// How long clients get to hear that the broker stops, and a child to end by itself.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+struct Shared {
+    settings: BrokerSettings,
+    logins: Vec<Login>,
+    switch: Switch,
+    /// One for each connection.
+    places: Arc<Semaphore>,
+}
+
+/// When dropped it tells its clients, ends its children and removes its socket files.
+pub struct Broker {
+    /// Where clients reach it.
+    pub urls: Vec<Url>,
+    shared: Arc<Shared>,
+    runtime: Runtime,
+}
+
+impl Broker {
+    /// `state` keeps the certificate of a `wss` listener, unless the settings name one.
+    pub fn start(listen: &[Url], settings: &Settings, state: Option<PathBuf>) -> Result<Self> {
+        let logins = settings.broker.logins.iter().map(|text| text.0.parse());
+        let logins = logins.collect::<Result<_>>();
+        let shared = Arc::new(Shared {
+            logins: logins.map_err(|error| Error::invalid(format!("broker.logins: {error}")))?,
+            settings: settings.broker.clone(),
+            switch: Switch::default(),
+            places: Arc::new(Semaphore::new(settings.broker.clients + SPARE_PLACES)),
+        });
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().thread_name("broker").enable_all().build();
+        let runtime = runtime.map_err(|cause| Error::io("cannot start the broker", cause))?;
+        let certificate =
+            || Certificate::open(&settings.tls, &StateDir::open(state.clone())?.broker_folder()?);
+        let mut urls = Vec::new();
+        for url in listen {
+            let _entered = runtime.enter();
+            let (listener, url) = Listener::bind(url, &shared, certificate)?;
+            runtime.spawn(listener.run(shared.clone()));
+            urls.push(url);
+        }
+        Ok(Self { urls, shared, runtime })
+    }
+
+    /// Starts `program` as a client on its stdin and stdout. It is ended when its session is.
+    pub fn spawn(&self, program: &str, arguments: &[String]) -> Result<()> {
+        let _entered = self.runtime.enter();
+        let mut command = tokio::process::Command::new(program);
+        command.args(arguments).env_remove("RINGHAUL_BROKER_LOGINS").kill_on_drop(true);
+        let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+        let mut child = child.map_err(|cause| Error::io(format!("cannot run {program}"), cause))?;
+        let pipes = child.stdout.take().zip(child.stdin.take()).expect("both are piped");
+        let (shared, program) = (self.shared.clone(), program.to_owned());
+        self.runtime.spawn(async move {
+            let _place = shared.places.acquire().await;
+            session::serve(&shared, transport::stream(pipes), &program, true).await;
+            match timeout(FAREWELL, child.wait()).await {
+                Ok(Ok(status)) => tracing::info!("{program} has ended, with {status}"),
+                _ => tracing::warn!("killing {program}, which is no longer a client"),
+            }
+        });
+        Ok(())
+    }
+}
+
+impl Drop for Broker {
+    fn drop(&mut self) {
+        let Shared { switch, places, settings, .. } = &*self.shared;
+        switch.stop();
+        let all = places.acquire_many((settings.clients + SPARE_PLACES) as u32);
+        self.runtime.block_on(async { drop(timeout(FAREWELL, all).await) });
+    }
+}

@@ -1,0 +1,201 @@
+//! One client, from its JOIN to its end.
+//!
+//! A broken rule gets a REP, and the client goes on. It is closed only if it has not joined, or if
+//! the start of its next message cannot be found.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::Shared;
+use super::outbox::Outbox;
+use crate::fleximq::frame::{self, FIXED_BYTES, Frame, MOST_HEADER_BYTES};
+use crate::fleximq::header::{Header, ReqRep, request_id};
+use crate::fleximq::message::{BROKER, Fault, Kind, UNASSIGNED, now_ms, status};
+use crate::fleximq::transport::{Halves, Inlet};
+
+/// The most that a stranger can make us hold.
+const JOIN_BYTES: usize = FIXED_BYTES + MOST_HEADER_BYTES;
+/// Keepalive intervals of silence that end a client. Each earlier one gets a PING.
+const SILENT_INTERVALS: u32 = 3;
+/// A client that is working through a backlog may answer a PING much later.
+const REMEMBERED_PINGS: usize = 64;
+/// How long a closed client has to read its last messages, and one that never joined.
+const LINGER: Duration = Duration::from_secs(30);
+const STRANGER_LINGER: Duration = Duration::from_secs(1);
+
+struct Session<'a> {
+    shared: &'a Shared,
+    outbox: &'a Arc<Outbox>,
+    /// Where it came from, for the log.
+    peer: &'a str,
+    /// The broker started it, so it needs no login.
+    spawned: bool,
+    id: u32,
+    topics: HashSet<String>,
+    pings: VecDeque<u64>,
+}
+
+pub(super) async fn serve(shared: &Shared, (mut inlet, outlet): Halves, peer: &str, spawned: bool) {
+    let outbox = &Arc::new(Outbox::new(shared.settings.queue_bytes));
+    let reading = async {
+        let (topics, pings) = Default::default();
+        let mut session = Session { shared, outbox, peer, spawned, id: UNASSIGNED, topics, pings };
+        let last = outbox.closed.run_until_cancelled(session.listen(&mut inlet)).await.flatten();
+        drop(session);
+        let told = last.is_some();
+        outbox.close(last);
+        inlet.drain().await;
+        // A WebSocket that has failed cannot be drained, so its peer gets time instead.
+        if told {
+            sleep(STRANGER_LINGER).await;
+        }
+    };
+    let overdue = async {
+        outbox.closed.cancelled().await;
+        sleep(outbox.id.get().map_or(STRANGER_LINGER, |_| LINGER)).await;
+    };
+    tokio::select! {
+        _ = async { tokio::join!(reading, outbox.write_to(outlet)) } => {}
+        () = overdue => {}
+    }
+}
+
+impl Session<'_> {
+    /// Gives the last words for the client, unless it was the one to leave.
+    async fn listen(&mut self, inlet: &mut Inlet) -> Option<Bytes> {
+        let settings = &self.shared.settings;
+        let (mut due, mut silences) = (Instant::now() + settings.join_timeout, 0);
+        loop {
+            let filled = tokio::select! {
+                biased;
+                filled = inlet.fill() => Some(filled),
+                () = sleep_until(due) => None,
+            };
+            match filled {
+                Some(Ok(false)) => return None,
+                Some(Err(fault)) => return Some(self.outbox.refusal(&fault, None)),
+                Some(Ok(true)) => silences = 0,
+                None => silences += 1,
+            }
+            if let Err(last) = self.digest(inlet) {
+                return Some(last);
+            }
+            if self.id != UNASSIGNED {
+                due = Instant::now() + settings.keepalive;
+            } else if Instant::now() >= due {
+                let fault = Fault::new(status::TIMEOUT, "no JOIN came in time");
+                return Some(self.outbox.refusal(&fault, None));
+            }
+            match silences {
+                // The writers that now have work go before the next read.
+                0 => tokio::task::yield_now().await,
+                SILENT_INTERVALS => {
+                    return Some(self.outbox.notice(&Fault::new(status::TIMEOUT, "no PONG came")));
+                }
+                _ => self.ping(),
+            }
+        }
+    }
+
+    fn ping(&mut self) {
+        let (now, interval) = (now_ms(), self.shared.settings.keepalive.as_secs().max(1));
+        self.pings.truncate(REMEMBERED_PINGS - 1);
+        self.pings.push_front(now);
+        let header = Header::alive(now, interval.try_into().ok());
+        self.outbox.push(frame::encode(Kind::Ping, BROKER, &header, &[]));
+    }
+
+    /// Acts on every whole message. An error is the client's last message.
+    fn digest(&mut self, inlet: &mut Inlet) -> Result<(), Bytes> {
+        loop {
+            let joined = self.id != UNASSIGNED;
+            let limit = if joined { self.shared.settings.max_message_bytes } else { JOIN_BYTES };
+            let cut = Frame::cut(&mut inlet.buffer, limit, true);
+            let Some(frame) = cut.map_err(|fault| self.outbox.refusal(&fault, None))? else {
+                return Ok(());
+            };
+            let Err(fault) = (if joined { self.act(&frame) } else { self.join(&frame) }) else {
+                continue;
+            };
+            // The id in a REP is another client's, and would be taken for one of this client's.
+            let request = request_id(frame.header()).filter(|_| frame.kind() != Ok(Kind::Reply));
+            let refusal = self.outbox.refusal(&fault, request);
+            if !joined {
+                tracing::info!("refused a client from {}: {fault}", self.peer);
+                return Err(refusal);
+            }
+            (0..frame.count).for_each(|_| self.outbox.push(refusal.clone()));
+        }
+    }
+
+    fn join(&mut self, frame: &Frame) -> Result<(), Fault> {
+        if frame.kind() != Ok(Kind::Join) || frame.sender() != UNASSIGNED {
+            return Err(Fault::bad("the first message must be a JOIN with ClientID 0"));
+        }
+        let Shared { logins, switch, settings, .. } = self.shared;
+        match Header::decode(Kind::Join, frame.header())?.auth {
+            _ if self.spawned || logins.is_empty() => {}
+            Some(login) if login.is_among(logins) => {}
+            Some(_) => return Err(Fault::new(status::UNAUTHORIZED, "the login is wrong")),
+            None => return Err(Fault::new(status::UNAUTHORIZED, "this broker needs a login")),
+        }
+        let reqrep = request_id(frame.header()).map(ReqRep::Correlation);
+        let header = Header { reqrep, status: Some(status::OK), ..Header::default() };
+        let welcome = |id| frame::encode(Kind::Reply, id, &header, &[]);
+        self.id = switch.join(self.outbox, settings.clients, welcome)?;
+        tracing::debug!("client {} joined from {}", self.id, self.peer);
+        Ok(())
+    }
+
+    fn act(&mut self, frame: &Frame) -> Result<(), Fault> {
+        let (kind, switch) = (frame.kind()?, &self.shared.switch);
+        if kind != Kind::Join && frame.sender() != self.id {
+            return Err(Fault::new(status::FORBIDDEN, format!("your ClientID is {}", self.id)));
+        }
+        let header = Header::decode(kind, frame.header())?;
+        let topic = header.topic.as_deref().unwrap_or_default();
+        match kind {
+            Kind::Join => return Err(Fault::new(status::CONFLICT, "you have joined already")),
+            Kind::Request | Kind::Reply | Kind::Notification => {
+                switch.deliver(header.routes(), &frame.bytes)?;
+            }
+            Kind::Broadcast => switch.broadcast(&frame.bytes),
+            Kind::Publication => switch.publish(topic, header.routes(), &frame.bytes)?,
+            Kind::Subscribe => self.subscribe(topic)?,
+            Kind::Unsubscribe if self.topics.remove(topic) => switch.unsubscribe(self.id, topic),
+            Kind::Unsubscribe => {
+                return Err(Fault::new(status::NO_TOPIC, "you do not subscribe to that topic"));
+            }
+            Kind::Ping => {
+                let echo = Header::alive(header.timestamp(), None);
+                self.outbox.push(frame::encode(Kind::Pong, BROKER, &echo, &[]));
+            }
+            Kind::Pong => {
+                let asked = self.pings.iter().position(|sent| *sent == header.timestamp());
+                self.pings.remove(asked.ok_or_else(|| Fault::bad("no PING had that timestamp"))?);
+            }
+        }
+        Ok(())
+    }
+
+    fn subscribe(&mut self, topic: &str) -> Result<(), Fault> {
+        if self.topics.len() >= self.shared.settings.subscriptions && !self.topics.contains(topic) {
+            let cause = "too many subscriptions (broker.subscriptions)";
+            return Err(Fault::new(status::SUBSCRIPTION_FAILED, cause));
+        }
+        self.shared.switch.subscribe(self.id, self.outbox, topic)?;
+        self.topics.insert(topic.into());
+        Ok(())
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.topics.iter().for_each(|topic| self.shared.switch.unsubscribe(self.id, topic));
+        self.shared.switch.leave(self.id);
+    }
+}

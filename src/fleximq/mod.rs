@@ -1,0 +1,23 @@
+//! fleximq, a small messaging protocol: requests, notices and topics through a broker.
+//!
+//! `ringhaul broker` is the broker, and [`Client`] talks to it. Nodes and hubs publish their
+//! events there.
+
+mod broker;
+mod client;
+mod events;
+mod frame;
+mod header;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod laws;
+mod login;
+mod message;
+mod transport;
+mod url;
+
+pub(crate) use broker::Broker;
+pub use client::Client;
+pub(crate) use events::{Publisher, json_line};
+pub use login::Login;
+pub use message::{Kind, Message};
+pub(crate) use url::Url;

@@ -1,0 +1,186 @@
+//! The two halves of a connection, whatever carries it.
+//!
+//! Each WebSocket message that we send is one fleximq message. Those that we receive are read as
+//! a stream, so a peer may split or join its own.
+
+use std::io::{self, IoSlice};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::stream::{SplitSink, SplitStream};
+use futures_util::{SinkExt, StreamExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::unix::pipe;
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsConnector;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::error::CapacityError;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::{Error as WebError, Message as WebMessage};
+
+use super::Url;
+use super::frame::{self, BLOCK_BYTES, MOST_BYTES};
+use super::message::Fault;
+use crate::dial::{Address, Scheme};
+use crate::plane::tls::Trust;
+use crate::settings::TlsSettings;
+
+/// A connection reads this much at once, until it shows that it has more to say.
+const FIRST_READ_BYTES: usize = 4 << 10;
+
+pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+
+type Web = WebSocketStream<Box<dyn Socket>>;
+pub(super) type Halves = (Inlet, Outlet);
+
+enum Source {
+    Stream(Box<dyn AsyncRead + Send + Unpin>),
+    Web(SplitStream<Web>),
+}
+
+pub(super) struct Inlet {
+    source: Source,
+    pub buffer: BytesMut,
+    read_bytes: usize,
+}
+
+pub(super) enum Outlet {
+    Stream(Box<dyn AsyncWrite + Send + Unpin>),
+    Web(SplitSink<Web, WebMessage>),
+}
+
+pub(super) fn stream(
+    (reader, writer): (
+        impl AsyncRead + Send + Unpin + 'static,
+        impl AsyncWrite + Send + Unpin + 'static,
+    ),
+) -> Halves {
+    (Inlet::new(Source::Stream(Box::new(reader))), Outlet::Stream(Box::new(writer)))
+}
+
+pub(super) fn web(socket: Web) -> Halves {
+    let (sink, source) = socket.split();
+    (Inlet::new(Source::Web(source)), Outlet::Web(sink))
+}
+
+pub(super) fn web_config(limit: usize) -> Option<WebSocketConfig> {
+    let config = WebSocketConfig::default().read_buffer_size(4 * FIRST_READ_BYTES);
+    Some(config.max_message_size(Some(limit)).max_frame_size(Some(limit)))
+}
+
+pub(super) async fn dial(url: &Url, tls: &TlsSettings) -> io::Result<Halves> {
+    match url {
+        Url::Tcp(address) => Ok(stream(dial_tcp(address).await?.into_split())),
+        Url::Ipc(path) => Ok(stream(UnixStream::connect(path).await?.into_split())),
+        Url::Stdio => Ok(stream((
+            pipe::Receiver::from_owned_fd(io::stdin().as_fd().try_clone_to_owned()?)?,
+            pipe::Sender::from_owned_fd(io::stdout().as_fd().try_clone_to_owned()?)?,
+        ))),
+        Url::Web(address, path) => {
+            let mut socket: Box<dyn Socket> = Box::new(dial_tcp(address).await?);
+            if let Scheme::Tls { pin } = address.scheme {
+                let trust = Trust::new(&address.host, pin, tls).map_err(io::Error::other)?;
+                let (config, name): (Arc<_>, _) = trust.into_parts();
+                socket = Box::new(
+                    TlsConnector::from(config).connect(name, socket).await.map_err(distrust)?,
+                );
+            }
+            let plain = Url::Web(Address { scheme: Scheme::Tcp, ..address.clone() }, path.clone());
+            let config = web_config(MOST_BYTES);
+            let shaken =
+                tokio_tungstenite::client_async_with_config(plain.to_string(), socket, config);
+            Ok(web(shaken.await.map_err(io::Error::other)?.0))
+        }
+    }
+}
+
+fn distrust(cause: io::Error) -> io::Error {
+    let next = "use the whole URL that the broker prints, or set tls.ca_file";
+    io::Error::other(format!("the TLS handshake failed ({cause}); {next}"))
+}
+
+async fn dial_tcp(address: &Address) -> io::Result<TcpStream> {
+    let socket = TcpStream::connect((address.host.as_str(), address.port)).await?;
+    socket.set_nodelay(true).map(|()| socket)
+}
+
+impl Inlet {
+    fn new(source: Source) -> Self {
+        Self { source, buffer: BytesMut::new(), read_bytes: FIRST_READ_BYTES }
+    }
+
+    /// Adds to the buffer, or gives `false` if the connection has ended. It may be cancelled.
+    pub async fn fill(&mut self) -> Result<bool, Fault> {
+        match &mut self.source {
+            Source::Stream(reader) => {
+                if self.buffer.capacity() - self.buffer.len() < self.read_bytes / 2 {
+                    self.buffer.reserve(self.read_bytes);
+                }
+                let count = reader.read_buf(&mut self.buffer).await.unwrap_or(0);
+                self.read_bytes = self.read_bytes.max(2 * count).min(BLOCK_BYTES);
+                return Ok(count > 0);
+            }
+            Source::Web(messages) => match messages.next().await {
+                Some(Ok(WebMessage::Binary(bytes))) => self.buffer.extend_from_slice(&bytes),
+                Some(Ok(WebMessage::Text(_))) => {
+                    return Err(Fault::bad("WebSocket messages must be binary"));
+                }
+                Some(Err(WebError::Capacity(CapacityError::MessageTooLong {
+                    max_size, ..
+                }))) => {
+                    return Err(frame::too_large(max_size));
+                }
+                Some(Ok(_)) => {}
+                Some(Err(_)) | None => return Ok(false),
+            },
+        }
+        Ok(true)
+    }
+
+    /// Reads to the end. Closing with bytes unread would reset the connection, and the peer might
+    /// lose our last words.
+    pub async fn drain(&mut self) {
+        self.buffer = BytesMut::new();
+        while self.fill().await != Ok(false) {
+            self.buffer.clear();
+        }
+    }
+}
+
+impl Outlet {
+    /// Each item is one or more whole messages.
+    pub async fn send(&mut self, batch: &[Bytes]) -> io::Result<()> {
+        match self {
+            Self::Stream(writer) => {
+                let mut slices: Vec<_> = batch.iter().map(|bytes| IoSlice::new(bytes)).collect();
+                let mut left = &mut slices[..];
+                while !left.is_empty() {
+                    match writer.write_vectored(left).await? {
+                        0 => return Err(io::ErrorKind::WriteZero.into()),
+                        count => IoSlice::advance_slices(&mut left, count),
+                    }
+                }
+                Ok(())
+            }
+            Self::Web(sink) => {
+                for mut run in batch.iter().cloned() {
+                    while let Ok(Some((_, end))) = frame::measure(&run, usize::MAX) {
+                        let message = WebMessage::Binary(run.split_to(end));
+                        sink.feed(message).await.map_err(io::Error::other)?;
+                    }
+                }
+                sink.flush().await.map_err(io::Error::other)
+            }
+        }
+    }
+
+    pub async fn close(self) {
+        // It fails only if the peer has gone first.
+        match self {
+            Self::Stream(mut writer) => drop(writer.shutdown().await),
+            Self::Web(mut sink) => drop(sink.close().await),
+        }
+    }
+}
