@@ -83,7 +83,7 @@ async fn write_chunks(chunks: u64, write: impl AsyncFn(Bytes, u64) -> io::Result
             write(chunk.clone(), number % FILE_CHUNKS * CHUNK as u64).await.unwrap();
         }
     };
-    join_all((0..WRITES_IN_FLIGHT).map(|first| lane(first))).await;
+    join_all((0..WRITES_IN_FLIGHT).map(lane)).await;
 }
 
 fn writes(criterion: &mut Criterion) {
