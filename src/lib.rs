@@ -40,6 +40,7 @@ pub use wire::file::{Algorithm, Digest, Kind};
 #[cfg(fuzzing)]
 pub mod fuzz {
     pub use crate::fleximq::laws::stream as fleximq;
+    pub use crate::gateway::cherry::laws::stream as cherry;
     pub use crate::wire::laws::{control, frame};
 }
 

@@ -49,6 +49,8 @@ pub enum Verb {
     Broker(super::broker::BrokerArgs),
     /// Print a broker's events as JSON lines
     Events(super::events::EventsArgs),
+    /// Find Cherry Studio receivers on the local network
+    Discover(super::discover::DiscoverArgs),
     /// Admit, list and revoke devices
     Admin(admin::AdminArgs),
     /// Check this machine, its folders and the hub, and say how to mend what is wrong

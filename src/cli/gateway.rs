@@ -90,6 +90,11 @@ fn run_cherry(CherryArgs { listen, any_file, receiving }: CherryArgs) -> Outcome
     let listener = cherry::Listener::bind(listen)?;
     let address = listener.address;
     listener.start(gateway.intake.clone(), any_file)?;
+    let name = receiving.client.common.name.clone().unwrap_or_else(host_name);
+    let _advertised = (!address.ip().to_canonical().is_loopback()).then(|| {
+        let warn = |error: &_| tracing::warn!("{error}; senders must be given the address");
+        cherry::advertise(&name, address).inspect_err(warn)
+    });
     receiving.welcome("cherry", address);
     gateway.wait()
 }
@@ -105,7 +110,7 @@ struct Opened {
 impl Receiving {
     fn open(&self) -> Result<Opened, Failure> {
         let settings = self.client.common.settings()?;
-        self.client.common.output.start_log(Level::INFO);
+        self.client.common.output.start_log_as(settings.log, Level::INFO);
         let rules = Rules {
             allowed: self.allow.clone(),
             max_size_bytes: settings.file.max_size_bytes,
@@ -165,6 +170,7 @@ impl Opened {
                 }
             })?;
         }
+        process::tell_supervisor(sd_notify::NotifyState::Ready);
         let _ = self.interrupted.recv();
         self.intake.stop();
         Ok(())

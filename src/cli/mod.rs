@@ -8,6 +8,7 @@ mod broker;
 mod browse;
 mod client;
 mod config;
+mod discover;
 mod doctor;
 mod edit;
 mod events;
@@ -90,6 +91,7 @@ pub fn main() -> ExitCode {
         Verb::Rm(args) => edit::rm(args),
         Verb::Mv(args) => edit::mv(args),
         Verb::Nodes(args) => nodes::run(args),
+        Verb::Discover(args) => discover::run(args),
         Verb::Gateway(args) => gateway::run(args),
         Verb::Broker(args) => broker::run(args),
         Verb::Events(args) => events::run(args),

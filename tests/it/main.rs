@@ -4,6 +4,7 @@ mod access;
 mod admission;
 mod bench;
 mod browse;
+mod cherry;
 mod commands;
 mod deploy;
 mod doctor;

@@ -43,14 +43,14 @@ impl Listener {
             };
             let (peer, seat, intake) = (from.ip().to_canonical(), seats.clone(), intake.clone());
             if !intake.admits(peer) {
-                tracing::info!("turned {peer} away: it is not among the --allow addresses");
+                tracing::info!(%peer, "turned {peer} away: it is not among the --allow addresses");
             } else if Arc::strong_count(&seats) - 1 > most {
-                tracing::warn!("turned {peer} away: {most} connections are open");
+                tracing::warn!(%peer, "turned {peer} away: {most} connections are open");
             } else if let Err(error) = spawn_thread(PROTOCOL, move || {
                 serve(stream, peer, intake, any_file);
                 drop(seat);
             }) {
-                tracing::warn!("turned {peer} away: {error}");
+                tracing::warn!(%peer, "turned {peer} away: {error}");
             }
         }
     }

@@ -4,14 +4,20 @@
 
 mod codec;
 mod dial;
+mod discovery;
+#[cfg(any(test, fuzzing))]
+pub mod laws;
 mod listen;
 mod receiver;
 mod sender;
 mod socket;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
 pub use dial::send;
+pub use discovery::{Found, advertise, discover};
 pub use listen::Listener;
 
 pub const PORT: u16 = 53317;
