@@ -41,6 +41,7 @@ pub use wire::file::{Algorithm, Digest, Kind};
 pub mod fuzz {
     pub use crate::fleximq::laws::stream as fleximq;
     pub use crate::gateway::cherry::laws::stream as cherry;
+    pub use crate::gateway::pyftpx::laws::pyftpx;
     pub use crate::wire::laws::{control, frame};
 }
 

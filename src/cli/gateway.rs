@@ -16,7 +16,7 @@ use super::output::quoted;
 use super::remote::Remote;
 use super::{Failure, Outcome, process};
 use crate::NodeBuilder;
-use crate::gateway::{Destination, Intake, Rules, cherry};
+use crate::gateway::{Destination, Intake, Rules, cherry, pyftpx};
 use crate::identity::host_name;
 use crate::store::{Meter, Store};
 use crate::wire::file::Dir;
@@ -33,6 +33,18 @@ pub struct GatewayArgs {
 enum Protocol {
     /// Receive from Cherry Studio's LAN transfer
     Cherry(CherryArgs),
+    /// Receive from PyFTPX, over UDP
+    Pyftpx(PyftpxArgs),
+}
+
+#[derive(Args)]
+struct PyftpxArgs {
+    /// Listen on HOST:PORT
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    #[arg(default_value_t = ([127, 0, 0, 1], pyftpx::PORT).into())]
+    listen: SocketAddr,
+    #[command(flatten)]
+    receiving: Receiving,
 }
 
 #[derive(Args)]
@@ -82,6 +94,7 @@ fn network(text: &str) -> Result<IpNet, String> {
 pub fn run(args: GatewayArgs) -> Outcome {
     match args.protocol {
         Protocol::Cherry(args) => run_cherry(args),
+        Protocol::Pyftpx(args) => run_pyftpx(args),
     }
 }
 
@@ -96,6 +109,15 @@ fn run_cherry(CherryArgs { listen, any_file, receiving }: CherryArgs) -> Outcome
         cherry::advertise(&name, address).inspect_err(warn)
     });
     receiving.welcome("cherry", address);
+    gateway.wait()
+}
+
+fn run_pyftpx(PyftpxArgs { listen, receiving }: PyftpxArgs) -> Outcome {
+    let gateway = receiving.open()?;
+    let listener = pyftpx::Listener::bind(listen)?;
+    let address = listener.address;
+    listener.start(gateway.intake.clone())?;
+    receiving.welcome("pyftpx", address);
     gateway.wait()
 }
 

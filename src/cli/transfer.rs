@@ -14,7 +14,7 @@ use super::process::{self, WaryStdin};
 use super::remote::Remote;
 use super::{Failure, Outcome};
 use crate::dial::Backoff;
-use crate::gateway::{Outgoing, cherry};
+use crate::gateway::{Outgoing, cherry, pyftpx};
 use crate::identity::host_name;
 use crate::plane::runtime::spawn_thread;
 use crate::settings::{bytes, duration};
@@ -25,7 +25,8 @@ use crate::{
 
 #[derive(Args)]
 #[command(override_usage = "ringhaul send [OPTIONS] PATH... NODE:[DIR]\n       \
-                            ringhaul send [OPTIONS] FILE... cherry://HOST[:PORT]")]
+                            ringhaul send [OPTIONS] FILE... cherry://HOST[:PORT]\n       \
+                            ringhaul send [OPTIONS] FILE... pyftpx://HOST[:PORT][/DIR]")]
 pub struct SendArgs {
     /// The files and folders to send, or - for stdin; then the node, and the folder there in which
     /// each lands under its own name
@@ -34,6 +35,10 @@ pub struct SendArgs {
     /// The name that stdin gets
     #[arg(long = "as", value_name = "NAME")]
     stdin_name: Option<String>,
+    /// For pyftpx://, the most chunks in flight [default: what the receiver announces, or 64]
+    #[arg(long, value_name = "CHUNKS")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(pyftpx::MAX_WINDOW)))]
+    window: Option<u32>,
     #[command(flatten)]
     moving: Moving,
 }
@@ -92,15 +97,18 @@ fn label(first: &Path, count: usize) -> String {
 }
 
 pub fn send(args: SendArgs) -> Outcome {
-    let SendArgs { mut paths, stdin_name, moving } = args;
+    let SendArgs { mut paths, stdin_name, window, moving } = args;
     let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
         return usage("say what to send, and where: ringhaul send PATH... NODE:[DIR]");
     };
+    if window.is_some() && !to.to_string_lossy().starts_with("pyftpx://") {
+        return usage("--window is only for pyftpx://");
+    }
     if let Some((scheme, authority)) = to.to_str().and_then(|to| to.split_once("://")) {
         if stdin_name.is_some() || paths.iter().any(|path| path.as_os_str() == "-") {
             return usage("that protocol needs the size and the checksum first: send a file");
         }
-        return send_by_url(&paths, scheme, authority.trim_end_matches('/'), &moving);
+        return send_by_url(&paths, scheme, authority.trim_end_matches('/'), window, &moving);
     }
     let to = Remote::from_os(to.as_os_str()).map_err(Failure::Usage)?;
     match (paths.iter().any(|path| path.as_os_str() == "-"), &stdin_name) {
@@ -125,13 +133,20 @@ pub fn send(args: SendArgs) -> Outcome {
 }
 
 /// Sends each file straight to a program that speaks another protocol. No hub takes part.
-fn send_by_url(paths: &[PathBuf], scheme: &str, authority: &str, moving: &Moving) -> Outcome {
+fn send_by_url(
+    paths: &[PathBuf],
+    scheme: &str,
+    authority: &str,
+    window: Option<u32>,
+    moving: &Moving,
+) -> Outcome {
     let device = moving.client.common.name.clone().unwrap_or_else(host_name);
     let send: &dyn Fn(&Outgoing) -> Result<Transferred, Fault> = match scheme {
         "cherry" => &|file| cherry::send(file, authority, &device),
+        "pyftpx" => &|file| pyftpx::send(file, authority, window),
         _ => return usage(&format!("{scheme}:// is no protocol that `send` knows; see --help")),
     };
-    if authority.is_empty() || authority.contains('/') {
+    if authority.is_empty() || (scheme == "cherry" && authority.contains('/')) {
         return usage(&format!("write {scheme}://HOST:PORT: the receiver chooses the folder"));
     } else if moving.no_clobber {
         return usage("--no-clobber needs a node: here the receiver decides what it replaces");

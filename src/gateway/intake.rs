@@ -95,6 +95,11 @@ impl Intake {
         &self.rules
     }
 
+    /// Whether a broken transfer can leave anything to go on from.
+    pub fn can_resume(&self) -> bool {
+        matches!(self.destination, Destination::Folder(_))
+    }
+
     /// Ask this before reading or answering anything.
     pub fn admits(&self, peer: IpAddr) -> bool {
         // A socket of both families reports an IPv4 peer as ::ffff:a.b.c.d.
@@ -221,6 +226,12 @@ impl Arrival {
             Sink::Stored(stored) => stored.write(bytes, &mut self.hasher),
             Sink::Onward(onward) => onward.write(bytes).map(|()| self.hasher.update(bytes)),
         }
+    }
+
+    /// The digest of all that has arrived. An error ends the transfer.
+    pub fn digest(&mut self) -> Result<Digest, Fault> {
+        self.flush().inspect_err(|fault| self.end(fault))?;
+        Ok(self.hasher.digest())
     }
 
     /// Checks the size and the digest, and commits. Less than [`Assurance::Verified`] means that

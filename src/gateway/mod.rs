@@ -8,6 +8,7 @@ pub mod cherry;
 mod intake;
 mod onward;
 mod outgoing;
+pub mod pyftpx;
 mod stored;
 
 pub use intake::{Arrival, Destination, Intake, Offer, Rules};

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::node::Throttle;
 use crate::store::{Meter, Source, disk_fault};
 use crate::wire::file::{Algorithm, Code, Digest, Fault, Name};
-use crate::{Assurance, Phase, Progress, TransferOptions, Transferred};
+use crate::{Assurance, Event, Phase, Progress, TransferOptions, Transferred};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -59,8 +59,22 @@ impl<'a> Outgoing<'a> {
 
     /// The size that the user chose, or else `usual`; less under a low rate limit.
     pub fn chunk_bytes(&self, usual: usize) -> usize {
-        let paced = self.throttle.as_ref().map_or(u64::MAX, Throttle::window);
-        self.options.manner.chunk_bytes.unwrap_or(usual).min(paced as usize)
+        self.options.manner.chunk_bytes.unwrap_or(usual).min(self.burst())
+    }
+
+    /// The most bytes to send at once under the rate limit.
+    pub fn burst(&self) -> usize {
+        self.throttle.as_ref().map_or(usize::MAX, |throttle| throttle.window() as usize)
+    }
+
+    /// How long to go on trying since the last progress.
+    pub fn patience(&self) -> Duration {
+        self.options.patience()
+    }
+
+    /// Says that the receiver has gone away, and is being waited for.
+    pub fn retrying(&self, cause: &Fault) {
+        self.options.tell(&Event::Retrying(cause.to_string()));
     }
 
     /// Fills `buffer`, and charges it to the rate limit.

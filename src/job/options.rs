@@ -87,7 +87,7 @@ impl TransferOptions {
         self.dry_run
     }
 
-    pub(super) fn patience(&self) -> Duration {
+    pub(crate) fn patience(&self) -> Duration {
         self.retry_for.unwrap_or(USUAL_RETRY)
     }
 
@@ -95,7 +95,7 @@ impl TransferOptions {
         self.progress.iter().for_each(|callback| callback(progress));
     }
 
-    pub(super) fn tell(&self, event: &Event) {
+    pub(crate) fn tell(&self, event: &Event) {
         self.events.iter().for_each(|callback| callback(event));
     }
 }

@@ -19,6 +19,7 @@ mod myflowhub;
 mod operating;
 mod options;
 mod proxy;
+mod pyftpx;
 mod remembered;
 mod rig;
 mod route;

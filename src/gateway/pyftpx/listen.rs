@@ -1,0 +1,233 @@
+//! The gateway: one thread for the socket and every receiver, and a writer for each open file.
+//!
+//! A transfer is its number together with its addresses, so no other address can disturb it.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Sender, unbounded};
+use rustix::event::{EventfdFlags, eventfd};
+
+use super::messages::Offer;
+use super::receiver::{Receiver, Step};
+use super::socket::{Inbox, Path, Socket};
+use super::writer::{self, Report};
+use super::{TICK, frame};
+use crate::gateway::Intake;
+use crate::plane::runtime::spawn_thread;
+use crate::wire::file::{Code, Fault, FilePath};
+use crate::{Error, Result};
+
+/// Transfers remembered beside those with a file open: just greeted, or just ended.
+const SPARE_SESSIONS: usize = 1024;
+/// A new offer for the same file replaces a transfer that has been silent for this long.
+const TAKE_OVER_AFTER: Duration = Duration::from_secs(2);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
+
+type Key = (Path, u64);
+/// The number tells a writer from an earlier one under the same key.
+type Letter = (Key, u64, Report);
+
+pub struct Listener {
+    socket: Socket,
+    pub address: SocketAddr,
+}
+
+impl Listener {
+    pub fn bind(wanted: SocketAddr) -> Result<Self> {
+        let bind = || {
+            let socket = UdpSocket::bind(wanted)?;
+            Ok(Self { address: socket.local_addr()?, socket: Socket::new(socket)? })
+        };
+        bind().map_err(|cause: std::io::Error| {
+            Error::io(
+                format!("cannot listen on {wanted}"),
+                format!("{cause}; try another --listen"),
+            )
+        })
+    }
+
+    /// Serves on a thread of its own, for as long as the process lives.
+    pub fn start(self, intake: Arc<Intake>) -> Result<()> {
+        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
+        let bell = Arc::new(bell.map_err(|cause| Error::io("cannot make an eventfd", cause))?);
+        // Each letter answers a step, and a receiver's backlog limits those.
+        let (post, letters) = unbounded();
+        let mut sessions = Sessions {
+            intake,
+            post,
+            bell,
+            window: self.socket.window(),
+            all: HashMap::new(),
+            touched: Vec::new(),
+            writers: 0,
+            complained: None,
+        };
+        spawn_thread("pyftpx", move || sessions.serve(&self.socket, &letters)).map(drop)
+    }
+}
+
+struct Session {
+    receiver: Receiver,
+    writer: Option<Writer>,
+}
+
+struct Writer {
+    number: u64,
+    path: FilePath,
+    steps: Sender<Step>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Sessions {
+    intake: Arc<Intake>,
+    post: Sender<Letter>,
+    bell: Arc<OwnedFd>,
+    window: u32,
+    all: HashMap<Key, Session>,
+    /// Those that may have something to send or to do.
+    touched: Vec<Key>,
+    writers: u64,
+    complained: Option<Instant>,
+}
+
+impl Sessions {
+    fn serve(&mut self, socket: &Socket, letters: &crossbeam_channel::Receiver<Letter>) {
+        let (mut inbox, mut sweep_at) = (Inbox::new(), Instant::now());
+        loop {
+            if socket.wait(Some(self.bell.as_fd()), sweep_at) {
+                let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+            }
+            let now = Instant::now();
+            // A socket that is not connected reports nothing here that lasts.
+            let _ = socket.read(&mut inbox, |path, it| self.handle_datagram(now, path, it));
+            letters.try_iter().for_each(|letter| self.handle_letter(now, letter));
+            if now >= sweep_at {
+                self.touched.extend(self.all.keys());
+                sweep_at = now + TICK;
+            }
+            while let Some(key) = self.touched.pop() {
+                sweep_at = self.turn(now, socket, key).map_or(sweep_at, |at| at.min(sweep_at));
+            }
+        }
+    }
+
+    fn handle_datagram(&mut self, now: Instant, path: Path, datagram: &[u8]) {
+        let Some(transfer) = frame::transfer_of(datagram) else { return };
+        let key = (path, transfer);
+        if let Some(session) = self.all.get_mut(&key) {
+            session.receiver.handle_datagram(now, datagram);
+        } else if self.make_room(now, path.peer.ip()) {
+            let mut receiver = Receiver::new(now, transfer, self.window);
+            receiver.handle_datagram(now, datagram);
+            self.all.insert(key, Session { receiver, writer: None });
+        }
+        if self.touched.last() != Some(&key) {
+            self.touched.push(key);
+        }
+    }
+
+    /// Whether `peer` may begin a transfer. A full table forgets the oldest that has no file open.
+    fn make_room(&mut self, now: Instant, peer: IpAddr) -> bool {
+        if !self.intake.admits(peer) {
+            if self.complained.is_none_or(|at| now >= at + COMPLAINT_INTERVAL) {
+                self.complained = Some(now);
+                let peer = peer.to_canonical();
+                tracing::info!("ignoring {peer}: it is not among the --allow addresses");
+            }
+            return false;
+        }
+        if self.all.len() < self.intake.rules().max_transfers + SPARE_SESSIONS {
+            return true;
+        }
+        let idle = self.all.iter().filter(|(_, session)| !session.receiver.is_active());
+        let oldest = idle.min_by_key(|(_, session)| session.receiver.heard()).map(|(key, _)| *key);
+        oldest.and_then(|key| self.all.remove(&key)).is_some()
+    }
+
+    fn handle_letter(&mut self, now: Instant, (key, number, report): Letter) {
+        let Some(Session { receiver, writer }) = self.all.get_mut(&key) else { return };
+        match report {
+            _ if writer.as_ref().is_none_or(|writer| writer.number != number) => return,
+            Report::Opened { held, resumable } => receiver.handle_opened(held, resumable),
+            Report::Written(bytes) => receiver.handle_written(now, bytes),
+            Report::Verdict { verified, digest } => receiver.handle_verdict(verified, digest),
+            Report::Failed(fault) => receiver.abort(fault),
+        }
+        self.touched.push(key);
+    }
+
+    /// Does what one receiver asks for, and gives its deadline.
+    fn turn(&mut self, now: Instant, socket: &Socket, key: Key) -> Option<Instant> {
+        let Session { receiver, writer } = self.all.get_mut(&key)?;
+        if let Err(fault) = self.intake.check_running() {
+            receiver.abort(fault);
+        }
+        while let Some(datagram) = receiver.poll_transmit(now) {
+            // One that cannot leave is one more lost datagram.
+            let _ = socket.write(key.0, &datagram, datagram.len());
+        }
+        while let Some(step) = receiver.poll_step() {
+            match (step, &*writer) {
+                (Step::Open(offer), _) => return self.open(now, key, &offer),
+                // A writer that has gone has said why.
+                (step, Some(writer)) => drop(writer.steps.send(step)),
+                (_, None) => {}
+            }
+        }
+        if receiver.is_spent(now) {
+            self.all.remove(&key);
+            return None;
+        }
+        if !receiver.is_active() {
+            *writer = None;
+        }
+        Some(receiver.deadline())
+    }
+
+    fn open(&mut self, now: Instant, key: Key, offer: &Offer) -> Option<Instant> {
+        let started = self.start_writer(now, key, offer);
+        let session = self.all.get_mut(&key)?;
+        match started {
+            Ok(writer) => session.writer = Some(writer),
+            Err(fault) => {
+                tracing::info!("refused a file from {}: {fault}", key.0.peer.ip().to_canonical());
+                session.receiver.abort(fault);
+            }
+        }
+        self.touched.push(key);
+        Some(session.receiver.deadline())
+    }
+
+    fn start_writer(&mut self, now: Instant, key: Key, offer: &Offer) -> Result<Writer, Fault> {
+        let offer = writer::translate(offer, key.0.peer.ip())?;
+        let (path, before) = (offer.path.clone(), self.take_over(now, &offer.path));
+        self.writers += 1;
+        let (number, (steps, queue)) = (self.writers, unbounded());
+        let (intake, post, bell) = (self.intake.clone(), self.post.clone(), self.bell.clone());
+        let thread = spawn_thread("pyftpx-writer", move || {
+            drop(before.map(JoinHandle::join));
+            writer::run(&intake, offer, &queue, |report| {
+                let _ = post.send((key, number, report));
+                let _ = rustix::io::write(&bell, &1_u64.to_ne_bytes());
+            });
+        });
+        let thread = thread.map_err(|error| Fault::new(Code::TOO_MANY, error.to_string()))?;
+        Ok(Writer { number, path, steps, thread: Some(thread) })
+    }
+
+    /// Ends a silent transfer of `path`, whose sender was most likely killed, and gives its writer.
+    fn take_over(&mut self, now: Instant, path: &FilePath) -> Option<JoinHandle<()>> {
+        let (key, session) = self.all.iter_mut().find(|(_, session)| {
+            session.writer.as_ref().is_some_and(|writer| writer.path == *path)
+                && now >= session.receiver.heard() + TAKE_OVER_AFTER
+        })?;
+        session.receiver.abort(Fault::new(Code::CANCELLED, "a newer transfer took the file over"));
+        self.touched.push(*key);
+        session.writer.as_mut()?.thread.take()
+    }
+}

@@ -1,0 +1,34 @@
+//! PyFTPX 0.1: one file for each transfer, over UDP. `docs/pyftpx.md` gives what we add to it.
+//!
+//! `frame` is the codec, and `sender` and `receiver` are state machines with no I/O and no clock.
+//! `dial` and `listen` drive them.
+
+mod assembly;
+mod dial;
+mod fields;
+mod flight;
+mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod laws;
+mod listen;
+mod messages;
+mod receiver;
+mod sender;
+#[cfg(test)]
+mod sim;
+mod socket;
+mod timer;
+mod writer;
+
+use std::time::Duration;
+
+pub use dial::send;
+pub use listen::Listener;
+
+pub const PORT: u16 = 40404;
+/// The most chunks from the first that is missing to the last that is sent.
+pub const MAX_WINDOW: u32 = 2048;
+/// The specification's window, for a peer that announces none.
+const USUAL_WINDOW: u32 = 64;
+/// How often a driver looks whether it is to stop.
+const TICK: Duration = Duration::from_millis(100);

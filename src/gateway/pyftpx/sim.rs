@@ -1,0 +1,211 @@
+//! Both ends joined in memory by a seeded network that loses, repeats and reorders.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use super::frame::Frame;
+use super::messages::{Offer, SHA256};
+use super::receiver::{Receiver, Step};
+use super::sender::Sender;
+use crate::transfer::Hasher;
+use crate::wire::file::{Algorithm, Code, Fault};
+
+const TRANSFER: u64 = 1;
+const CHUNK_BYTES: u16 = 1000;
+
+#[derive(Clone, Copy, Default)]
+struct Weather {
+    loss: f64,
+    duplication: f64,
+    /// Each datagram takes 5 ms, and up to this much more.
+    jitter_micros: u64,
+    /// How long the destination takes over each block.
+    write_time: Duration,
+}
+
+const ROUGH: Weather =
+    Weather { loss: 0.1, duplication: 0.05, jitter_micros: 4000, write_time: Duration::ZERO };
+
+struct World {
+    now: Instant,
+    random: fastrand::Rng,
+    weather: Weather,
+    /// By time of arrival and a tie-breaker: whether it is for the receiver, and the datagram.
+    air: BTreeMap<(Instant, u64), (bool, Vec<u8>)>,
+    sender: Sender,
+    receiver: Receiver,
+    source: Vec<u8>,
+    written: Vec<u8>,
+    writes: VecDeque<(Instant, usize)>,
+    most_unwritten: usize,
+    committed: bool,
+    chunks_sent: usize,
+}
+
+fn sha256(bytes: &[u8]) -> [u8; 32] {
+    *Hasher::digest_of(Algorithm::Sha256, bytes).parts().1
+}
+
+impl World {
+    fn new(seed: u64, size: usize, weather: Weather) -> Self {
+        let (now, mut random, mut source) =
+            (Instant::now(), fastrand::Rng::with_seed(seed), vec![0; size]);
+        random.fill(&mut source);
+        let offer = Offer {
+            name: "f".into(),
+            size: size as u64,
+            chunk_bytes: CHUNK_BYTES,
+            algorithm: SHA256.into(),
+            digest: sha256(&source).to_vec(),
+            resume: true,
+            ..Offer::default()
+        };
+        Self {
+            now,
+            random,
+            weather,
+            air: BTreeMap::new(),
+            sender: Sender::new(now, TRANSFER, offer, None),
+            receiver: Receiver::new(now, TRANSFER, 1024),
+            source,
+            written: Vec::new(),
+            writes: VecDeque::new(),
+            most_unwritten: 0,
+            committed: false,
+            chunks_sent: 0,
+        }
+    }
+
+    fn launch(&mut self, forward: bool, datagram: Vec<u8>) {
+        for _ in 0..1 + usize::from(self.random.f64() < self.weather.duplication) {
+            let delay =
+                Duration::from_micros(5000 + self.random.u64(..=self.weather.jitter_micros));
+            if self.random.f64() >= self.weather.loss {
+                self.air
+                    .insert((self.now + delay, self.random.u64(..)), (forward, datagram.clone()));
+            }
+        }
+    }
+
+    fn turn_sender(&mut self) {
+        while let Some(datagram) = self.sender.poll_control(self.now) {
+            self.launch(true, datagram);
+        }
+        while let Some(seq) = self.sender.poll_chunk(self.now) {
+            let (offset, length) = self.sender.offer().extent(seq);
+            let chunk = &self.source[offset as usize..][..length];
+            let datagram = Frame::Data { seq, offset_low: offset as u32, chunk }.datagram(TRANSFER);
+            self.launch(true, datagram);
+            self.chunks_sent += 1;
+        }
+    }
+
+    fn turn_receiver(&mut self) {
+        while let Some(step) = self.receiver.poll_step() {
+            match step {
+                Step::Open(_) => self.receiver.handle_opened(self.written.len() as u64, true),
+                Step::Write(block) => {
+                    let free = self.writes.back().map_or(self.now, |last| last.0);
+                    self.writes.push_back((free + self.weather.write_time, block.len()));
+                    let unwritten = self.writes.iter().map(|write| write.1).sum();
+                    self.most_unwritten = self.most_unwritten.max(unwritten);
+                    self.written.extend(block);
+                }
+                Step::Commit(claimed) => {
+                    let digest = sha256(&self.written);
+                    self.committed = claimed == digest;
+                    self.receiver.handle_verdict(self.committed, digest);
+                }
+                Step::Abandon(_) => {}
+            }
+        }
+        while let Some(&(at, bytes)) = self.writes.front()
+            && at <= self.now
+        {
+            self.writes.pop_front();
+            self.receiver.handle_written(self.now, bytes);
+        }
+        while let Some(datagram) = self.receiver.poll_transmit(self.now) {
+            self.launch(false, datagram);
+        }
+    }
+
+    /// Jumps from one event to the next until the sender ends.
+    fn run(&mut self) -> Result<(), Fault> {
+        loop {
+            self.turn_sender();
+            self.turn_receiver();
+            if let Some(outcome) = self.sender.outcome() {
+                return outcome.clone();
+            }
+            let arrival = self.air.first_key_value().map(|(key, _)| key.0);
+            let timer = Some(self.receiver.deadline()).filter(|_| self.receiver.is_active());
+            let times = [arrival, timer, self.writes.front().map(|write| write.0)];
+            self.now = times.into_iter().flatten().fold(self.sender.deadline(), Instant::min);
+            while let Some(entry) = self.air.first_entry().filter(|it| it.key().0 <= self.now) {
+                match entry.remove() {
+                    (true, datagram) => self.receiver.handle_datagram(self.now, &datagram),
+                    (false, datagram) => self.sender.handle_datagram(self.now, &datagram),
+                }
+            }
+        }
+    }
+
+    #[track_caller]
+    fn delivers(&mut self, seed: u64) {
+        assert_eq!(self.run(), Ok(()), "seed {seed}");
+        assert!(self.committed && self.written == self.source, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_file_arrives_whole_under_ten_percent_loss_with_duplication_and_reordering() {
+    for seed in crate::seeds::chosen(0..40) {
+        let size = [0, 1, 1000, 64_001, 500_000][seed as usize % 5];
+        let mut world = World::new(seed, size, ROUGH);
+        world.delivers(seed);
+        assert!(
+            world.chunks_sent <= size / 1000 * 3 / 2 + 10,
+            "seed {seed}: {}",
+            world.chunks_sent
+        );
+    }
+}
+
+#[test]
+fn a_clean_path_carries_each_chunk_once() {
+    let mut world = World::new(0, 3_000_000, Weather::default());
+    world.delivers(0);
+    assert_eq!(world.chunks_sent, 3000);
+}
+
+#[test]
+fn a_resumed_transfer_sends_only_what_is_missing() {
+    for (held, chunks) in [(1, 11), (4000, 7), (4500, 7), (10_100, 1), (10_200, 0)] {
+        let mut world = World::new(0, 10_200, Weather::default());
+        world.written = world.source[..held].to_vec();
+        world.delivers(0);
+        assert_eq!(world.chunks_sent, chunks, "{held} bytes held");
+    }
+}
+
+#[test]
+fn a_slow_destination_holds_the_sender_back() {
+    let weather = Weather { write_time: Duration::from_secs(5), ..Weather::default() };
+    let mut world = World::new(0, 12_000_000, weather);
+    world.delivers(0);
+    assert!(world.most_unwritten < 6 << 20, "{}", world.most_unwritten);
+}
+
+#[test]
+fn a_source_that_changes_fails_the_digest() {
+    let mut world = World::new(0, 5000, ROUGH);
+    world.source[4321] ^= 1;
+    assert_eq!(world.run().unwrap_err().code, Code::BAD_DIGEST);
+}
+
+#[test]
+fn a_dead_path_ends_in_a_timeout() {
+    let mut world = World::new(0, 5000, Weather { loss: 1.0, ..ROUGH });
+    assert_eq!(world.run().unwrap_err().code, Code::TIMED_OUT);
+}
