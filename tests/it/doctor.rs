@@ -92,6 +92,8 @@ fn a_bad_folder_key_or_hub_is_named() {
     report.has("device", "fail", "client.v1.pem");
     report.has("state", "warn", "chmod");
     let gone = hub.kill();
+    // The kernel closes a ring's sockets a moment after its process has died.
+    crate::rig::wait_for("the port to close", || std::net::TcpStream::connect(&gone).is_err());
     Report::of(rig.command(&["doctor", "--hub", &gone])).has("hub", "fail", "cannot reach");
 }
 

@@ -41,10 +41,10 @@ fn metrics_count_what_was_relayed_and_what_was_dropped() {
     let hub = rig.hub("hub", &HTTP);
     let _nas = rig.serve(&hub, "nas", &[]);
     rig.write("f", content(SIZE as usize));
-    rig.run(&hub, &["send", "f", "nas:"]).ok();
+    rig.run(&hub, &["send", "--chunk-bytes", "512K", "f", "nas:"]).ok();
     assert!((SIZE..SIZE * 1.01).contains(&metric(&hub, "relayed_bytes_total")));
     assert!(
-        metric(&hub, "spliced_bytes_total") > SIZE / 2.0 && metric(&hub, "frames_total") > 32.0
+        metric(&hub, "spliced_bytes_total") > SIZE / 2.0 && metric(&hub, "frames_total") > 16.0
     );
     assert!(
         metric(&hub, "logins_total") == 2.0 && metric(&hub, "control_latency_seconds_count") > 2.0
