@@ -42,6 +42,7 @@ pub mod fuzz {
     pub use crate::fleximq::laws::stream as fleximq;
     pub use crate::gateway::cherry::laws::stream as cherry;
     pub use crate::gateway::pyftpx::laws::pyftpx;
+    pub use crate::gateway::socketpipe::laws::socketpipe;
     pub use crate::wire::laws::{control, frame};
 }
 

@@ -90,6 +90,17 @@ impl Node {
         self.one(what, options, |job| job.send_stream(stream, node, &FilePath::parse(remote_path)?))
     }
 
+    /// Sends a file that is open, whatever it is called here.
+    pub(crate) fn send_open(
+        &self,
+        file: &std::fs::File,
+        (node, remote): (NodeId, &FilePath),
+        options: &TransferOptions,
+    ) -> Result<Transferred> {
+        let what = format!("send {remote} to node {node}");
+        self.one(what, options, |job| job.send_open(file, node, remote))
+    }
+
     /// Writes a file of `node` to `out`, from another thread. The digest is checked only at the
     /// end: after an error, do not trust what was written.
     pub fn get_stream(

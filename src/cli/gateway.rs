@@ -14,7 +14,7 @@ use tracing::Level;
 use super::client::Client;
 use super::output::quoted;
 use super::remote::Remote;
-use super::{Failure, Outcome, process};
+use super::{Failure, Outcome, process, socketpipe};
 use crate::NodeBuilder;
 use crate::gateway::{Destination, Intake, Rules, cherry, pyftpx};
 use crate::identity::host_name;
@@ -35,6 +35,8 @@ enum Protocol {
     Cherry(CherryArgs),
     /// Receive from PyFTPX, over UDP
     Pyftpx(PyftpxArgs),
+    /// Browse and move files from a web browser, or any SocketPipe client
+    Socketpipe(socketpipe::SocketPipeArgs),
 }
 
 #[derive(Args)]
@@ -81,7 +83,7 @@ struct Receiving {
     client: Client,
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
+pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
     let found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "that host has no address".into())
 }
@@ -95,6 +97,7 @@ pub fn run(args: GatewayArgs) -> Outcome {
     match args.protocol {
         Protocol::Cherry(args) => run_cherry(args),
         Protocol::Pyftpx(args) => run_pyftpx(args),
+        Protocol::Socketpipe(args) => socketpipe::run(args),
     }
 }
 
@@ -184,17 +187,22 @@ impl Opened {
     /// Removes expired partial files until we are interrupted, then lets the transfers tidy up.
     fn wait(self) -> Outcome {
         if let Some((store, ttl)) = self.expiry {
-            crate::plane::runtime::spawn_thread("expiry", move || {
-                loop {
-                    let cutoff = SystemTime::now().checked_sub(ttl);
-                    store.expire(cutoff.unwrap_or(SystemTime::UNIX_EPOCH), &Meter::default());
-                    std::thread::sleep((ttl / 2).max(LEAST_EXPIRY_INTERVAL));
-                }
-            })?;
+            keep_expiring(store, ttl)?;
         }
         process::tell_supervisor(sd_notify::NotifyState::Ready);
         let _ = self.interrupted.recv();
         self.intake.stop();
         Ok(())
     }
+}
+
+pub(super) fn keep_expiring(store: Store, ttl: Duration) -> Outcome {
+    crate::plane::runtime::spawn_thread("expiry", move || {
+        loop {
+            let cutoff = SystemTime::now().checked_sub(ttl);
+            store.expire(cutoff.unwrap_or(SystemTime::UNIX_EPOCH), &Meter::default());
+            std::thread::sleep((ttl / 2).max(LEAST_EXPIRY_INTERVAL));
+        }
+    })?;
+    Ok(())
 }

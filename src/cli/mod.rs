@@ -23,6 +23,7 @@ mod process;
 mod progress;
 mod remote;
 mod serve;
+mod socketpipe;
 mod transfer;
 mod tune;
 

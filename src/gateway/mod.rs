@@ -2,13 +2,15 @@
 //!
 //! A protocol brings its codec, its state machines and a thin driver. What it receives goes through
 //! an [`Intake`], and what it sends comes from an [`Outgoing`], so the rules on names, limits,
-//! digests and durability are the same for all of them.
+//! digests and durability are the same for all of them. [`socketpipe`] stands apart: it serves a
+//! whole file system, with writes at any offset, and uses the store directly.
 
 pub mod cherry;
 mod intake;
 mod onward;
 mod outgoing;
 pub mod pyftpx;
+pub mod socketpipe;
 mod stored;
 
 pub use intake::{Arrival, Destination, Intake, Offer, Rules};

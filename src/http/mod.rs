@@ -6,5 +6,5 @@ mod server;
 mod token;
 
 pub use monitor::monitor;
-pub use server::{Server, bind};
+pub use server::{Place, Server, bind};
 pub use token::Token;

@@ -1,5 +1,6 @@
 //! Moving a stream of unknown size, such as stdin or stdout.
 
+use std::fs::File;
 use std::io::{self, Read};
 use std::sync::Arc;
 
@@ -29,6 +30,11 @@ impl Job<'_> {
             true => self.pour(&worker, stream, node, remote),
             false => spool(&worker, stream, node, remote),
         };
+        Reporter { job: self, way: Way::Send, node }.conclude(entry_of(remote), sent)
+    }
+
+    pub fn send_open(&self, file: &File, node: NodeId, remote: &FilePath) -> Result<(), Fault> {
+        let sent = offer_open(&Worker::new(self, 0), file, node, remote);
         Reporter { job: self, way: Way::Send, node }.conclude(entry_of(remote), sent)
     }
 
@@ -85,8 +91,17 @@ fn spool(
     while io::copy(&mut stream.by_ref().take(1 << 20), &mut file).map_err(failed)? > 0 {
         worker.job.check()?;
     }
+    offer_open(worker, &file, node, remote)
+}
+
+fn offer_open(
+    worker: &Worker,
+    file: &File,
+    node: NodeId,
+    remote: &FilePath,
+) -> Result<Transferred, Fault> {
     worker.attempt(node, |errand| {
-        let file = file.try_clone().map_err(failed)?;
+        let file = file.try_clone().map_err(|error| disk_fault("open the file", error))?;
         errand.offer(remote.clone(), Supply::File(supply(errand, || Source::new(file.into()))?))
     })
 }

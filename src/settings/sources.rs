@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 const FORMAT_VERSION: &str = "1";
 const ENV_PREFIX: &str = "RINGHAUL_";
 /// Variables that stand for flags of the command line, or that tests read.
-const NOT_SETTINGS: &[&str] = &["HUB", "NAME", "STATE", "CONFIG", "IO", "PERMIT", "LOG"];
+const NOT_SETTINGS: &[&str] = &["HUB", "NAME", "STATE", "CONFIG", "IO", "PERMIT", "LOG", "TOKEN"];
 const TEST_PREFIX: &str = "TEST_";
 /// How much of a faulty line an error repeats.
 const QUOTED_CHARS: usize = 80;

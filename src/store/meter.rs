@@ -44,7 +44,7 @@ impl Meter {
     }
 
     /// Hashes `length` bytes of `file` from `from` on, or to its end if that comes first.
-    pub(super) fn hash(
+    pub fn hash(
         &self,
         file: &File,
         (from, length): (u64, u64),

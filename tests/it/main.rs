@@ -23,5 +23,6 @@ mod pyftpx;
 mod remembered;
 mod rig;
 mod route;
+mod socketpipe;
 mod tls;
 mod tree;

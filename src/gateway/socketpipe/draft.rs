@@ -1,0 +1,246 @@
+//! A file that is open for writing: a partial file of the store, until it is closed.
+//!
+//! - Nothing changes at the destination before [`Draft::commit`], and nothing after a failed write.
+//! - For a node the partial file is in the spool, and committing sends it.
+//! - A draft that is dropped gets a checkpoint, from which a later one can go on.
+
+use std::fs::Permissions;
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::time::{Duration, Instant};
+
+use rustix::fs::{Advice, fadvise};
+
+use super::codec::{Mode, size_of};
+use super::reader::{Reader, read_range};
+use super::refusal::{Answer, Reason, Refusal};
+use super::volume::{Volume, transfer_options};
+use crate::identity::digest_of;
+use crate::store::{Meter, Partial, check_size, disk_fault};
+use crate::transfer::{Content, DiskStep, Hasher, OPEN_ENDED, Proof};
+use crate::wire::file::{Algorithm, Entry, Fault, FilePath, Terms};
+
+/// The most work that a crash of the gateway costs.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+const WRITE_BACK_BYTES: u64 = 8 << 20;
+/// A checkpoint reads holes too, so a draft with more of them than this is not kept.
+const MAX_KEPT_HOLE_BYTES: u64 = 1 << 30;
+/// A client that comes back may be here before its last connection has let go of the file.
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
+const BUSY_TRIES: usize = 40;
+
+pub struct Draft {
+    volume: Volume,
+    path: FilePath,
+    mode: Mode,
+    max_size: u64,
+    partial: Partial,
+    content: Content,
+    old: Option<Entry>,
+    /// The old content has still to be copied in. That waits, as the client may only close again.
+    unseeded: bool,
+    pub resumed: bool,
+    size: u64,
+    written: u64,
+    /// Has seen the whole draft, for as long as every write was at its end.
+    hasher: Option<Hasher>,
+    saved: Instant,
+    failure: Option<Refusal>,
+    committed: bool,
+}
+
+fn lock(volume: &Volume, path: &FilePath, overwrite: bool) -> Result<Partial, Fault> {
+    let receive = || match volume {
+        Volume::Near(store) => store.receive(path, overwrite),
+        Volume::Far(far) => {
+            let name =
+                digest_of(&format!("{}/{}/{}", far.through.name(), far.peer.node, path.joined()));
+            far.spool.receive(&FilePath::new("", &name)?, true)
+        }
+    };
+    for _ in 0..BUSY_TRIES {
+        match receive() {
+            Err(fault) if fault.passes() => std::thread::sleep(BUSY_PAUSE),
+            outcome => return outcome,
+        }
+    }
+    receive()
+}
+
+/// The file that is at `path` now, if `mode` lets us go on with that.
+fn old_file(volume: &Volume, path: &FilePath, mode: Mode) -> Answer<Option<Entry>> {
+    let (create, fresh) = (mode.any(Mode::CREATE), mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE));
+    // A node may take files and yet show nothing. Its last word comes with the commit.
+    let may_be_blind = create && fresh && matches!(volume, Volume::Far(_));
+    let hidden = || {
+        let top = FilePath::new("", path.dir.parts().next().unwrap_or(path.name.as_str()));
+        top.is_ok_and(|top| volume.stat(&top, false).is_err_and(|it| it.reason == Reason::Denied))
+    };
+    match volume.file(path) {
+        Ok(_) if mode.any(Mode::EXCLUSIVE) => Err(Fault::exists().into()),
+        Err(it) if it.reason == Reason::NotFound && create => Ok(None),
+        Err(it) if it.reason == Reason::Denied && may_be_blind && hidden() => Ok(None),
+        found => found.map(Some),
+    }
+}
+
+impl Draft {
+    /// `max_size` is `file.max_size_bytes`.
+    pub fn open(volume: Volume, path: FilePath, mode: Mode, max_size: u64) -> Answer<Self> {
+        if let Volume::Far(far) = &volume {
+            far.check_writable()?;
+        }
+        // Once to refuse before anything is made, and again when no other upload can replace it.
+        old_file(&volume, &path, mode)?;
+        let partial = lock(&volume, &path, !mode.any(Mode::EXCLUSIVE))?;
+        let old =
+            old_file(&volume, &path, mode).inspect_err(|_| drop(partial.discard_if_empty()))?;
+        // An upload is not resumed over a file that has changed since it began.
+        let stamp = format!("socketpipe {:?}", old.as_ref().map(|it| (it.size, it.attrs)));
+        let version = u64::from_str_radix(&digest_of(&stamp)[..16], 16).expect("it is hex");
+        let algorithm = Algorithm::Blake3;
+        let content = Content { size: OPEN_ENDED, proof: Proof::Seal { algorithm, version } };
+        let fresh = mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE);
+        let uploads = mode.any(Mode::CREATE) && !(mode.any(Mode::APPEND) && old.is_some());
+        let kept = (uploads && !fresh).then(|| partial.resumable(Some(content), &Meter::default()));
+        let kept = kept.transpose()?.flatten();
+        let resumed = kept.is_some();
+        let hasher = kept.map_or_else(|| Hasher::new(algorithm), |kept| kept.hasher);
+        partial.start_at(hasher.offset(), OPEN_ENDED, &Terms::default())?;
+        Ok(Self {
+            volume,
+            path,
+            mode,
+            max_size,
+            partial,
+            content,
+            unseeded: old.is_some() && !fresh && !resumed,
+            old,
+            resumed,
+            size: hasher.offset(),
+            written: hasher.offset(),
+            hasher: Some(hasher),
+            saved: Instant::now(),
+            failure: None,
+            committed: false,
+        })
+    }
+
+    pub fn size(&self) -> Option<u64> {
+        self.old.as_ref().filter(|_| self.unseeded).map_or(Some(self.size), size_of)
+    }
+
+    /// Makes the commit fail: a client that pipelines has sent its CLOSE before it hears of this.
+    pub fn spoil(&mut self, refusal: Refusal) -> Refusal {
+        self.failure.get_or_insert(refusal).clone()
+    }
+
+    fn prepare(&mut self) -> Answer<()> {
+        if self.failure.is_none() && self.unseeded {
+            let copied = Reader::open(&self.volume, &self.path)
+                .and_then(|mut old| old.pour(|piece| self.put(self.size, &piece)));
+            copied.map_err(|it| self.spoil(it))?;
+            self.unseeded = false;
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn read(&mut self, offset: u64, length: u32) -> Answer<(Vec<u8>, bool)> {
+        if !self.mode.any(Mode::READ) {
+            return Err(Reason::Denied.because("the file was not opened for reading"));
+        }
+        self.prepare()?;
+        let end = offset.saturating_add(length.into()).min(self.size);
+        Ok((read_range(self.partial.file(), offset.min(end)..end)?, end == self.size))
+    }
+
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Answer<()> {
+        if !self.mode.any(Mode::WRITE | Mode::APPEND) {
+            return Err(Reason::Denied.because("the file was not opened for writing"));
+        }
+        self.prepare()?;
+        let offset = if self.mode.any(Mode::APPEND) { self.size } else { offset };
+        self.put(offset, data).map_err(|it| self.spoil(it))
+    }
+
+    fn put(&mut self, offset: u64, data: &[u8]) -> Answer<()> {
+        if data.is_empty() {
+            return Ok(());
+        }
+        let (file, end) = (self.partial.file(), offset.saturating_add(data.len() as u64));
+        check_size(end, self.max_size)?;
+        file.write_all_at(data, offset).map_err(|error| disk_fault("write the file", error))?;
+        self.hasher.take_if(|hasher| hasher.offset() != offset);
+        self.hasher.iter_mut().for_each(|hasher| hasher.update(data));
+        (self.size, self.written) = (self.size.max(end), self.written + data.len() as u64);
+        // The spool is a waiting room: its files are mostly gone before the disk would see them.
+        if matches!(self.volume, Volume::Far(_)) {
+            return Ok(());
+        }
+        if offset / WRITE_BACK_BYTES != end / WRITE_BACK_BYTES {
+            // On pages that are dirty this only starts the write-back, which shortens each sync.
+            let from = offset / WRITE_BACK_BYTES * WRITE_BACK_BYTES;
+            let _ = fadvise(file, from, WRITE_BACK_BYTES.try_into().ok(), Advice::DontNeed);
+        }
+        if let Some(hasher) = self.hasher.as_ref().filter(|_| !self.unseeded)
+            && self.saved.elapsed() >= CHECKPOINT_INTERVAL
+        {
+            self.checkpoint(hasher)?;
+            self.saved = Instant::now();
+        }
+        Ok(())
+    }
+
+    fn checkpoint(&self, hasher: &Hasher) -> Result<(), Fault> {
+        let steps = [DiskStep::Sync, DiskStep::Record(hasher.checkpoint())];
+        steps.into_iter().try_for_each(|step| self.partial.apply(step, self.content))
+    }
+
+    /// Success means that the file is in its place, durably.
+    pub fn commit(mut self) -> Answer<()> {
+        if let Some(Refusal { reason, text }) = &self.failure {
+            return Err(reason.because(format!("not saved, as a write failed: {text}")));
+        } else if self.unseeded {
+            return Ok(());
+        }
+        let Volume::Far(far) = &self.volume else {
+            let mut steps = DiskStep::commit(self.size).into_iter();
+            // After a failed sync nothing says what the disk holds, so the draft is not kept.
+            let placed = steps.try_for_each(|step| self.partial.apply(step, self.content));
+            self.committed = placed.is_ok();
+            return placed.map_err(|fault| self.spoil(fault.into()));
+        };
+        // The mode travels with the file, and a private one must stay private.
+        let mode = self.old.as_ref().and_then(|it| it.attrs).map_or(0o666, |it| it.mode | 0o600);
+        let file = self.partial.file();
+        let moded = file.set_permissions(Permissions::from_mode(mode & 0o777));
+        moded.map_err(|error| disk_fault("set the mode", error))?;
+        let options = transfer_options().overwrite(!self.mode.any(Mode::EXCLUSIVE));
+        far.through.send_open(file, (far.peer.node, &self.path), &options)?;
+        self.committed = true;
+        Ok(())
+    }
+
+    fn keep(&mut self) -> Result<(), Fault> {
+        let hasher = match self.hasher.take() {
+            Some(hasher) => hasher,
+            None => {
+                Meter::default().hash(self.partial.file(), (0, self.size), Algorithm::Blake3)?
+            }
+        };
+        self.checkpoint(&hasher)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if self.committed && matches!(self.volume, Volume::Near(_)) {
+            return;
+        }
+        let worth_keeping = !(self.committed || self.unseeded || self.failure.is_some())
+            && (1..=self.written + MAX_KEPT_HOLE_BYTES).contains(&self.size);
+        if !worth_keeping || self.keep().is_err() {
+            // Expiry removes what this cannot.
+            let _ = self.partial.apply(DiskStep::Discard, self.content);
+        }
+    }
+}

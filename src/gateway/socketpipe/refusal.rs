@@ -1,0 +1,95 @@
+//! SocketPipe's error codes, and which of them each of our faults becomes.
+
+use crate::error::{Error, ErrorKind};
+use crate::wire::file::Fault;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    BadToken = 1000,
+    NotAllowed = 1002,
+    Protocol = 3000,
+    Malformed = 3001,
+    WrongState = 3002,
+    TooLarge = 3003,
+    Version = 3004,
+    NotFound = 6000,
+    Denied = 6001,
+    Exists = 6002,
+    NotAFolder = 6003,
+    IsAFolder = 6004,
+    DiskFull = 6005,
+    BadHandle = 6006,
+    Io = 6007,
+}
+
+/// The file protocol's codes are coarser than these, so only the store's last words tell them apart.
+const ENDINGS: [(&str, Reason); 5] = [
+    (": a part of the path is not a folder", Reason::NotAFolder),
+    (": a folder of that name exists", Reason::IsAFolder),
+    (": the folder is not empty", Reason::Io),
+    (": no space left on the disk", Reason::DiskFull),
+    (": the disk quota is used up", Reason::DiskFull),
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub reason: Reason,
+    pub text: String,
+}
+
+pub type Answer<T> = Result<T, Refusal>;
+
+impl Reason {
+    pub fn because(self, text: impl Into<String>) -> Refusal {
+        Refusal { reason: self, text: text.into() }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let text = error.to_string();
+        let usual = match error.kind() {
+            ErrorKind::NotFound => Reason::NotFound,
+            ErrorKind::Denied | ErrorKind::Invalid => Reason::Denied,
+            ErrorKind::Conflict => Reason::Exists,
+            ErrorKind::TooLarge => Reason::DiskFull,
+            _ => Reason::Io,
+        };
+        let finer = ENDINGS.iter().find(|(ending, _)| text.ends_with(ending));
+        finer.map_or(usual, |(_, reason)| *reason).because(text)
+    }
+}
+
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Self {
+        Self { text: fault.to_string(), ..fault.while_trying_to("do it").into() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+    use crate::store::disk_fault;
+
+    #[test]
+    fn each_error_of_a_disk_gets_its_code_from_here_and_from_a_node() {
+        for (errno, code) in [
+            (Errno::NOENT, 6000),
+            (Errno::ACCESS, 6001),
+            (Errno::XDEV, 6001),
+            (Errno::EXIST, 6002),
+            (Errno::NOTDIR, 6003),
+            (Errno::ISDIR, 6004),
+            (Errno::NOSPC, 6005),
+            (Errno::DQUOT, 6005),
+            (Errno::NOTEMPTY, 6007),
+            (Errno::IO, 6007),
+        ] {
+            let fault = disk_fault("write", errno);
+            assert_eq!(Refusal::from(fault.while_trying_to("send")).reason as u16, code);
+            assert_eq!(Refusal::from(fault).reason as u16, code);
+        }
+    }
+}

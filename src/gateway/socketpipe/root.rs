@@ -1,0 +1,94 @@
+//! What a client's paths mean: names in one folder, or `/NODE/path` in the tree.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::codec::Listing;
+use super::refusal::{Answer, Reason};
+use super::volume::{Far, Volume};
+use crate::Node;
+use crate::store::Store;
+use crate::wire::file::{Dir, Entry, FilePath, Kind, Name};
+
+pub enum Root {
+    Folder(Store),
+    /// An upload waits in `spool` until it is closed.
+    Tree {
+        through: Arc<Node>,
+        spool: Store,
+    },
+}
+
+/// `None` for the root itself. The leading slash may be left out.
+pub(super) fn split(text: &str) -> Answer<Option<FilePath>> {
+    let parts: Vec<_> = text.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+    Ok((!parts.is_empty()).then(|| Dir::default().join(&parts.join("/"))).transpose()?)
+}
+
+fn folder(name: &str) -> Entry {
+    Entry { path: name.into(), kind: Kind::Dir, ..Entry::default() }
+}
+
+impl Root {
+    /// The volume, which the top of the tree lacks, and the path beneath that volume's top.
+    fn locate(&self, text: &str) -> Answer<(Option<Volume>, Option<FilePath>)> {
+        let path = split(text)?;
+        let (through, spool, path) = match (self, path) {
+            (Self::Folder(store), path) => return Ok((Some(Volume::Near(store.clone())), path)),
+            (_, None) => return Ok((None, None)),
+            (Self::Tree { through, spool }, Some(path)) => (through.clone(), spool.clone(), path),
+        };
+        let parts: Vec<_> = path.dir.parts().chain([path.name.as_str()]).collect();
+        let peer = through.driver.meet(through.resolve(parts[0])?, None)?;
+        Ok((Some(Volume::Far(Far { through, peer, spool })), split(&parts[1..].join("/"))?))
+    }
+
+    /// `at_top` is the reason to refuse the root, or a node's whole folder.
+    pub(super) fn entry(&self, text: &str, at_top: Reason) -> Answer<(Volume, FilePath)> {
+        match self.locate(text)? {
+            (Some(volume), Some(path)) => Ok((volume, path)),
+            _ => Err(at_top.because("that is a whole shared folder; name something in it")),
+        }
+    }
+
+    pub(super) fn stat(&self, text: &str) -> Answer<Entry> {
+        match self.locate(text)? {
+            (Some(volume), Some(path)) => volume.stat(&path, false),
+            _ => Ok(folder(split(text)?.as_ref().map_or("", |path| path.name.as_str()))),
+        }
+    }
+
+    pub(super) fn list(&self, text: &str) -> Answer<Listing> {
+        let mut listing = Listing::default();
+        if let (Some(volume), path) = self.locate(text)? {
+            let dir = path.map(|path| Dir::parse(&format!("./{}", path.joined()))).transpose()?;
+            volume.list(&dir.unwrap_or_default(), &mut listing)?;
+        } else if let Self::Tree { through, .. } = self {
+            list_nodes(through, &mut listing)?;
+        }
+        Ok(listing)
+    }
+
+    pub(super) fn rename(&self, from: &str, to: &str) -> Answer<()> {
+        let (volume, from) = self.entry(from, Reason::Denied)?;
+        match (&volume, self.entry(to, Reason::Denied)?) {
+            (Volume::Far(old), (Volume::Far(new), _)) if old.peer.node != new.peer.node => {
+                Err(Reason::Denied.because("a rename cannot go to another node; copy the file"))
+            }
+            (_, (_, to)) => volume.rename(&from, &to),
+        }
+    }
+}
+
+/// A node goes by its number where its name would not lead to it.
+fn list_nodes(through: &Node, listing: &mut Listing) -> Answer<()> {
+    let mut nodes = through.nodes()?;
+    nodes.retain(|node| node.id != through.id());
+    let mut bearers = HashMap::<&str, usize>::new();
+    nodes.iter().for_each(|node| *bearers.entry(&node.name).or_default() += 1);
+    nodes.iter().try_for_each(|node| {
+        let name = node.name.as_str();
+        let leads = bearers[name] == 1 && Name::parse(name).is_ok() && name.parse::<u32>().is_err();
+        listing.push(&if leads { folder(name) } else { folder(&node.id.0.to_string()) })
+    })
+}

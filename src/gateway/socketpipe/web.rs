@@ -1,0 +1,181 @@
+//! The routes: the page, the WebSocket, and downloads that a browser writes straight to its disk.
+//!
+//! The page holds nothing private and needs no token. A user's file leaves over HTTP only as an
+//! attachment of no known type, so none can run as our page.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{DefaultBodyLimit, FromRequest, Query, Request, State, WebSocketUpgrade};
+use axum::http::{HeaderValue, StatusCode, Uri, header};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Extension, Router};
+use serde::Deserialize;
+use tokio::runtime::Handle;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::reader::Reader;
+use super::refusal::{Answer, Reason, Refusal};
+use super::root::Root;
+use super::socket::{MAX_MESSAGE_BYTES, STALL_LIMIT, converse};
+use crate::http::{Place, Token};
+use crate::wire::file::Fault;
+
+pub const MAX_CONNECTIONS: usize = 64;
+/// With the limit on connections, this bounds the rate of guesses.
+const WRONG_TOKEN_PAUSE: Duration = Duration::from_millis(250);
+const MAX_FORM_BYTES: usize = 32 << 10;
+const FORM_LIMIT: Duration = Duration::from_secs(10);
+const QUEUED_PIECES: usize = 2;
+
+const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; \
+                           connect-src 'self'; frame-src 'self'; form-action 'self'; \
+                           base-uri 'none'; frame-ancestors 'self'";
+const ASSETS: [(&str, &str, &str); 4] = [
+    ("/page.css", "text/css", include_str!("page/page.css")),
+    ("/page.js", "text/javascript", include_str!("page/page.js")),
+    ("/pipe.js", "text/javascript", include_str!("page/pipe.js")),
+    ("/transfers.js", "text/javascript", include_str!("page/transfers.js")),
+];
+
+pub struct Gateway {
+    pub root: Root,
+    pub token: Token,
+    /// Of other sites whose pages may connect.
+    pub origins: Vec<String>,
+    /// 0 for no limit.
+    pub max_size_bytes: u64,
+}
+
+impl Gateway {
+    pub fn router(self) -> Router {
+        let root = if matches!(self.root, Root::Tree { .. }) { "tree" } else { "folder" };
+        let page = include_str!("page/index.html").replace("{root}", root);
+        let gateway = Arc::new(self);
+        let assets = ASSETS.into_iter().fold(Router::new(), |router, (path, kind, text)| {
+            router.route(path, get(([(header::CONTENT_TYPE, kind)], text)))
+        });
+        assets
+            .route("/", get(Html(page)))
+            .route("/files", get(upgrade))
+            .route("/download", post(download).layer(DefaultBodyLimit::max(MAX_FORM_BYTES)))
+            .layer(from_fn_with_state(gateway.clone(), guard))
+            .with_state(gateway)
+    }
+
+    /// The end of the link to open. A browser sends a fragment to nobody.
+    pub fn fragment(&self) -> String {
+        format!("#token={}", percent_encoded(self.token.reveal()))
+    }
+
+    pub(super) async fn admit(&self, token: &[u8]) -> Answer<()> {
+        if self.token.matches(token) {
+            return Ok(());
+        }
+        tracing::warn!(audit = "denied", "a SocketPipe client showed a wrong token");
+        tokio::time::sleep(WRONG_TOKEN_PAUSE).await;
+        Err(Reason::BadToken.because("wrong token; open the link that the gateway printed"))
+    }
+}
+
+fn percent_encoded(text: &str) -> String {
+    let encode = |byte: u8| match byte.is_ascii_alphanumeric() || b"-._".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    text.bytes().map(encode).collect()
+}
+
+/// Only browsers send an `Origin`, and they let no page forge it.
+async fn guard(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Response {
+    let headers = request.headers();
+    let text = |name| headers.get(name).map(|it| it.to_str().unwrap_or_default());
+    let is_welcome = text(header::ORIGIN).is_none_or(|origin| {
+        let host = origin.strip_prefix("https://").or(origin.strip_prefix("http://"));
+        host.is_some_and(|host| Some(host) == text(header::HOST))
+            || gateway.origins.iter().any(|it| it.trim_end_matches('/') == origin)
+    });
+    let mut response = match is_welcome {
+        true => next.run(request).await,
+        false => {
+            let text = "Pages of that origin may not connect; --origin allows one.\n";
+            (StatusCode::FORBIDDEN, text).into_response()
+        }
+    };
+    for (name, value) in [
+        (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::REFERRER_POLICY, "same-origin"),
+        (header::CACHE_CONTROL, "no-store"),
+    ] {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}
+
+async fn upgrade(
+    State(gateway): State<Arc<Gateway>>,
+    Extension(place): Extension<Place>,
+    upgrade: WebSocketUpgrade,
+) -> Response {
+    let upgrade = upgrade.max_message_size(MAX_MESSAGE_BYTES).max_frame_size(MAX_MESSAGE_BYTES);
+    upgrade.on_upgrade(|socket| converse(socket, gateway, place))
+}
+
+/// A form, so that the token is in no URL, and so in no history or log.
+#[derive(Deserialize)]
+struct Wanted {
+    token: String,
+    path: String,
+}
+
+async fn form(request: Request) -> Option<Wanted> {
+    let body = timeout(FORM_LIMIT, String::from_request(request, &())).await.ok()?.ok()?;
+    Some(Query::try_from_uri(&Uri::try_from(format!("/?{body}")).ok()?).ok()?.0)
+}
+
+async fn download(State(gateway): State<Arc<Gateway>>, request: Request) -> Answer<Response> {
+    let unreadable = || Reason::Malformed.because("post a form with a token and a path");
+    let wanted = form(request).await.ok_or_else(unreadable)?;
+    gateway.admit(wanted.token.as_bytes()).await?;
+    let open = move || {
+        let (volume, path) = gateway.root.entry(&wanted.path, Reason::IsAFolder)?;
+        Reader::open(&volume, &path).map(|reader| (reader, path.name))
+    };
+    let (mut reader, name) = spawn_blocking(open).await.map_err(|_| Fault::cancelled())??;
+    let length = reader.size.map(|size| [(header::CONTENT_LENGTH, size)]);
+    let (pieces, mut queue) = tokio::sync::mpsc::channel(QUEUED_PIECES);
+    spawn_blocking(move || {
+        let send = |piece| Handle::current().block_on(pieces.send_timeout(piece, STALL_LIMIT));
+        let poured = reader.pour(|it| send(Ok(it)).map_err(|_| Fault::cancelled().into()));
+        drop(reader);
+        if let Err(refusal) = poured {
+            // This breaks the connection, so the browser does not take a part for the whole.
+            let _ = pieces.blocking_send(Err(std::io::Error::other(refusal.text)));
+        }
+    });
+    let disposition = format!("attachment; filename*=UTF-8''{}", percent_encoded(name.as_str()));
+    let headers = [
+        (header::CONTENT_TYPE, "application/octet-stream"),
+        (header::CONTENT_DISPOSITION, &disposition),
+        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+    ];
+    let body = Body::from_stream(futures_util::stream::poll_fn(move |it| queue.poll_recv(it)));
+    Ok((headers, length, body).into_response())
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = match self.reason {
+            Reason::BadToken | Reason::Denied => StatusCode::FORBIDDEN,
+            Reason::NotFound | Reason::NotAFolder => StatusCode::NOT_FOUND,
+            Reason::Io => StatusCode::BAD_GATEWAY,
+            _ => StatusCode::BAD_REQUEST,
+        };
+        (status, self.text + "\n").into_response()
+    }
+}
