@@ -16,12 +16,14 @@ mod http;
 mod identity;
 mod job;
 mod node;
+mod pace;
 mod plane;
 mod routing;
 #[cfg(test)]
 mod seeds;
 mod settings;
 mod store;
+mod threads;
 mod transfer;
 mod wire;
 

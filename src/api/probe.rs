@@ -1,14 +1,15 @@
 //! A view of a running hub, for any thread. It does not keep the hub running.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, PoisonError};
 use std::time::Instant;
 
 use crossbeam_channel::Sender;
 
 use crate::control::{Control, ControlStats, Order, Roll};
 use crate::plane::relay::{CoreStats, Relay};
+use crate::threads::lock;
 
 const BUSIEST_LINKS: usize = 8;
 
@@ -66,8 +67,7 @@ impl Probe {
     }
 
     pub fn roll(&self) -> Option<Roll> {
-        let of_core =
-            |core: &CoreStats| core.busiest.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let of_core = |core: &CoreStats| lock(&core.busiest).clone();
         let mut busiest: Vec<_> = self.relay.stats().iter().flat_map(of_core).collect();
         busiest.sort_unstable_by_key(|(rate, _)| Reverse(*rate));
         busiest.truncate(BUSIEST_LINKS);

@@ -1,6 +1,6 @@
 //! What `send` and `get` print: a line for what needs one, and a closing summary.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use indicatif::HumanBytes;
@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::output::{self, Output};
 use super::progress::Bar;
 use super::{Failure, Outcome};
+use crate::threads::lock;
 use crate::wire::printable;
 use crate::{Assurance, ErrorKind, Event, Kind, Summary, TransferOptions, Transferred};
 
@@ -69,7 +70,7 @@ impl Account {
     }
 
     fn seen(&self) -> MutexGuard<'_, Seen> {
-        self.seen.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.seen)
     }
 
     pub fn attach(self: &Arc<Self>, options: TransferOptions) -> TransferOptions {

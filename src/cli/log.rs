@@ -1,10 +1,9 @@
 //! The log. No thread waits for stderr, and no peer can flood it or crowd out another's lines.
 
-use std::collections::HashMap;
 use std::fmt::Debug;
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -14,6 +13,9 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
+
+use crate::pace::{Ledger, Sieve};
+use crate::threads::lock;
 
 const QUEUED_LINES: usize = 4096;
 /// Each kind of line about each peer: this many at once, and then one for each interval.
@@ -80,9 +82,10 @@ impl Write for Queue {
     }
 }
 
-/// When the lines so far will have been paid for, by their place in the code and their `peer`.
+/// Lines are charged to their place in the code and their `peer`. The sieve spaces out the sweeps
+/// for accounts that are clear.
 #[derive(Default)]
-struct Ration(Mutex<HashMap<(Identifier, String), Instant>>);
+struct Ration(Mutex<(Ledger<(Identifier, String)>, Sieve)>);
 
 impl<S: Subscriber> Layer<S> for Ration {
     fn event_enabled(&self, event: &Event, _: Context<S>) -> bool {
@@ -92,16 +95,16 @@ impl<S: Subscriber> Layer<S> for Ration {
                 key.1 = format!("{value:?}");
             }
         });
-        let mut paid = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if paid.len() >= MOST_PEERS && !paid.contains_key(&key) {
-            paid.retain(|_, until| *until > now);
-            key.1.truncate(if paid.len() >= MOST_PEERS { 0 } else { key.1.len() });
+        let (ledger, sweeps) = &mut *lock(&self.0);
+        if sweeps.passes((), now, NOTICE_EVERY) {
+            ledger.forget_the_clear(now);
         }
-        let until = paid.entry(key).or_insert(now);
-        let allowed = *until < now + INTERVAL * BURST_LINES;
-        match allowed {
-            true => *until = now.max(*until) + INTERVAL,
-            false => _ = HELD_BACK.fetch_add(1, Relaxed),
+        if !ledger.has_room_for(&key, MOST_PEERS) {
+            key.1.clear();
+        }
+        let allowed = ledger.spend(key, now, INTERVAL, INTERVAL * BURST_LINES);
+        if !allowed {
+            HELD_BACK.fetch_add(1, Relaxed);
         }
         allowed
     }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::Control;
 use super::requests::Failure;
-use crate::plane::relay::{Allowance, Link};
+use crate::pace::{Allowance, Ledger};
+use crate::plane::relay::Link;
 use crate::wire::NodeId;
 use crate::wire::auth::code;
 
@@ -16,8 +17,7 @@ const BURST: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Rations {
-    /// When each device's requests so far will have been paid for.
-    requests: RefCell<HashMap<NodeId, Instant>>,
+    requests: RefCell<Ledger<NodeId>>,
     bandwidth: HashMap<NodeId, Arc<Allowance>>,
 }
 
@@ -27,7 +27,7 @@ impl Rations {
     }
 
     pub fn forget_the_idle(&mut self, now: Instant) {
-        self.requests.get_mut().retain(|_, paid_until| *paid_until > now);
+        self.requests.get_mut().forget_the_clear(now);
         self.bandwidth.retain(|_, allowance| Arc::strong_count(allowance) > 1);
     }
 }
@@ -38,16 +38,13 @@ impl Control {
         let direct = self.tree.end_of(link).filter(|_| !self.child_hubs.contains_key(link));
         let Some(device) = direct.map(NodeId::device) else { return Ok(()) };
         let (now, rate) = (Instant::now(), self.settings.limit.requests_per_second);
-        let mut requests = self.rations.requests.borrow_mut();
-        let paid_until = requests.entry(device).or_insert(now);
-        if *paid_until >= now + BURST {
+        if !self.rations.requests.borrow_mut().spend(device, now, BURST / rate, BURST) {
             self.stats.limited_requests.add(1);
             return Err((
                 code::TOO_MANY,
                 format!("above {rate} requests a second (limit.requests_per_sec)"),
             ));
         }
-        *paid_until = now.max(*paid_until) + BURST / rate;
         Ok(())
     }
 }

@@ -1,8 +1,9 @@
 //! Limits how often one address may fail to log in.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
+
+use crate::pace::Ledger;
 
 /// An address may fail this many times at once, and then once a second.
 const BURST: u32 = 30;
@@ -11,7 +12,7 @@ const MOST_ADDRESSES: usize = 16_384;
 
 /// For each address, when all its failures will have been forgiven.
 #[derive(Debug, Default)]
-pub struct Attempts(HashMap<IpAddr, Instant>);
+pub struct Attempts(Ledger<IpAddr>);
 
 /// What per-address limits count by. Whoever has one IPv6 address has its whole /64. `None` for
 /// loopback, to which they do not apply.
@@ -25,20 +26,17 @@ pub fn origin(address: IpAddr) -> Option<IpAddr> {
 
 impl Attempts {
     pub fn allows(&self, address: IpAddr, now: Instant) -> bool {
-        let clear_at = origin(address).and_then(|origin| self.0.get(&origin));
-        clear_at.is_none_or(|clear_at| *clear_at < now + FORGIVEN_AFTER * BURST)
+        origin(address).is_none_or(|origin| self.0.debt(&origin, now) < FORGIVEN_AFTER * BURST)
     }
 
     pub fn note_failure(&mut self, address: IpAddr, now: Instant) {
-        let room = self.0.len() < MOST_ADDRESSES;
-        if let Some(origin) = origin(address).filter(|it| room || self.0.contains_key(it)) {
-            let clear_at = self.0.entry(origin).or_insert(now);
-            *clear_at = (*clear_at).clamp(now, now + FORGIVEN_AFTER * BURST) + FORGIVEN_AFTER;
+        if let Some(origin) = origin(address).filter(|it| self.0.has_room_for(it, MOST_ADDRESSES)) {
+            self.0.spend(origin, now, FORGIVEN_AFTER, FORGIVEN_AFTER * BURST);
         }
     }
 
     pub fn forgive(&mut self, now: Instant) {
-        self.0.retain(|_, clear_at| *clear_at > now);
+        self.0.forget_the_clear(now);
     }
 }
 

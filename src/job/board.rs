@@ -1,11 +1,11 @@
 //! One account of progress, from all the threads of a job.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::worker::WORKERS;
-use crate::node::{Phase, Step};
+use crate::node::{Phase, REPORT_INTERVAL, Step};
+use crate::pace::Sieve;
 
-const REPORT_INTERVAL: Duration = Duration::from_millis(50);
 /// Of the phases that the workers are in, the first of these is the job's.
 const PRECEDENCE: [Phase; 7] = [
     Phase::Reconnecting,
@@ -68,7 +68,7 @@ pub(super) struct Board {
     pub planned: Amount,
     pub finished: Amount,
     slots: [Slot; WORKERS],
-    reported: Option<(Phase, Instant)>,
+    reports: Sieve<Phase>,
 }
 
 impl Board {
@@ -99,13 +99,12 @@ impl Board {
     pub fn news(&mut self) -> Option<Progress> {
         let step = PRECEDENCE.into_iter().find_map(|phase| self.step_in(phase));
         let phase = step.map_or(Phase::Moving, |step| step.phase);
-        let recent = |(last, at): (Phase, Instant)| {
-            (last == phase || step.is_none()) && at.elapsed() < REPORT_INTERVAL
-        };
-        if self.reported.is_some_and(recent) || (step.is_none() && self.finished.files == 0) {
+        // A worker between two files is no news.
+        let subject = self.reports.subject().filter(|_| step.is_none()).unwrap_or(phase);
+        let begun = step.is_some() || self.finished.files > 0;
+        if !begun || !self.reports.passes(subject, Instant::now(), REPORT_INTERVAL) {
             return None;
         }
-        self.reported = Some((phase, Instant::now()));
         let reads = |it: &Step| matches!(phase, Phase::Hashing | Phase::Checking) && it.total > 0;
         let reading = step.filter(reads).map(|step| (step.done.min(step.total), step.total));
         let with = |part: fn(&Slot) -> u64| {

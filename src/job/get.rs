@@ -9,9 +9,10 @@ use super::passes::Carrier;
 use super::reporter::Reporter;
 use super::send::{leave_alone, occupied};
 use super::worker::Worker;
-use super::{Job, Way, lock};
+use super::{Job, Way};
 use crate::node::{Errand, Phase, Step, Transferred};
 use crate::store::{Landing, Meter, Rules, Store};
+use crate::threads::lock;
 use crate::wire::NodeId;
 use crate::wire::file::{
     BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Entry, Fate, Fault, FilePath, Kind,
@@ -54,7 +55,7 @@ impl Job<'_> {
         for (node, path) in paths {
             let mark = found.mark();
             match getting.plan(&worker, &mut found, (*node, path), &mut names) {
-                Err(fault) if fault.is_outage() || self.check().is_err() => return Err(fault),
+                Err(fault) if self.is_ended_by(&fault) => return Err(fault),
                 Err(fault) => {
                     found.rewind(mark)?;
                     Reporter { job: self, way: Way::Get, node: *node }.fail(path.clone(), &fault);

@@ -2,14 +2,15 @@
 
 use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
 use std::sync::Mutex;
-use std::{panic, thread};
+use std::thread;
 
 use serde::{Deserialize, Serialize};
 use tempfile::SpooledTempFile;
 
+use super::Job;
 use super::worker::{WORKERS, Worker};
-use super::{Job, lock};
 use crate::store::disk_fault;
+use crate::threads::{joined, lock};
 use crate::wire::file::{BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Entry, Fault, Kind};
 
 /// A longer list goes to the temporary folder.
@@ -134,9 +135,7 @@ impl Job<'_> {
         thread::scope(|threads| {
             let others: Vec<_> = (1..count).map(|slot| threads.spawn(move || run(slot))).collect();
             run(0);
-            others
-                .into_iter()
-                .for_each(|it| it.join().unwrap_or_else(|cause| panic::resume_unwind(cause)));
+            others.into_iter().for_each(joined);
         });
         lock(&cause).take().map_or(Ok(()), Err)
     }

@@ -17,9 +17,9 @@ mod streams;
 mod worker;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::Duration;
-use std::{panic, thread};
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
@@ -29,6 +29,7 @@ pub use listing::{FileInfo, each_page, stat};
 pub use options::TransferOptions;
 
 use crate::node::{Cancel, Driver, Manner, Peer, Throttle};
+use crate::threads::{joined, lock};
 use crate::wire::NodeId;
 use crate::wire::file::Fault;
 use board::Board;
@@ -96,7 +97,7 @@ pub fn run(
                 halt.cancel();
             }
         }
-        options.report(working.join().unwrap_or_else(|cause| panic::resume_unwind(cause))?);
+        options.report(joined(working)?);
         Ok(summary)
     })
 }
@@ -107,10 +108,6 @@ impl Drop for HaltOnDrop {
     fn drop(&mut self) {
         self.0.cancel();
     }
-}
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Job<'_> {
@@ -125,6 +122,11 @@ impl Job<'_> {
         if let Some(progress) = board.news() {
             let _ = self.notes.try_send(Note::Progress(progress));
         }
+    }
+
+    /// Whether `fault` is the end of the whole job, rather than of one entry.
+    fn is_ended_by(&self, fault: &Fault) -> bool {
+        fault.is_outage() || self.check().is_err()
     }
 
     /// Fails once the job should end.

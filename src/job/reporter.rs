@@ -80,7 +80,7 @@ impl Reporter<'_> {
         let size = outcome.as_ref().map_or(entry.size, |file| file.size);
         match outcome {
             Ok(file) => self.job.tell(Event::File(Transferred { path: entry.path, ..file })),
-            Err(fault) if fault.is_outage() || self.job.check().is_err() => return Err(fault),
+            Err(fault) if self.job.is_ended_by(&fault) => return Err(fault),
             Err(fault) => self.fail(entry.path, &fault),
         }
         self.job.update(|board| board.finished.add(size));

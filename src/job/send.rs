@@ -177,9 +177,7 @@ impl Sending<'_> {
         } else if entry.fate != Fate::Kept && !worker.job.options.dry_run {
             let make = |it: Errand| it.ask(Op::Mkdir, Request::about(&self.dir.join(&entry.path)?));
             match worker.attempt(self.reporter.node, make) {
-                Err(fault) if fault.is_outage() || worker.job.check().is_err() => {
-                    return Err(fault);
-                }
+                Err(fault) if worker.job.is_ended_by(&fault) => return Err(fault),
                 made => entry.fault = made.err(),
             }
         }

@@ -3,8 +3,9 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use super::{Event, Job, lock};
+use super::{Event, Job};
 use crate::node::{Errand, Peer, Phase, Step};
+use crate::threads::lock;
 use crate::wire::NodeId;
 use crate::wire::file::{Code, Fault};
 

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::FutureExt;
@@ -20,6 +20,7 @@ use crate::plane::runtime::{Executor, Io, blocking, sleep, spawn, timeout};
 use crate::plane::{Connection, Transport};
 use crate::settings::Settings;
 use crate::store::{Meter, Store};
+use crate::threads::lock;
 use crate::wire::NodeId;
 use crate::wire::file::{Code, Fault};
 
@@ -130,7 +131,7 @@ impl Driver {
     pub fn stop(&self) {
         self.status.told_to_stop.store(true, Relaxed);
         self.orders.post(Order::Stop);
-        let mut executor = self.executor.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut executor = lock(&self.executor);
         if let Some(executor) = executor.take() {
             executor.join();
         }

@@ -44,6 +44,6 @@ pub use spout::Spout;
 pub use throttle::Throttle;
 pub use transfers::{Assurance, Phase, Step, Transferred};
 pub use trial::Trial;
-pub use watch::{Cancel, Manner};
+pub use watch::{Cancel, Manner, REPORT_INTERVAL};
 
 use watch::Watch;

@@ -1,7 +1,7 @@
 //! Where a consumer's bytes go.
 
 use std::io::{self, Write};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -11,6 +11,7 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use crate::plane::disk::{DiskFile, Operation};
 use crate::plane::runtime::blocking;
 use crate::store::{Landing, Partial, Resumable, disk_fault};
+use crate::threads::lock;
 use crate::transfer::{Content, DiskStep, split_at_holes};
 use crate::wire::file::{Chunk, Code, Entry, Fault, Terms};
 
@@ -45,7 +46,7 @@ impl Drain {
 
     /// What earlier sessions have passed on.
     pub(super) fn taken(&self) -> MutexGuard<'_, Option<Resumable>> {
-        self.taken.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.taken)
     }
 }
 
@@ -59,7 +60,7 @@ impl SharedLanding {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Landing> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     fn failed(&self) -> Vec<(usize, Fault)> {

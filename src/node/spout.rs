@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::link::TICK;
 use crate::store::disk_fault;
+use crate::threads::lock;
 use crate::transfer::Hasher;
 use crate::wire::file::{Algorithm, Code, Fault, Seal, Terms};
 
@@ -45,7 +46,7 @@ impl Spout {
     }
 
     fn lock(&self) -> MutexGuard<'_, Held> {
-        self.held.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.held)
     }
 
     /// Reads `stream` until it ends or the spout is closed.

@@ -1,16 +1,17 @@
 //! The caller's side of an operation on the node's thread: its wishes, its progress and its end.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::link::{Link, TICK};
 use super::{Phase, Step, Throttle};
+use crate::pace::Sieve;
 use crate::wire::file::{Algorithm, Fault, Pending, Work};
 
 /// Within one phase, progress is passed on no more often than this.
-const REPORT_INTERVAL: Duration = Duration::from_millis(50);
+pub const REPORT_INTERVAL: Duration = Duration::from_millis(50);
 /// Left in a frame for the DATA header.
 const FRAME_SPARE_BYTES: usize = 64;
 const MIN_CHUNK_BYTES: usize = 1 << 10;
@@ -62,7 +63,7 @@ impl Default for Manner {
 pub(super) struct Watch {
     pub manner: Manner,
     listener: Option<Box<dyn Fn(Step)>>,
-    last: Cell<Option<(Phase, Instant)>>,
+    reports: Sieve<Phase>,
     halted: OnceCell<Fault>,
 }
 
@@ -83,11 +84,9 @@ impl Watch {
 
     /// Fails if the operation should end.
     pub fn progress(&self, phase: Phase, done: u64, total: u64) -> Result<(), Fault> {
-        let recent = |(last, at): (Phase, Instant)| last == phase && at.elapsed() < REPORT_INTERVAL;
         if let Some(listener) = &self.listener
-            && !self.last.get().is_some_and(recent)
+            && self.reports.passes(phase, Instant::now(), REPORT_INTERVAL)
         {
-            self.last.set(Some((phase, Instant::now())));
             listener(Step { phase, done, total });
         }
         if self.manner.cancel.is_cancelled() {

@@ -1,9 +1,11 @@
 //! A node's large buffers, which are used again: the allocator would hand their pages back to the
 //! kernel, and a fresh one costs a page fault for every 4 KiB.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use bytes::{Bytes, BytesMut};
+
+use crate::threads::lock;
 
 const POOLED_BYTES: usize = 8 << 20;
 /// Smaller buffers are left to the allocator.
@@ -13,7 +15,7 @@ const LEAST_BYTES: usize = 32 << 10;
 static POOL: Mutex<Vec<BytesMut>> = Mutex::new(Vec::new());
 
 fn pool() -> MutexGuard<'static, Vec<BytesMut>> {
-    POOL.lock().unwrap_or_else(PoisonError::into_inner)
+    lock(&POOL)
 }
 
 /// An empty buffer with room for `bytes`, and for little more, since limits count only `bytes`.

@@ -171,19 +171,26 @@ fn cpu_ticks(daemon: &Daemon) -> u64 {
 fn a_hub_out_of_descriptors_refuses_the_extra_links_without_spinning_and_recovers() {
     for (io, index) in [("auto", 0), ("epoll", 0), ("auto", 1)] {
         let (rig, bytes) = (Rig::new(), content(2 << 20));
-        let words = [&["hub", "--cores", "2", "--io", io], &LISTENERS[..]].concat();
+        let patient = ["--set", "hub.login_timeout_sec=600"];
+        let words = [&["hub", "--cores", "2", "--io", io], &patient[..], &LISTENERS].concat();
         let hub = rig.daemon(limited(&rig, "-n 64", &words));
         let _nas = rig.serve(&hub, "nas", &[]);
         rig.write("f", &bytes);
         let port = listener(&hub, index).split('/').find(|part| part.starts_with("127")).unwrap();
-        let mut crowd: Vec<_> = (0..100).map(|_| TcpStream::connect(port).unwrap()).collect();
-        crowd[99].set_read_timeout(Some(Duration::from_secs(8))).unwrap();
-        assert_eq!(crowd[99].read(&mut [0]).unwrap(), 0);
+        let crowd: Vec<_> = (0..100).map(|_| TcpStream::connect(port).unwrap()).collect();
+        crowd.iter().for_each(|link| link.set_nonblocking(true).unwrap());
+        let closed = |mut link: &TcpStream| link.read(&mut [0]).is_ok_and(|count| count == 0);
+        wait_for("the extra links to be closed", || {
+            crowd.iter().filter(|it| closed(it)).count() > 36
+        });
         // A core that spins takes a hundred ticks a second.
-        let before = cpu_ticks(&hub);
-        thread::sleep(Duration::from_millis(500));
-        assert!(cpu_ticks(&hub) - before < 10);
-        assert!((1..=2).contains(&hub.log().matches("see `ulimit -n`").count()), "{}", hub.log());
+        wait_for("the hub to rest", || {
+            let before = cpu_ticks(&hub);
+            thread::sleep(Duration::from_millis(300));
+            cpu_ticks(&hub) - before < 2
+        });
+        hub.wait_for_log("see `ulimit -n`");
+        assert_eq!(hub.log().matches("see `ulimit -n`").count(), 1, "{}", hub.log());
         drop(crowd);
         let send = ["send", "f", "nas:", "--hub", listener(&hub, index)];
         wait_for("a new device to send", || rig.run(&hub, &send).code == 0);

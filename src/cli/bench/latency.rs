@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use serde_json::{Value, json};
 
-use super::load::{Path, joined};
+use super::load::Path;
 use crate::error::Result;
+use crate::threads::joined;
 
 /// The quantiles that are reported, with their names.
 pub const QUANTILES: [(&str, f64); 4] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("max", 1.0)];

@@ -1,8 +1,8 @@
 //! Putting data on a set of paths, and measuring what that takes.
 
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{panic, thread};
 
 use super::cpu::{Cpu, Stopwatch};
 use super::latency::{Latency, Pinger};
@@ -10,6 +10,7 @@ use super::payload::Payload;
 use super::scratch::Scratch;
 use crate::error::Result;
 use crate::node::{Errand, Manner, Trial};
+use crate::threads::joined;
 use crate::wire::file::Fault;
 use crate::{Node, NodeId, TransferOptions};
 
@@ -48,10 +49,6 @@ impl Cost {
 pub struct Load<'a> {
     pub paths: Vec<Path<'a>>,
     pub scratch: &'a Scratch,
-}
-
-pub fn joined<T>(thread: thread::ScopedJoinHandle<T>) -> T {
-    thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
 
 /// `work` gives the number of bytes that it moved.

@@ -3,14 +3,17 @@
 use std::fs::File;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use crate::pace::Sieve;
 use crate::plane::Transport;
 use crate::plane::runtime::{sleep, yield_now};
 
 const ACCEPTS_PER_TURN: usize = 32;
 /// After an error that may last, so that the core does not spin on it.
 const PAUSE: Duration = Duration::from_millis(20);
+/// At the limit, each link that ends lets one more in, so refusals and successes alternate.
+const WARN_EVERY: Duration = Duration::from_secs(60);
 
 pub async fn run(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) {
     if let Err(cause) = accept(listener, take).await {
@@ -23,13 +26,12 @@ async fn accept(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) -> 
     let readiness = monoio::net::TcpListener::from_std(listener.try_clone()?)?;
     // Given up when descriptors run out, to accept and close a client rather than leave it hanging.
     let mut reserve = File::open("/dev/null").ok();
-    let mut refusing = false;
+    let warnings = Sieve::default();
     loop {
         readiness.readable(false).await?;
         for _ in 0..ACCEPTS_PER_TURN {
             match listener.accept() {
                 Ok((socket, peer)) => {
-                    refusing = false;
                     if let Ok(transport) = Transport::tcp(socket) {
                         take(transport, peer);
                     }
@@ -39,7 +41,7 @@ async fn accept(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) -> 
                 // It has been shut down, because the hub is draining.
                 Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => return Ok(()),
                 Err(cause) => {
-                    if !std::mem::replace(&mut refusing, true) {
+                    if warnings.passes((), Instant::now(), WARN_EVERY) {
                         tracing::warn!("refusing new links: {cause}; see `ulimit -n`");
                     }
                     drop(reserve.take());

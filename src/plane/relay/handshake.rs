@@ -1,7 +1,6 @@
 //! The thread that accepts a TLS listener's connections. A core gets a link only once its
 //! handshake is over, so neither a slow client nor a flood of signatures holds up any frame.
 
-use std::cell::Cell;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
@@ -12,6 +11,7 @@ use rustls::ServerConfig;
 
 use super::{Relay, accept};
 use crate::error::{Error, Result};
+use crate::pace::Sieve;
 use crate::plane::Transport;
 use crate::plane::mailbox::{self, Sender};
 use crate::plane::runtime::{Executor, Io, spawn, timeout};
@@ -29,7 +29,7 @@ struct Greeter {
     config: Arc<ServerConfig>,
     patience: Duration,
     relay: Relay,
-    warned: Cell<Option<Instant>>,
+    warnings: Sieve,
 }
 
 impl Handshakes {
@@ -42,7 +42,7 @@ impl Handshakes {
     ) -> Result<Self> {
         let (stop, stopped) = mailbox::new().map_err(|e| Error::io("cannot listen with TLS", e))?;
         let main = move || async move {
-            let greeter = Rc::new(Greeter { config, patience, relay, warned: Cell::new(None) });
+            let greeter = Rc::new(Greeter { config, patience, relay, warnings: Sieve::default() });
             let greet = move |transport, peer| spawn(greeter.clone().greet(transport, peer));
             spawn(accept::run(listener, greet));
             stopped.attach().recv().await;
@@ -71,10 +71,9 @@ impl Greeter {
             },
             None => "it took longer than hub.login_timeout_sec".into(),
         };
-        if self.warned.get().is_some_and(|when| when.elapsed() < WARN_EVERY) {
+        if !self.warnings.passes((), Instant::now(), WARN_EVERY) {
             return tracing::debug!("the TLS handshake of {peer} failed: {cause}");
         }
-        self.warned.set(Some(Instant::now()));
         tracing::warn!("the TLS handshake of {peer} failed: {cause}");
     }
 }

@@ -28,7 +28,7 @@ use bytes::Bytes;
 use rustls::ServerConfig;
 
 pub use port::{Link, Peer, Receipt};
-pub use quota::{Allowance, Excess};
+pub use quota::Excess;
 pub use stats::{CUT_REASONS, CoreStats, Counter, DROP_REASONS};
 
 use self::core::{Core, Mail};

@@ -9,11 +9,12 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use super::Link;
 use super::outbox::Outbox;
 use crate::plane::socket::{Socket, Wire};
+use crate::threads::lock;
 
 #[derive(Default)]
 pub(super) struct Outlet {
@@ -42,7 +43,7 @@ impl State {
 
 impl Outlet {
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     /// The outbox, if another core may use it at this moment.

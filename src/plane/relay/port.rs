@@ -14,14 +14,16 @@ use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::core::Mail;
 use super::outlet::Outlet;
 use super::parcel::Parcel;
-use super::quota::{Allowance, Census, Excess};
+use super::quota::{Census, Excess};
+use crate::pace::Allowance;
 use crate::plane::mailbox::Sender;
+use crate::threads::lock;
 use crate::wire::NodeId;
 
 const EXCESS_ALLOWANCE_BYTES: usize = 64 << 10;
@@ -52,7 +54,7 @@ pub(super) struct Limits {
 
 impl Limits {
     pub fn census(&self) -> MutexGuard<'_, Census> {
-        self.census.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.census)
     }
 }
 

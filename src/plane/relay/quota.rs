@@ -1,17 +1,13 @@
-//! How many links a hub takes, and how fast one device may send.
+//! How many links a hub takes.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
 
 use crate::identity::origin;
 use crate::settings::LimitSettings;
 
 /// This many links beyond a limit are kept just long enough to be told why. More are closed unread.
 const TOLD_LINKS: usize = 64;
-/// Time left unused counts for this long.
-const CREDIT: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Excess {
@@ -51,25 +47,6 @@ impl Census {
         {
             self.by_origin.insert(origin, count - 1);
         }
-    }
-}
-
-/// One device's bandwidth, shared by all its links.
-pub struct Allowance(Mutex<Instant>);
-
-impl Default for Allowance {
-    fn default() -> Self {
-        Self(Mutex::new(Instant::now()))
-    }
-}
-
-impl Allowance {
-    /// Pays for bytes that have been read, and gives how long to wait before reading more.
-    pub(super) fn pay(&self, bytes: usize, per_second: u64) -> Duration {
-        let mut paid_until = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let unused = paid_until.elapsed().saturating_sub(CREDIT);
-        *paid_until += unused + Duration::from_secs_f64(bytes as f64 / per_second as f64);
-        paid_until.saturating_duration_since(Instant::now())
     }
 }
 

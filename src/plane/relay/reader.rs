@@ -7,7 +7,7 @@ use std::future::poll_fn;
 use std::io;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -131,8 +131,8 @@ impl Reader {
             (core.settings.limit.node_bytes_per_second, self.socket.received() - self.paid);
         let allowance = self.link.allowance().filter(|_| owed >= rate / 16)?;
         self.paid += owed;
-        let rest = Some(allowance.pay(owed as usize, rate)).filter(|rest| !rest.is_zero());
-        rest.inspect(|_| core.stats().throttles.add(1))
+        allowance.charge(owed as usize, rate);
+        allowance.pause(Instant::now()).inspect(|_| core.stats().throttles.add(1))
     }
 
     async fn wait(&mut self, core: &SharedCore, next: Next) -> io::Result<()> {

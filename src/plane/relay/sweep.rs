@@ -1,7 +1,6 @@
 //! All of a core's timekeeping and stock-taking, so that no link needs a timer.
 
 use std::cmp::Reverse;
-use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -14,6 +13,7 @@ use crate::plane::heartbeat::Heartbeat;
 use crate::plane::runtime::{sleep, yield_now};
 use crate::routing::Standing;
 use crate::settings::LEAST_HEARTBEAT;
+use crate::threads::lock;
 use crate::wire::NodeId;
 
 const SWEEP_EVERY: Duration = LEAST_HEARTBEAT;
@@ -112,7 +112,7 @@ impl Core {
         busiest.sort_unstable_by_key(|(rate, _)| Reverse(*rate));
         busiest.truncate(BUSIEST_LINKS);
         let stats = self.stats();
-        *stats.busiest.lock().unwrap_or_else(PoisonError::into_inner) = busiest;
+        *lock(&stats.busiest) = busiest;
         stats.links.set(self.links.open.len() as u64);
         stats.queued_bytes.set(queued as u64);
         stats.unfinished_bytes.set(unfinished as u64);

@@ -1,0 +1,125 @@
+//! Holding things to a rate: bytes, each peer's deeds, and reports.
+//!
+//! Whatever has happened is paid for in time, so a whole account is one instant: when it will be
+//! clear again.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use crate::threads::lock;
+
+/// Time left unused counts for this long, which covers a timer that fires late.
+const CREDIT: Duration = Duration::from_millis(100);
+
+/// Bandwidth that several threads share. Bytes are paid for once they have moved, by a pause.
+#[derive(Debug)]
+pub struct Allowance(Mutex<Instant>);
+
+impl Default for Allowance {
+    fn default() -> Self {
+        Self(Mutex::new(Instant::now()))
+    }
+}
+
+impl Allowance {
+    pub fn charge(&self, bytes: usize, per_second: u64) {
+        let mut paid_until = lock(&self.0);
+        let unused = paid_until.elapsed().saturating_sub(CREDIT);
+        *paid_until += unused + Duration::from_secs_f64(bytes as f64 / per_second as f64);
+    }
+
+    /// How long to wait before moving more, if at all.
+    pub fn pause(&self, now: Instant) -> Option<Duration> {
+        lock(&self.0).checked_duration_since(now).filter(|pause| !pause.is_zero())
+    }
+}
+
+/// An account for each key. The owner bounds their number.
+#[derive(Debug)]
+pub struct Ledger<K>(HashMap<K, Instant>);
+
+impl<K> Default for Ledger<K> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
+}
+
+impl<K: Eq + Hash> Ledger<K> {
+    /// How long until `key`'s account is clear.
+    pub fn debt(&self, key: &K, now: Instant) -> Duration {
+        self.0.get(key).map_or(Duration::ZERO, |clear_at| clear_at.saturating_duration_since(now))
+    }
+
+    /// Charges `cost`, unless the debt has reached `most_debt`. Gives whether it did.
+    pub fn spend(&mut self, key: K, now: Instant, cost: Duration, most_debt: Duration) -> bool {
+        let clear_at = self.0.entry(key).or_insert(now);
+        let allowed = *clear_at < now + most_debt;
+        if allowed {
+            *clear_at = now.max(*clear_at) + cost;
+        }
+        allowed
+    }
+
+    /// Whether charging `key` keeps the accounts within `most`.
+    pub fn has_room_for(&self, key: &K, most: usize) -> bool {
+        self.0.len() < most || self.0.contains_key(key)
+    }
+
+    pub fn forget_the_clear(&mut self, now: Instant) {
+        self.0.retain(|_, clear_at| *clear_at > now);
+    }
+}
+
+/// Thins out reports: one passes if its subject is new, or else after an interval.
+#[derive(Debug)]
+pub struct Sieve<T: Copy = ()>(Cell<Option<(T, Instant)>>);
+
+impl<T: Copy> Default for Sieve<T> {
+    fn default() -> Self {
+        Self(None.into())
+    }
+}
+
+impl<T: Copy + PartialEq> Sieve<T> {
+    pub fn passes(&self, subject: T, now: Instant, interval: Duration) -> bool {
+        let passes = self.0.get().is_none_or(|(last, at)| last != subject || now >= at + interval);
+        if passes {
+            self.0.set(Some((subject, now)));
+        }
+        passes
+    }
+
+    /// The subject of the last report that passed.
+    pub fn subject(&self) -> Option<T> {
+        self.0.get().map(|(subject, _)| subject)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_key_gets_its_burst_then_one_for_each_cost_and_takes_none_of_anothers() {
+        let (mut ledger, now) = (Ledger::default(), Instant::now());
+        let mut spent =
+            |key, at| (0..9).filter(|_| ledger.spend(key, at, SECOND, SECOND * 3)).count();
+        assert_eq!([spent('a', now), spent('b', now), spent('a', now + SECOND)], [3, 3, 1]);
+        assert!(ledger.has_room_for(&'a', 2) && !ledger.has_room_for(&'c', 2));
+        ledger.forget_the_clear(now + SECOND * 3);
+        assert!(ledger.has_room_for(&'c', 2) && ledger.debt(&'a', now) == SECOND * 4);
+    }
+
+    #[test]
+    fn a_report_passes_when_its_subject_changes_or_the_interval_is_over() {
+        let (sieve, now) = (Sieve::default(), Instant::now());
+        let reports =
+            [('a', now), ('a', now + SECOND / 2), ('a', now + SECOND), ('b', now + SECOND)];
+        assert_eq!(reports.map(|(it, at)| sieve.passes(it, at, SECOND)), [true, false, true, true]);
+    }
+}
