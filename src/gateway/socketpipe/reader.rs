@@ -2,6 +2,7 @@
 //!
 //! Reads in a row from a node ride one streaming session. The read that reaches the end of a
 //! session waits for its digest to be checked, so nobody gets the last byte of a damaged file.
+//! Once the file has changed, or a session has failed, no later read gives data.
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -11,7 +12,7 @@ use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
 
 use super::codec::size_of;
-use super::refusal::{Answer, Reason};
+use super::refusal::{Answer, Reason, Refusal};
 use super::volume::{Far, Volume, transfer_options};
 use crate::Cancel;
 use crate::plane::runtime::spawn_thread;
@@ -42,7 +43,7 @@ impl Reader {
             }
             Volume::Far(far) => {
                 let (far, path, size) = (far.clone(), path.clone(), size_of(&opened));
-                let pull = Pull { far, path, opened, next: 0, stream: None };
+                let pull = Pull { far, path, opened, next: 0, stream: None, failure: None };
                 Self { size, origin: Origin::Far(pull.into()) }
             }
         })
@@ -54,8 +55,15 @@ impl Reader {
         let range = offset.min(size)..offset.saturating_add(length.into()).min(size);
         let data = match &mut self.origin {
             _ if range.is_empty() => Vec::new(),
-            Origin::Near(source) => read_range(source.file(), range.clone())?,
-            Origin::Far(pull) => pull.read(range.clone(), size)?,
+            Origin::Near(source) => {
+                let data = read_range(source.file(), range.clone())?;
+                source.check_unchanged()?;
+                data
+            }
+            Origin::Far(pull) => {
+                pull.failure.clone().map_or(Ok(()), Err)?;
+                pull.read(range.clone(), size).inspect_err(|it| pull.failure = Some(it.clone()))?
+            }
         };
         let ended = range.end == size || data.len() < length as usize;
         Ok((data, ended))
@@ -93,7 +101,7 @@ pub fn read_range(file: &std::fs::File, range: Range<u64>) -> Answer<Vec<u8>> {
     }
 }
 
-fn changed() -> super::refusal::Refusal {
+fn changed() -> Refusal {
     Reason::Io.because("the file has changed since it was opened; open it again")
 }
 
@@ -104,6 +112,8 @@ struct Pull {
     /// Where the last read ended.
     next: u64,
     stream: Option<Stream>,
+    /// A new session would vouch for the rest, but not for what the failed one has given out.
+    failure: Option<Refusal>,
 }
 
 impl Pull {

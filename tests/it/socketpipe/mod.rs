@@ -3,6 +3,7 @@
 mod client;
 mod connection;
 mod files;
+mod safety;
 
 use self::client::{Client, dial};
 use crate::rig::{Daemon, Rig};

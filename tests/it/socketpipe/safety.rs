@@ -1,0 +1,39 @@
+//! No sequence of requests loses a file, or passes wrong data off as right.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use super::Site;
+use super::client::*;
+
+const CHUNK: usize = 64 << 10;
+
+#[test]
+fn a_file_that_is_rewritten_in_place_cannot_be_read_to_its_end_however_often_one_asks() {
+    // More than a node sends ahead.
+    const SIZE: usize = 64 << 20;
+    for site in Site::both() {
+        site.rig.write("nas/f", vec![1; SIZE]);
+        let mut client = site.client();
+        let (handle, _) = client.open(READ, "f").unwrap();
+        client.read(handle, 0, CHUNK).unwrap();
+        let file = File::options().write(true).open(site.rig.at("nas/f")).unwrap();
+        let modified = file.metadata().unwrap().modified().unwrap();
+        [0, SIZE as u64 - 1].into_iter().for_each(|at| file.write_all_at(&[2], at).unwrap());
+        file.set_modified(modified).unwrap();
+        let mut offsets = (CHUNK as u64..SIZE as u64).step_by(CHUNK);
+        let failed = offsets.find(|at| client.read(handle, *at, CHUNK).is_err()).unwrap();
+        assert_eq!(client.read(handle, failed, CHUNK).err().map(|it| it.0), Some(6007));
+    }
+}
+
+#[test]
+fn a_file_that_is_replaced_in_a_folder_is_read_to_its_end_as_it_was() {
+    let site = Site::folder(&[]);
+    site.rig.write("nas/f", "old");
+    let mut client = site.client();
+    let (handle, _) = client.open(READ, "f").unwrap();
+    client.put(REPLACE, "f", 0, b"newer");
+    assert_eq!(client.read(handle, 0, 9), Ok((b"old".into(), true)));
+    assert_eq!(fs::read(site.rig.at("nas/f")).unwrap(), b"newer");
+}
