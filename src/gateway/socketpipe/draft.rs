@@ -1,6 +1,7 @@
 //! A file that is open for writing: a partial file of the store, until it is closed.
 //!
 //! - Nothing changes at the destination before [`Draft::commit`], and nothing after a failed write.
+//! - Only a draft that truncates may replace a file that it has not seen.
 //! - For a node the partial file is in the spool, and committing sends it.
 //! - A draft that is dropped gets a checkpoint, from which a later one can go on.
 
@@ -203,21 +204,61 @@ impl Draft {
             return Ok(());
         }
         let Volume::Far(far) = &self.volume else {
-            let mut steps = DiskStep::commit(self.size).into_iter();
             // After a failed sync nothing says what the disk holds, so the draft is not kept.
-            let placed = steps.try_for_each(|step| self.partial.apply(step, self.content));
-            self.committed = placed.is_ok();
-            return placed.map_err(|fault| self.spoil(fault.into()));
+            self.place().map_err(|it| self.spoil(it))?;
+            self.committed = true;
+            return Ok(());
         };
-        // The mode travels with the file, and a private one must stay private.
-        let mode = self.old.as_ref().and_then(|it| it.attrs).map_or(0o666, |it| it.mode | 0o600);
-        let file = self.partial.file();
-        let moded = file.set_permissions(Permissions::from_mode(mode & 0o777));
-        moded.map_err(|error| disk_fault("set the mode", error))?;
-        let options = transfer_options().overwrite(!self.mode.any(Mode::EXCLUSIVE));
-        far.through.send_open(file, (far.peer.node, &self.path), &options)?;
+        self.check_destination()?;
+        // The mode travels with the file.
+        self.change_mode(|_| self.old_mode().unwrap_or(0o666))?;
+        let truncates = self.mode.any(Mode::TRUNCATE) && !self.mode.any(Mode::EXCLUSIVE);
+        let options = transfer_options().overwrite(truncates || self.old.is_some());
+        far.through.send_open(self.partial.file(), (far.peer.node, &self.path), &options)?;
         self.committed = true;
         Ok(())
+    }
+
+    fn place(&self) -> Answer<()> {
+        for step in DiskStep::commit(self.size) {
+            match step {
+                // The store does not look at the mode of a file behind a link.
+                DiskStep::Sync => self.change_mode(|mode| mode & self.old_mode().unwrap_or(!0))?,
+                DiskStep::Rename => self.check_destination()?,
+                _ => {}
+            }
+            self.partial.apply(step, self.content)?;
+        }
+        Ok(())
+    }
+
+    /// Our lock keeps out neither renames, nor other programs, nor a node's other senders.
+    fn check_destination(&self) -> Answer<()> {
+        if self.mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE) {
+            return Ok(());
+        }
+        match old_file(&self.volume, &self.path, self.mode)? {
+            now if now == self.old => Ok(()),
+            _ if self.old.is_none() => Err(Fault::exists().into()),
+            _ => Err(Reason::Io.because("not saved, as the file has changed since it was opened")),
+        }
+    }
+
+    /// A private file must stay private.
+    fn old_mode(&self) -> Option<u32> {
+        Some(self.old.as_ref()?.attrs?.mode & 0o777 | 0o600)
+    }
+
+    fn change_mode(&self, change: impl FnOnce(u32) -> u32) -> Result<(), Fault> {
+        let file = self.partial.file();
+        let changed = file.metadata().and_then(|facts| {
+            let mode = facts.permissions().mode() & 0o777;
+            match change(mode) {
+                new if new == mode => Ok(()),
+                new => file.set_permissions(Permissions::from_mode(new)),
+            }
+        });
+        changed.map_err(|error| disk_fault("set the mode", error))
     }
 
     fn keep(&mut self) -> Result<(), Fault> {

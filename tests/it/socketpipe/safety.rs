@@ -1,7 +1,7 @@
 //! No sequence of requests loses a file, or passes wrong data off as right.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
 
 use super::Site;
 use super::client::*;
@@ -36,4 +36,33 @@ fn a_file_that_is_replaced_in_a_folder_is_read_to_its_end_as_it_was() {
     client.put(REPLACE, "f", 0, b"newer");
     assert_eq!(client.read(handle, 0, 9), Ok((b"old".into(), true)));
     assert_eq!(fs::read(site.rig.at("nas/f")).unwrap(), b"newer");
+}
+
+#[test]
+fn a_close_without_truncate_replaces_no_file_that_the_handle_has_not_seen() {
+    for site in Site::both() {
+        let (mut client, rig) = (site.client(), &site.rig);
+        rig.write("nas/log", "one");
+        let (handle, _) = client.open(APPEND, "log").unwrap();
+        client.write(handle, 0, b" mine").unwrap();
+        rig.write("nas/log", "one two");
+        assert!(code(client.close(handle)) == 6007 && rig.holds("nas/log", "one two"));
+
+        let (handle, _) = client.open(WRITE | CREATE, "new").unwrap();
+        client.write(handle, 0, b"mine").unwrap();
+        client.rename("log", "new").unwrap();
+        assert!(code(client.close(handle)) == 6002 && rig.holds("nas/new", "one two"));
+    }
+}
+
+#[test]
+fn the_copy_of_a_private_file_behind_a_link_is_private() {
+    for site in Site::both() {
+        site.rig.write("nas/key", "secret");
+        fs::set_permissions(site.rig.at("nas/key"), fs::Permissions::from_mode(0o600)).unwrap();
+        symlink("key", site.rig.at("nas/link")).unwrap();
+        site.client().put(APPEND, "link", 0, b"!");
+        assert!(site.rig.holds("nas/link", "secret!"));
+        assert_eq!(site.rig.at("nas/link").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    }
 }
