@@ -15,8 +15,11 @@ use super::{Meter, Store};
 use crate::wire::file::{Code, Dir, Entry, Fault, FilePath, Kind};
 
 impl Store {
-    /// Describes `path`, or with `follow` what it leads to.
+    /// Describes `path`, or with `follow` what it leads to. A partial file of ours is not found.
     pub fn stat(&self, path: &FilePath, follow: bool) -> Result<Entry, Fault> {
+        if naming::may_be_partial(path.name.as_str()) {
+            self.folder_of_users(path)?;
+        }
         let flags = if follow { OFlags::PATH } else { OFlags::PATH | OFlags::NOFOLLOW };
         let found = self.open_beneath(&path.joined(), flags).doing("find it")?;
         let mut entry = Entry { path: path.name.as_str().into(), ..Entry::default() };
@@ -68,7 +71,8 @@ impl Store {
             .flatten()
             .map(|it| Entry { path: format!("_/{}", it.path), ..it });
         let escapes = |it: Entry| {
-            it.target.starts_with('.')
+            !it.target.starts_with('/')
+                && it.target.split('/').any(|part| part == "..")
                 && !Entry { path: "_/".repeat(new_depth) + &it.path, ..it }.link_stays_inside(0)
         };
         match [moved].into_iter().chain(beneath).any(escapes) {

@@ -66,3 +66,30 @@ fn the_copy_of_a_private_file_behind_a_link_is_private() {
         assert_eq!(site.rig.at("nas/link").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
 }
+
+#[test]
+fn a_partial_file_is_not_taken_for_a_users_file() {
+    let site = Site::folder(&[]);
+    let mut client = site.client();
+    let (handle, _) = client.open(REPLACE, "f").unwrap();
+    client.write(handle, 0, b"half").unwrap();
+    assert!(site.rig.holds("nas/f.part", "half"));
+    assert_eq!([code(client.open(READ, "f.part")), code(client.stat("f.part.meta"))], [6000; 2]);
+    client.put(APPEND | CREATE, "f.part", 0, b"mine");
+    client.close(handle).unwrap();
+    assert!(site.rig.holds("nas/f.part", "mine") && site.rig.holds("nas/f", "half"));
+}
+
+#[test]
+fn no_rename_makes_a_link_lead_out() {
+    for site in Site::both() {
+        site.rig.write("nas/a/b/sub/f", "x");
+        let mut client = site.client();
+        for target in ["../../f", "sub/../../../f"] {
+            symlink(target, site.rig.at("nas/a/b/link")).unwrap();
+            assert_eq!(code(client.rename("a/b", "b")), 6001, "{target}");
+            client.remove("a/b/link").unwrap();
+        }
+        client.rename("a/b", "b").unwrap();
+    }
+}
