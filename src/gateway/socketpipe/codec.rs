@@ -27,6 +27,8 @@ pub const AT_END: u8 = 1 << 1;
 pub const FILE_TRANSFER: u8 = 1 << 4;
 /// Ours, in OPEN_ACK: the handle holds an interrupted upload.
 pub const RESUMED: u8 = 1 << 1;
+/// Ours, in OPEN: a tag follows the path. Only an upload that began with that tag is resumed.
+pub const TAGGED: u8 = 1 << 7;
 /// Ours, in REMOVE: a folder goes with all that it holds.
 pub const RECURSIVE: u8 = 1 << 7;
 
@@ -61,7 +63,7 @@ pub enum Request {
     Ping(Bytes),
     Pong,
     Goodbye,
-    Open { mode: Mode, path: String },
+    Open { mode: Mode, path: String, tag: Option<u64> },
     Read { handle: u32, offset: u64, length: u32 },
     Write { handle: u32, offset: u64, data: Bytes },
     Close { handle: u32 },
@@ -120,7 +122,11 @@ impl Request {
             PING => return Ok(Self::Ping(message)),
             PONG => return Ok(Self::Pong),
             CLOSE | ERROR => return Ok(Self::Goodbye),
-            0x80 => Self::Open { mode: Mode(rest.try_get_u8()?), path: path(rest)? },
+            0x80 => Self::Open {
+                mode: Mode(rest.try_get_u8()?),
+                path: path(rest)?,
+                tag: (flags & TAGGED != 0).then(|| rest.try_get_u64()).transpose()?,
+            },
             0x82 | 0x84 => {
                 let (handle, offset) = (rest.try_get_u32()?, rest.try_get_u64()?);
                 match rest.try_get_u32()? {

@@ -3,7 +3,8 @@
 //! - Nothing changes at the destination before [`Draft::commit`], and nothing after a failed write.
 //! - Only a draft that truncates may replace a file that it has not seen.
 //! - For a node the partial file is in the spool, and committing sends it.
-//! - A draft that is dropped gets a checkpoint, from which a later one can go on.
+//! - A draft that is dropped gets a checkpoint, from which a later one can go on. That one
+//!   must show that it means to: by the same tag, or without tags by its first write.
 
 use std::fs::Permissions;
 use std::os::unix::fs::{FileExt, PermissionsExt};
@@ -40,6 +41,8 @@ pub struct Draft {
     /// The old content has still to be copied in. That waits, as the client may only close again.
     unseeded: bool,
     pub resumed: bool,
+    /// Holds an interrupted upload that the client may know nothing of.
+    unclaimed: bool,
     size: u64,
     written: u64,
     /// Has seen the whole draft, for as long as every write was at its end.
@@ -84,9 +87,22 @@ fn old_file(volume: &Volume, path: &FilePath, mode: Mode) -> Answer<Option<Entry
     }
 }
 
+fn in_the_way(size: u64) -> Refusal {
+    Reason::Io.because(format!(
+        "an interrupted upload of {size} bytes is waiting here; write at {size} to go on with it, \
+         or open with Truncate to replace the file, or without Create to change it"
+    ))
+}
+
 impl Draft {
     /// `max_size` is `file.max_size_bytes`.
-    pub fn open(volume: Volume, path: FilePath, mode: Mode, max_size: u64) -> Answer<Self> {
+    pub fn open(
+        volume: Volume,
+        path: FilePath,
+        mode: Mode,
+        tag: Option<u64>,
+        max_size: u64,
+    ) -> Answer<Self> {
         if let Volume::Far(far) = &volume {
             far.check_writable()?;
         }
@@ -95,14 +111,14 @@ impl Draft {
         let partial = lock(&volume, &path, !mode.any(Mode::EXCLUSIVE))?;
         let old =
             old_file(&volume, &path, mode).inspect_err(|_| drop(partial.discard_if_empty()))?;
-        // An upload is not resumed over a file that has changed since it began.
-        let stamp = format!("socketpipe {:?}", old.as_ref().map(|it| (it.size, it.attrs)));
+        // An upload is not resumed under another tag, or over a file that has changed since it began.
+        let stamp = format!("socketpipe {tag:?} {:?}", old.as_ref().map(|it| (it.size, it.attrs)));
         let version = u64::from_str_radix(&digest_of(&stamp)[..16], 16).expect("it is hex");
         let algorithm = Algorithm::Blake3;
         let content = Content { size: OPEN_ENDED, proof: Proof::Seal { algorithm, version } };
         let fresh = mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE);
-        let uploads = mode.any(Mode::CREATE) && !(mode.any(Mode::APPEND) && old.is_some());
-        let kept = (uploads && !fresh).then(|| partial.resumable(Some(content), &Meter::default()));
+        let resumes = tag.is_some() || mode.any(Mode::CREATE) && !mode.any(Mode::APPEND) && !fresh;
+        let kept = resumes.then(|| partial.resumable(Some(content), &Meter::default()));
         let kept = kept.transpose()?.flatten();
         let resumed = kept.is_some();
         let hasher = kept.map_or_else(|| Hasher::new(algorithm), |kept| kept.hasher);
@@ -117,6 +133,7 @@ impl Draft {
             unseeded: old.is_some() && !fresh && !resumed,
             old,
             resumed,
+            unclaimed: resumed && tag.is_none(),
             size: hasher.offset(),
             written: hasher.offset(),
             hasher: Some(hasher),
@@ -158,9 +175,30 @@ impl Draft {
         if !self.mode.any(Mode::WRITE | Mode::APPEND) {
             return Err(Reason::Denied.because("the file was not opened for writing"));
         }
+        if self.unclaimed && self.failure.is_none() {
+            self.claim(offset, data).map_err(|it| self.spoil(it))?;
+        }
         self.prepare()?;
         let offset = if self.mode.any(Mode::APPEND) { self.size } else { offset };
         self.put(offset, data).map_err(|it| self.spoil(it))
+    }
+
+    /// Write and Create is also how a client begins an upload, or changes a file. So the first
+    /// write decides whether the interrupted upload is wanted, and fails where that is in doubt.
+    fn claim(&mut self, offset: u64, data: &[u8]) -> Answer<()> {
+        let end = offset.saturating_add(data.len() as u64).min(self.size);
+        let kept = read_range(self.partial.file(), offset.min(end)..end)?;
+        let repeats = !kept.is_empty() && data.starts_with(&kept);
+        let may_fill_a_hole = !repeats && !kept.is_empty() && kept.iter().all(|byte| *byte == 0);
+        if offset == 0 && !may_fill_a_hole {
+            self.partial.start_at(0, OPEN_ENDED, &Terms::default())?;
+            (self.size, self.written, self.unseeded) = (0, 0, self.old.is_some());
+            self.hasher = Some(Hasher::new(self.content.algorithm()));
+        } else if offset != self.size && !repeats {
+            return Err(in_the_way(self.size));
+        }
+        self.unclaimed = false;
+        Ok(())
     }
 
     fn put(&mut self, offset: u64, data: &[u8]) -> Answer<()> {
@@ -200,6 +238,8 @@ impl Draft {
     pub fn commit(mut self) -> Answer<()> {
         if let Some(Refusal { reason, text }) = &self.failure {
             return Err(reason.because(format!("not saved, as a write failed: {text}")));
+        } else if self.unclaimed {
+            return Err(in_the_way(self.size));
         } else if self.unseeded {
             return Ok(());
         }
@@ -274,7 +314,7 @@ impl Draft {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        if self.committed && matches!(self.volume, Volume::Near(_)) {
+        if self.unclaimed || self.committed && matches!(self.volume, Volume::Near(_)) {
             return;
         }
         let worth_keeping = !(self.committed || self.unseeded || self.failure.is_some())

@@ -39,7 +39,10 @@ fn encode(request: &Request) -> Option<(u8, Vec<u8>)> {
     Some(match request {
         Request::Handshake { .. } | Request::Pong | Request::Goodbye => return None,
         Request::Ping(payload) => (0x30, payload.to_vec()),
-        Request::Open { mode, path: text } => (0x80, [vec![mode.0], path(text)].concat()),
+        Request::Open { mode, path: text, tag } => {
+            let tag = tag.iter().flat_map(|tag| tag.to_be_bytes()).collect();
+            (0x80, [vec![mode.0], path(text), tag].concat())
+        }
         Request::Read { handle, offset, length } => (0x82, span(handle, offset, *length)),
         Request::Write { handle, offset, data } => {
             (0x84, [span(handle, offset, data.len() as u32), data.to_vec()].concat())
@@ -67,7 +70,8 @@ mod tests {
         fields.prop_flat_map(|((mode, handle, offset, length), path, to, data)| {
             proptest::sample::select(vec![
                 Request::Ping(data.clone().into()),
-                Request::Open { mode: Mode(mode), path: path.clone() },
+                Request::Open { mode: Mode(mode), path: path.clone(), tag: None },
+                Request::Open { mode: Mode(mode), path: path.clone(), tag: Some(offset) },
                 Request::Read { handle, offset, length },
                 Request::Write { handle, offset, data: data.into() },
                 Request::Close { handle },
@@ -89,7 +93,8 @@ mod tests {
             (at, byte) in any::<(usize, u8)>(),
         ) {
             let (kind, payload) = encode(&request).unwrap();
-            let mut bytes = codec::message(kind, 0, &[&payload]);
+            let tagged = matches!(request, Request::Open { tag: Some(_), .. });
+            let mut bytes = codec::message(kind, if tagged { codec::TAGGED } else { 0 }, &[&payload]);
             prop_assert_eq!(Request::decode(bytes.clone().into()), Ok(request));
             let at = at % bytes.len();
             bytes[at] = byte;

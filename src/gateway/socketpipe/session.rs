@@ -41,7 +41,7 @@ impl<'a> Session<'a> {
             message(codec::ACK, SUCCESS, &[])
         };
         let (kind, outcome) = match request.map_err(|it| codec::failure(codec::ERROR, &it))? {
-            Request::Open { mode, path } => (codec::OPEN_ACK, self.open(mode, path)),
+            Request::Open { mode, path, tag } => (codec::OPEN_ACK, self.open(mode, path, tag)),
             Request::Read { handle, offset, length } => {
                 (codec::READ_RESPONSE, self.read(handle, offset, length))
             }
@@ -78,7 +78,7 @@ impl<'a> Session<'a> {
         Ok(message(codec::STAT_RESPONSE, SUCCESS, &[&entry]))
     }
 
-    fn open(&mut self, mode: Mode, text: String) -> Answer<Vec<u8>> {
+    fn open(&mut self, mode: Mode, text: String, tag: Option<u64>) -> Answer<Vec<u8>> {
         let writes = mode.any(Mode::WRITE | Mode::APPEND);
         if mode.0 >> 6 != 0 || !(writes || mode.any(Mode::READ) && !mode.any(Mode::TRUNCATE)) {
             let text = "these open flags mean nothing: set read or write, and write to truncate";
@@ -96,7 +96,8 @@ impl<'a> Session<'a> {
             Some(reader) => reader.map(|it| (it.size, 0, Handle::Reading(it.into())))?,
             None => {
                 let mode = if writes { mode } else { Mode(mode.0 | Mode::EXCLUSIVE) };
-                let draft = Draft::open(volume, path, mode, self.gateway.max_size_bytes)?;
+                let (tag, max_size) = (tag.filter(|_| writes), self.gateway.max_size_bytes);
+                let draft = Draft::open(volume, path, mode, tag, max_size)?;
                 let flags = if draft.resumed { codec::RESUMED } else { 0 };
                 (draft.size(), flags, Handle::Writing(draft.into(), text))
             }

@@ -122,6 +122,13 @@ impl<S: Read + Write> Client<S> {
         Ok((number(&ack[..4]) as u32, number(&ack[4..])))
     }
 
+    /// The handle, the size, and whether an upload is resumed.
+    pub fn open_tagged(&mut self, flags: u8, path: &str, tag: u64) -> (u32, u64, bool) {
+        self.send(0x80, 0x80, &[vec![flags], self.path(path), tag.to_be_bytes().into()].concat());
+        let (flags, ack) = self.reply(0x81).unwrap();
+        (number(&ack[..4]) as u32, number(&ack[4..]), flags & 2 != 0)
+    }
+
     /// The data, and whether the file has ended.
     pub fn read(
         &mut self,

@@ -93,3 +93,65 @@ fn no_rename_makes_a_link_lead_out() {
         client.rename("a/b", "b").unwrap();
     }
 }
+
+fn abandon(site: &Site, path: &str, at: u64) {
+    let mut client = site.client();
+    let (handle, _) = client.open(REPLACE, path).unwrap();
+    client.write(handle, at, b"abandoned").unwrap();
+}
+
+#[test]
+fn an_abandoned_upload_leaves_nothing_in_one_that_begins_afresh() {
+    for site in Site::both() {
+        for (flags, name) in [(WRITE | CREATE, "written"), (APPEND | CREATE, "appended")] {
+            abandon(&site, name, 0);
+            site.client().put(flags, name, 0, b"ab");
+            assert!(site.rig.holds(&format!("nas/{name}"), "ab"));
+        }
+        site.rig.write("nas/f", "the old file");
+        abandon(&site, "f", 0);
+        site.client().put(WRITE | CREATE, "f", 0, b"THE");
+        assert!(site.rig.holds("nas/f", "THE old file"));
+    }
+}
+
+#[test]
+fn an_interrupted_upload_replaces_the_file_only_for_a_client_that_goes_on_with_it() {
+    for site in Site::both() {
+        site.rig.write("nas/f", "the old file");
+        abandon(&site, "f", 2);
+        let mut client = site.client();
+        let (touched, _) = client.open(WRITE | CREATE, "f").unwrap();
+        assert_eq!(code(client.close(touched)), 6007);
+        // Into a hole, over other bytes, and beyond what was kept.
+        for at in [0, 4, 12] {
+            let (handle, _) = client.open(WRITE | CREATE, "f").unwrap();
+            let codes = [code(client.write(handle, at, b"XY")), code(client.close(handle))];
+            assert!(codes == [6007; 2] && site.rig.holds("nas/f", "the old file"), "{at}");
+        }
+        client.put(WRITE | CREATE, "f", 9, b"ed no more");
+        assert!(site.rig.holds("nas/f", "\0\0abandoned no more"));
+        abandon(&site, "f", 0);
+        client.put(WRITE | CREATE, "f", 9, b"");
+        assert!(site.rig.holds("nas/f", "abandoned"));
+    }
+}
+
+#[test]
+fn a_tagged_upload_is_resumed_by_its_tag_and_by_nothing_else() {
+    for site in Site::both() {
+        let begin = |tag| {
+            let mut client = site.client();
+            let (handle, size, resumed) = client.open_tagged(WRITE | EXCLUSIVE, "f", tag);
+            client.write(handle, size, b"ab").unwrap();
+            (size, resumed)
+        };
+        abandon(&site, "f", 0);
+        assert_eq!([1, 1, 2].map(begin), [(0, false), (2, true), (0, false)]);
+        assert_eq!(site.client().open(WRITE | CREATE, "f").unwrap().1, 0);
+        begin(3);
+        let mut client = site.client();
+        let (handle, ..) = client.open_tagged(WRITE | EXCLUSIVE, "f", 3);
+        assert!(client.close(handle).is_ok() && site.rig.holds("nas/f", "ab"));
+    }
+}
