@@ -123,6 +123,44 @@ try {
   await (await page.$("#files")).uploadFile("trip/notes.txt");
   await shows("#entries", "notes.txt");
   assert(holds("nas/trip/100% #new/notes.txt", files["notes.txt"]));
+
+  // What has appeared since the folder was listed is neither replaced nor deleted unasked.
+  const here = "nas/trip/100% #new", pick = async (file) => (await page.$("#files")).uploadFile(file);
+  fs.writeFileSync(`${here}/small.bin`, "theirs");
+  await pick("trip/small.bin");
+  await shows("#jobs", "That name is taken");
+  await shows("#summary", "2 items");
+  assert(holds(`${here}/small.bin`, Buffer.from("theirs")));
+  await pick("trip/small.bin");
+  await press("Replace");
+  await until("the replacement", () => holds(`${here}/small.bin`, files["small.bin"]));
+  await shows("#entries", "2.9 MiB");
+  fs.rmSync(`${here}/notes.txt`);
+  fs.cpSync("trip/raw", `${here}/notes.txt`, { recursive: true });
+  await press("Delete notes.txt");
+  await press("Delete");
+  await shows("#problem", "not empty");
+
+  // A file that comes short fails. Picked again it goes on, but a look-alike starts afresh.
+  const offer = (name, fill, readable) => page.evaluate((name, fill, readable) => {
+    const chosen = new DataTransfer(), input = document.getElementById("files");
+    chosen.items.add(new File([new Uint8Array(8 << 20).fill(fill)], name, { lastModified: 1 }));
+    input.files = chosen.files;
+    input.files[0].slice = function (from, to) {
+      return Blob.prototype.slice.call(this, from, Math.min(to, readable));
+    };
+    input.onchange();
+  }, name, fill, readable);
+  for (const [name, fill] of [["same", 1], ["twin", 2]]) {
+    await offer(name, 1, 7 << 20);
+    await shows("#jobs", `${name}: It changed`);
+    const before = sent;
+    await offer(name, fill, Infinity);
+    await shows("#entries", name);
+    assert(holds(`${here}/${name}`, Buffer.alloc(8 << 20, fill)), name);
+    assert.equal(sent - before < 8 << 20, name === "same");
+  }
+
   await press("nas");
   await press("Delete trip");
   await press("Delete");

@@ -158,7 +158,7 @@ async function rename(path, name) {
 async function remove(path, name, kind) {
   const what = kind === FOLDER ? `the folder ${name} and everything in it` : name;
   if (!(await ask(`Delete ${what}? This cannot be undone.`, "Delete"))) return;
-  await (await pipe()).remove(path);
+  await (await pipe()).remove(path, kind === FOLDER);
   await load();
 }
 
@@ -170,7 +170,7 @@ async function send(items, place) {
   const which = taken.length === 1 ? `${taken[0]} is` : `${taken.length} of these are`;
   if (!tops.size || (taken.length && !(await ask(`${which} here already. Replace files of the same name?`, "Replace")))) return;
   const job = new Job(`Upload ${tops.size === 1 ? [...tops][0] : countText(tops.size, "item")}`, token());
-  await (lastUpload = lastUpload.then(() => job.run(() => upload(job, place.path, items))));
+  await (lastUpload = lastUpload.then(() => job.run(() => upload(job, place.path, items, new Set(taken)))));
   if (shown.path === place.path) await attempt("show this folder", load);
 }
 

@@ -5,10 +5,10 @@
 
 export const CHUNK = 65536;
 export const FOLDER = 1, LINK = 2;
-export const READ = 1, WRITE = 2, CREATE = 4, TRUNCATE = 8;
+export const READ = 1, WRITE = 2, CREATE = 4, TRUNCATE = 8, EXCLUSIVE = 32;
 /** LOST is no code of the protocol. */
-export const LOST = 0, BAD_TOKEN = 1000, IO_ERROR = 6007;
-const HEADER = 8, RESUMED = 2, AT_END = 2, RECURSIVE = 128;
+export const LOST = 0, BAD_TOKEN = 1000, EXISTS = 6002, IO_ERROR = 6007;
+const HEADER = 8, AT_END = 2, TAGGED = 128, RECURSIVE = 128;
 
 /** @type {Record<number, string>} */
 const PLAIN_WORDS = {
@@ -110,10 +110,10 @@ export class Pipe {
     });
   }
 
-  /** @param {string} path @param {number} mode */
-  async open(path, mode) {
-    const { flags, view } = await this.#call(0x80, [unsigned(1, mode), ...counted(path)]);
-    return { handle: view.getUint32(0), size: sizeAt(view, 4), resumed: (flags & RESUMED) !== 0 };
+  /** @param {string} path @param {number} mode @param {Uint8Array} [tag] resumes the upload that began with it */
+  async open(path, mode, tag) {
+    const { view } = await this.#call(0x80, [unsigned(1, mode), ...counted(path), ...(tag ? [tag] : [])], tag ? TAGGED : 0);
+    return { handle: view.getUint32(0), size: sizeAt(view, 4) };
   }
 
   /** @param {number} handle @param {number} offset */
@@ -148,9 +148,9 @@ export class Pipe {
     return this.#call(0x8c, counted(path));
   }
 
-  /** With all that it holds. @param {string} path */
-  remove(path) {
-    return this.#call(0x8d, counted(path), RECURSIVE);
+  /** @param {string} path @param {boolean} withContents */
+  remove(path, withContents) {
+    return this.#call(0x8d, counted(path), withContents ? RECURSIVE : 0);
   }
 
   /** @param {string} from @param {string} to */

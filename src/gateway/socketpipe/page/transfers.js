@@ -1,6 +1,6 @@
 // Uploads and downloads, in memory that does not grow with a file's size.
 
-import { CHUNK, CREATE, IO_ERROR, LOST, Pipe, READ, Refusal, TRUNCATE, WRITE } from "./pipe.js";
+import { CHUNK, CREATE, EXCLUSIVE, EXISTS, IO_ERROR, LOST, Pipe, READ, Refusal, TRUNCATE, WRITE } from "./pipe.js";
 
 /** A folder has no `file`. @typedef {{path: string, file?: File}} Item */
 
@@ -105,34 +105,53 @@ export class Job {
 /** @param {number} bytes @param {number} since */
 const rateText = (bytes, since) => `${sizeText((bytes * 1000) / Math.max(1, performance.now() - since))}/s`;
 
-/** The file of which the gateway may hold the start, by destination. @type {Map<string, string>} */
-const interrupted = new Map();
+/** `sent` is the most that the gateway may hold. @typedef {{file: File, tag: Uint8Array, sent: number, closing: boolean}} Upload */
 
-/** @param {Pipe} pipe @param {string} path @param {File} file */
-async function openUpload(pipe, path, file) {
-  const version = `${file.size} ${file.lastModified}`;
-  if (interrupted.get(path) === version) {
-    const { handle, size, resumed } = await pipe.open(path, WRITE | CREATE);
-    if (resumed && size !== null && size <= file.size) return { handle, start: size };
-    // Only hanging up drops a handle without saving its file.
-    interrupted.delete(path);
-    pipe.end();
-    throw pipe.ended;
-  }
-  const { handle } = await pipe.open(path, WRITE | CREATE | TRUNCATE);
-  interrupted.set(path, version);
-  return { handle, start: 0 };
+/** By destination. @type {Map<string, Upload>} */
+const unfinished = new Map();
+
+/** @param {File} file @param {number} at */
+async function sliceOf(file, at) {
+  const slice = new Uint8Array(await file.slice(at, at + SLICE).arrayBuffer());
+  if (slice.length !== Math.min(SLICE, file.size - at)) throw new Error("It changed while it was being read.");
+  return slice;
 }
 
-/** @param {Job} job @param {string} path @param {File} file @param {number} before bytes of earlier files */
-async function sendOnce(job, path, file, before) {
-  const pipe = await job.pipe(), { handle, start } = await openUpload(pipe, path, file);
+/** Two files can have the same name, size and time. @param {Upload} earlier @param {File} file */
+async function continues(earlier, file) {
+  if (earlier.file.size !== file.size || earlier.file.lastModified !== file.lastModified) return false;
+  for (let at = 0; at < earlier.sent; at += SLICE) {
+    const [then, now] = await Promise.all([sliceOf(earlier.file, at), sliceOf(file, at)]);
+    for (let index = 0; index < now.length; index++) if (then[index] !== now[index]) return false;
+  }
+  return true;
+}
+
+/** @param {string} path @param {File} file @returns {Promise<Upload>} */
+async function begin(path, file) {
+  const earlier = unfinished.get(path);
+  const { tag, sent } = earlier && (await continues(earlier, file).catch(() => false))
+    ? earlier
+    : { tag: crypto.getRandomValues(new Uint8Array(8)), sent: 0 };
+  const upload = { file, tag, sent, closing: false };
+  unfinished.set(path, upload);
+  return upload;
+}
+
+/** @param {Job} job @param {string} path @param {Upload} upload @param {number} mode @param {number} before bytes of earlier files */
+async function sendOnce(job, path, upload, mode, before) {
+  const pipe = await job.pipe(), { file, tag } = upload;
+  const { handle, size } = await pipe.open(path, mode, tag).catch((error) => {
+    if (!upload.closing || error.code !== EXISTS) throw error;
+    throw new Error("The connection was lost while it was being saved. A file of that name is there now; check it.");
+  });
   job.note = nameOf(path);
   /** @type {Promise<unknown>[]} */
   const flying = [];
   try {
-    for (let at = start; at < file.size; at += SLICE) {
-      const slice = new Uint8Array(await file.slice(at, at + SLICE).arrayBuffer()), writes = [];
+    for (let at = size ?? 0; at < file.size; at += SLICE) {
+      const slice = await sliceOf(file, at), writes = [];
+      upload.sent = Math.max(upload.sent, at + slice.length);
       for (let part = 0; part < slice.length; part += CHUNK) {
         writes.push(pipe.write(handle, at + part, slice.subarray(part, part + CHUNK)));
       }
@@ -142,12 +161,14 @@ async function sendOnce(job, path, file, before) {
     }
     await Promise.all(flying);
   } catch (error) {
+    // Only hanging up drops a handle without saving its file.
     pipe.end();
     throw error;
   }
   job.note = `Saving ${nameOf(path)}`;
+  upload.closing = true;
   await pipe.close(handle);
-  interrupted.delete(path);
+  unfinished.delete(path);
 }
 
 /** @param {Job} job @param {() => Promise<unknown>} attempt */
@@ -166,15 +187,21 @@ async function persist(job, attempt) {
   }
 }
 
-/** An item that fails does not stop the others. @param {Job} job @param {string} folder @param {Item[]} items */
-export async function upload(job, folder, items) {
+/**
+ * An item that fails does not stop the others.
+ * @param {Job} job @param {string} folder @param {Item[]} items
+ * @param {Set<string>} replaceable the names in `folder` at or under which the user lets files be replaced
+ */
+export async function upload(job, folder, items, replaceable) {
   const since = performance.now(), failures = [];
   const total = (job.total = items.reduce((sum, { file }) => sum + (file?.size ?? 0), 0));
   let before = 0;
   for (const { path, file } of items) {
     const target = `${folder}/${path}`;
+    const mode = WRITE | CREATE | (replaceable.has(path.split("/")[0]) ? TRUNCATE : EXCLUSIVE);
     try {
-      await persist(job, async () => (file ? sendOnce(job, target, file, before) : (await job.pipe()).mkdir(target)));
+      const begun = file && (await begin(target, file));
+      await persist(job, async () => (begun ? sendOnce(job, target, begun, mode, before) : (await job.pipe()).mkdir(target)));
     } catch (error) {
       if (job.cancelled || (error instanceof Refusal && error.code === LOST)) throw error;
       failures.push(`${path}: ${errorText(error)}`);
