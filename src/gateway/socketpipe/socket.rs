@@ -1,5 +1,6 @@
 //! One WebSocket: the handshake, pings, and the bounded queues to and from its session's thread.
 
+use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
 use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::time::timeout;
+use tokio_tungstenite::tungstenite;
 
 use super::codec::{self, MAX_DATA_BYTES, Request, Terms};
 use super::refusal::{Answer, Reason};
@@ -55,6 +57,11 @@ pub async fn converse(socket: WebSocket, gateway: Arc<Gateway>, place: Place) {
     let _ = timeout(LINGER, async { while let Some(Ok(_)) = incoming.next().await {} }).await;
 }
 
+fn is_too_long(error: &axum::Error) -> bool {
+    let cause = error.source().and_then(|cause| cause.downcast_ref());
+    matches!(cause, Some(tungstenite::Error::Capacity(_)))
+}
+
 /// `None` once the client has gone.
 async fn next(incoming: &mut Incoming) -> Option<Answer<Request>> {
     loop {
@@ -63,8 +70,7 @@ async fn next(incoming: &mut Incoming) -> Option<Answer<Request>> {
             Ok(Message::Text(_)) => Err(Reason::Protocol.because("messages must be binary")),
             Ok(Message::Close(_)) => return None,
             Ok(_) => continue,
-            // axum shows the WebSocket library's errors only as text.
-            Err(error) if error.to_string().contains("too long") => {
+            Err(error) if is_too_long(&error) => {
                 let text = format!("a message may have {MAX_MESSAGE_BYTES} bytes at most");
                 Err(Reason::TooLarge.because(text))
             }
