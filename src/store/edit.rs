@@ -8,10 +8,11 @@ use rustix::io::Errno;
 
 use super::fault::{Doing, disk_fault};
 use super::folder::sync_folder;
-use super::naming::{self, FolderLock};
+use super::meta::Identity;
+use super::naming::{self, FolderLock, Names, PART};
 use super::place::place;
 use super::walk::{MAX_DEPTH, describe};
-use super::{Meter, Store};
+use super::{Meter, Partial, Store};
 use crate::wire::file::{Code, Dir, Entry, Fault, FilePath, Kind};
 
 impl Store {
@@ -25,6 +26,20 @@ impl Store {
         let mut entry = Entry { path: path.name.as_str().into(), ..Entry::default() };
         describe(&mut entry, &fs::fstat(&found).doing("inspect it")?, &found, "")?;
         Ok(entry)
+    }
+
+    /// Fails unless `partial` still lies beside `path`. It goes along when a folder is renamed.
+    pub fn check_beside(&self, partial: &Partial, path: &FilePath) -> Result<(), Fault> {
+        let ours = Identity::of(partial.file()).doing("inspect the file")?;
+        let names = Names::new(path.name.as_str(), PART);
+        match self.open_folder(path.dir.as_str()).map(|it| names.locate(&it, ours).is_some()) {
+            Ok(true) => Ok(()),
+            Ok(false) | Err(Errno::NOENT) => Err(Fault::new(
+                Code::NOT_FOUND,
+                "not saved, as the partial file or its folder was moved or removed",
+            )),
+            Err(error) => Err(disk_fault("open the folder", error)),
+        }
     }
 
     /// Removes a file, a link or an empty folder, durably. With `recursive`, a folder and all that

@@ -274,6 +274,9 @@ impl Draft {
 
     /// Our lock keeps out neither renames, nor other programs, nor a node's other senders.
     fn check_destination(&self) -> Answer<()> {
+        if let Volume::Near(store) = &self.volume {
+            store.check_beside(&self.partial, &self.path)?;
+        }
         if self.mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE) {
             return Ok(());
         }

@@ -155,3 +155,18 @@ fn a_tagged_upload_is_resumed_by_its_tag_and_by_nothing_else() {
         assert!(client.close(handle).is_ok() && site.rig.holds("nas/f", "ab"));
     }
 }
+
+#[test]
+fn an_upload_does_not_follow_its_folder_to_a_new_name() {
+    for site in Site::both() {
+        site.rig.write("nas/d/f", "old");
+        let mut client = site.client();
+        let (handle, _) = client.open(REPLACE, "d/f").unwrap();
+        client.write(handle, 0, b"new").unwrap();
+        client.rename("d", "backup").and(client.mkdir("d")).unwrap();
+        let refusal = client.close(handle).err().map(|it| it.0);
+        assert_eq!(refusal, site.tree.is_empty().then_some(6000));
+        assert!(site.rig.holds("nas/backup/f", "old"));
+        assert_eq!(site.rig.holds("nas/d/f", "new"), refusal.is_none());
+    }
+}
