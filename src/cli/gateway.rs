@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use clap::{Args, Subcommand};
-use crossbeam_channel::Receiver;
+use crossbeam_channel::{Receiver, bounded, never, select};
 use ipnet::IpNet;
 use serde_json::json;
 use tracing::Level;
@@ -15,11 +15,12 @@ use super::client::Client;
 use super::output::quoted;
 use super::remote::Remote;
 use super::{Failure, Outcome, process, socketpipe};
-use crate::NodeBuilder;
 use crate::gateway::{Destination, Intake, Rules, cherry, pyftpx};
 use crate::identity::host_name;
+use crate::plane::runtime::spawn_thread;
 use crate::store::{Meter, Store};
 use crate::wire::file::Dir;
+use crate::{Node, NodeBuilder};
 
 const LEAST_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -129,6 +130,8 @@ struct Opened {
     intake: Arc<Intake>,
     /// The local folder, and how long its partial files are kept.
     expiry: Option<(Store, Duration)>,
+    /// With `--into`, the end of our node, which has been put out of the tree for good.
+    expelled: Receiver<crate::Result<()>>,
     interrupted: Receiver<()>,
 }
 
@@ -142,29 +145,31 @@ impl Receiving {
             max_transfers: settings.file.max_concurrent,
             overwrite: self.overwrite,
         };
-        let (destination, expiry) = match &self.into {
+        let (destination, expiry, expelled) = match &self.into {
             Some(Remote { node, path }) => {
                 let dir = Dir::parse(path).map_err(|it| Failure::Usage(format!("--into: {it}")))?;
                 let through = Arc::new(self.client.join(settings, NodeBuilder::connect)?);
                 if let Err(error) = through.resolve(node) {
                     tracing::warn!("{error}; files are refused until it is there");
                 }
-                (Destination::Node { through, name: node.clone(), dir }, None)
+                let expelled = end_of(through.clone())?;
+                (Destination::Node { through, name: node.clone(), dir }, None, expelled)
             }
             None => {
                 let dir = self.dir.as_ref().expect("clap requires --dir or --into");
                 let what = format!("receive into {}", dir.display());
                 let store = Store::open(dir).map_err(|fault| fault.while_trying_to(what))?;
-                (Destination::Folder(store.clone()), Some((store, settings.file.incomplete_ttl)))
+                let expiry = (store.clone(), settings.file.incomplete_ttl);
+                (Destination::Folder(store), Some(expiry), never())
             }
         };
         let interrupted = process::interruption()?;
-        Ok(Opened { intake: Intake::new(rules, destination), expiry, interrupted })
+        Ok(Opened { intake: Intake::new(rules, destination), expiry, expelled, interrupted })
     }
 
     /// Prints the first line. `scheme` is the one that `send` takes.
     fn welcome(&self, scheme: &str, address: SocketAddr) {
-        if !address.ip().is_loopback() && self.allow.is_empty() {
+        if !address.ip().to_canonical().is_loopback() && self.allow.is_empty() {
             tracing::warn!("anyone who can reach {address} may send files; --allow limits that");
         }
         let dir = self.dir.as_ref().map(|dir| dir.to_string_lossy().into_owned());
@@ -184,20 +189,29 @@ impl Receiving {
 }
 
 impl Opened {
-    /// Removes expired partial files until we are interrupted, then lets the transfers tidy up.
+    /// Removes expired partial files until we must stop, then lets the transfers tidy up.
     fn wait(self) -> Outcome {
         if let Some((store, ttl)) = self.expiry {
             keep_expiring(store, ttl)?;
         }
         process::tell_supervisor(sd_notify::NotifyState::Ready);
-        let _ = self.interrupted.recv();
+        let outcome = select! {
+            recv(self.interrupted) -> _ => Ok(()),
+            recv(self.expelled) -> outcome => outcome.unwrap_or(Ok(())),
+        };
         self.intake.stop();
-        Ok(())
+        Ok(outcome?)
     }
 }
 
+fn end_of(node: Arc<Node>) -> crate::Result<Receiver<crate::Result<()>>> {
+    let (tell, end) = bounded(1);
+    spawn_thread("node-end", move || drop(tell.send(node.wait())))?;
+    Ok(end)
+}
+
 pub(super) fn keep_expiring(store: Store, ttl: Duration) -> Outcome {
-    crate::plane::runtime::spawn_thread("expiry", move || {
+    spawn_thread("expiry", move || {
         loop {
             let cutoff = SystemTime::now().checked_sub(ttl);
             store.expire(cutoff.unwrap_or(SystemTime::UNIX_EPOCH), &Meter::default());

@@ -17,6 +17,7 @@ use super::stored::Stored;
 use crate::store::{Store, check_size};
 use crate::transfer::Hasher;
 use crate::wire::file::{Code, Digest, Dir, Fault, FilePath};
+use crate::wire::printable;
 use crate::{Assurance, Cancel, Node};
 
 /// Smaller pieces are gathered, so that a datagram costs no system call.
@@ -78,17 +79,32 @@ impl Offer {
     }
 }
 
+/// The audit line for a file that was refused before it came to [`Intake::begin`].
+pub fn audit_refusal(protocol: &str, peer: IpAddr, name: &str, cause: &Fault) {
+    let peer = peer.to_canonical();
+    tracing::info!(
+        audit = "transfer", ok = false, %peer, protocol,
+        "failed to receive {:.255}: {cause}", printable(name)
+    );
+}
+
+/// A peer is owed an answer, and stopping waits until this is dropped. A file that is committed
+/// without its sender being told would be sent again, and refused.
+pub struct Debt(#[expect(dead_code, reason = "it is only counted")] Arc<()>);
+
 /// Shared by all the transfers of one gateway.
 pub struct Intake {
     rules: Rules,
     destination: Destination,
     running: AtomicUsize,
+    debts: Arc<()>,
     stopping: Cancel,
 }
 
 impl Intake {
     pub fn new(rules: Rules, destination: Destination) -> Arc<Self> {
-        Arc::new(Self { rules, destination, running: AtomicUsize::new(0), stopping: Cancel::new() })
+        let (running, debts) = Default::default();
+        Arc::new(Self { rules, destination, running, debts, stopping: Cancel::new() })
     }
 
     pub fn rules(&self) -> &Rules {
@@ -113,11 +129,16 @@ impl Intake {
         Ok(Arrival { offer, sink: Some(sink), hasher, gathered: Vec::new(), place })
     }
 
-    fn open(self: &Arc<Self>, offer: &Offer) -> Result<(Place, Sink, Hasher), Fault> {
+    /// The refusals that do not depend on other transfers or on the destination. It never waits.
+    pub fn screen(&self, offer: &Offer) -> Result<(), Fault> {
         if !self.admits(offer.peer) {
             return Err(Fault::new(Code::FORBIDDEN, "this address may not send files"));
         }
-        check_size(offer.size, self.rules.max_size_bytes)?;
+        check_size(offer.size, self.rules.max_size_bytes)
+    }
+
+    fn open(self: &Arc<Self>, offer: &Offer) -> Result<(Place, Sink, Hasher), Fault> {
+        self.screen(offer)?;
         let (place, overwrite) = (Place::take(self)?, self.rules.overwrite);
         self.check_running()?;
         Ok(match &self.destination {
@@ -127,7 +148,7 @@ impl Intake {
             }
             Destination::Node { through, name, dir } => {
                 let path = dir.join(offer.path.joined().trim_start_matches("./"))?;
-                let onward = Onward::open(through, name, &path, overwrite)?;
+                let onward = Onward::open(through, name, (&path, offer.size), overwrite)?;
                 (place, Sink::Onward(onward), Hasher::new(offer.digest.parts().0))
             }
         })
@@ -141,11 +162,16 @@ impl Intake {
         }
     }
 
-    /// Refuses new files, and gives those under way a moment to tidy up.
+    pub fn owe_answer(&self) -> Debt {
+        Debt(self.debts.clone())
+    }
+
+    /// Refuses new files, and gives those under way a moment to tidy up and to tell their peers.
     pub fn stop(&self) {
         self.stopping.cancel();
         let started = Instant::now();
-        while self.running.load(SeqCst) > 0 && started.elapsed() < WIND_DOWN_LIMIT {
+        let busy = || self.running.load(SeqCst) > 0 || Arc::strong_count(&self.debts) > 1;
+        while busy() && started.elapsed() < WIND_DOWN_LIMIT {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
@@ -157,9 +183,9 @@ struct Place(Arc<Intake>);
 impl Place {
     fn take(intake: &Arc<Intake>) -> Result<Self, Fault> {
         let most = intake.rules.max_transfers;
-        let (before, place) = (intake.running.fetch_add(1, SeqCst), Self(intake.clone()));
+        let taken = intake.running.fetch_update(SeqCst, SeqCst, |it| (it < most).then_some(it + 1));
         let cause = || format!("too many transfers at once (file.max_concurrent is {most})");
-        (before < most).then_some(place).ok_or_else(|| Fault::new(Code::TOO_MANY, cause()))
+        taken.map(|_| Self(intake.clone())).map_err(|_| Fault::new(Code::TOO_MANY, cause()))
     }
 }
 

@@ -14,4 +14,5 @@ pub mod socketpipe;
 mod stored;
 
 pub use intake::{Arrival, Destination, Intake, Offer, Rules};
-pub use outgoing::{Outgoing, resolve};
+use intake::{Debt, audit_refusal};
+pub use outgoing::Outgoing;

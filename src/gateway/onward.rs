@@ -1,4 +1,5 @@
-//! An arrival's way on through the tree, as a stream that is stored nowhere here.
+//! An arrival's way on through the tree, as a stream. It is stored here, in the temporary folder,
+//! only for a far node that is not ringhaul.
 //!
 //! The stream has a clean end only after [`Onward::commit`]. Any other end is a read error, so the
 //! far node never takes a part of a file, or a corrupt one, for the whole.
@@ -9,7 +10,9 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded, select};
 
+use super::stored::check_space;
 use crate::plane::runtime::spawn_thread;
+use crate::store::Store;
 use crate::wire::file::{Code, Fault, FilePath};
 use crate::{Assurance, Cancel, Error, ErrorKind, Node, Phase, TransferOptions};
 
@@ -58,11 +61,14 @@ impl Onward {
     pub fn open(
         through: &Arc<Node>,
         name: &str,
-        path: &FilePath,
+        (path, size): (&FilePath, u64),
         overwrite: bool,
     ) -> Result<Self, Fault> {
         let target = through.resolve(name).map_err(fault_of)?;
         let answers_first = through.driver.meet(target, None)?.extended;
+        if !answers_first {
+            check_space(&Store::existing(&std::env::temp_dir())?, size)?;
+        }
         let (pieces, queue) = bounded(QUEUED_PIECES);
         let ((conclude, outcome), (accept, accepted)) = (bounded(1), bounded(1));
         let onward = Self { pieces, outcome, cancel: Cancel::new() };
@@ -101,7 +107,12 @@ impl Onward {
     /// Ends the stream, and waits for the far node's last word.
     pub fn commit(&self) -> Result<Assurance, Fault> {
         self.push(Piece::End)?;
-        self.outcome.recv().unwrap_or_else(|_| Err(Fault::cancelled()))
+        match self.outcome.recv().unwrap_or_else(|_| Err(Fault::cancelled()))? {
+            Assurance::Unconfirmed => {
+                Err(Fault::new(Code::INTERNAL, "the far node did not confirm the empty file"))
+            }
+            assurance => Ok(assurance),
+        }
     }
 }
 
@@ -128,4 +139,19 @@ fn fault_of(error: Error) -> Fault {
         _ => Code::INTERNAL,
     };
     Fault::new(code, error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_the_far_node_has_not_confirmed_is_a_failure() {
+        for (said, succeeds) in [(Assurance::Delivered, true), (Assurance::Unconfirmed, false)] {
+            let ((pieces, queue), (conclude, outcome)) = (bounded(1), bounded(1));
+            std::thread::spawn(move || queue.recv().map(|_| conclude.send(Ok(said))));
+            let onward = Onward { pieces, outcome, cancel: Cancel::new() };
+            assert_eq!(onward.commit().ok(), succeeds.then_some(said));
+        }
+    }
 }

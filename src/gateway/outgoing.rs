@@ -103,15 +103,18 @@ impl<'a> Outgoing<'a> {
         let extent = (self.source.size(), resumed_from);
         Transferred::new(self.name.as_str().into(), extent, self.digest, assurance)
     }
-}
 
-/// The addresses of `HOST` or `HOST:PORT`, those of IPv4 first. There is at least one.
-pub fn resolve(authority: &str, usual_port: u16) -> Result<Vec<SocketAddr>, Fault> {
-    let has_port = authority.contains(':') && !authority.ends_with(']');
-    let full = if has_port { authority.into() } else { format!("{authority}:{usual_port}") };
-    let unknown = |why: String| Fault::new(Code::NOT_FOUND, format!("cannot find {full}: {why}"));
-    let found = full.to_socket_addrs().map_err(|error| unknown(error.to_string()))?;
-    let mut found: Vec<_> = found.collect();
-    found.sort_by_key(SocketAddr::is_ipv6);
-    if found.is_empty() { Err(unknown("it has no address".into())) } else { Ok(found) }
+    /// The addresses of `HOST` or `HOST:PORT`, those of IPv4 first. There is at least one.
+    pub fn resolve(&self, authority: &str, usual_port: u16) -> Result<Vec<SocketAddr>, Fault> {
+        // A caller that goes on trying an unknown name must still notice a cancellation.
+        self.progress(Phase::Waiting, 0)?;
+        let has_port = authority.contains(':') && !authority.ends_with(']');
+        let full = if has_port { authority.into() } else { format!("{authority}:{usual_port}") };
+        let unknown =
+            |why: String| Fault::new(Code::NOT_FOUND, format!("cannot find {full}: {why}"));
+        let found = full.to_socket_addrs().map_err(|error| unknown(error.to_string()))?;
+        let mut found: Vec<_> = found.collect();
+        found.sort_by_key(SocketAddr::is_ipv6);
+        if found.is_empty() { Err(unknown("it has no address".into())) } else { Ok(found) }
+    }
 }

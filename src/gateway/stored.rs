@@ -78,7 +78,7 @@ impl Stored {
     }
 }
 
-fn check_space(store: &Store, needed: u64) -> Result<(), Fault> {
+pub(super) fn check_space(store: &Store, needed: u64) -> Result<(), Fault> {
     if needed > store.health()?.free_bytes {
         let cause = format!("not enough storage space for {needed} bytes");
         return Err(Fault::new(Code::TOO_LARGE, cause));

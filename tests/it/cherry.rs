@@ -1,11 +1,12 @@
 //! Cherry Studio's protocol, against peers that spell it by hand.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
+use socket2::{Domain, Socket, Type};
 
 use crate::rig::{Daemon, Ran, Rig, content, wait_for};
 
@@ -113,6 +114,19 @@ fn a_desktop_sends_zips_among_pings_and_stray_bytes() {
     assert_eq!(desktop.end()["success"], true);
     assert!(rig.holds("in/备份.zip", &body) && rig.holds("in/empty.ZIP", ""));
     gateway.wait_for_log("audit=\"transfer\" ok=true peer=127.0.0.1");
+}
+
+#[test]
+fn a_web_pages_request_writes_no_file() {
+    let rig = Rig::new();
+    let gateway = gateway(&rig, &[]);
+    let handshake = json!({"type": "handshake", "version": "1"});
+    let end = json!({"type": "file_end", "transferId": "t"});
+    let body = format!("{handshake}\n{}\n{end}\n", offer("a.zip", b""));
+    let mut browser = Peer::new(TcpStream::connect(gateway.address()).unwrap());
+    browser.write(format!("POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len()));
+    assert_eq!((browser.hear()["accepted"].take(), browser.hear()), (false.into(), Value::Null));
+    assert!(names(&rig, "in").is_empty());
 }
 
 #[test]
@@ -229,7 +243,10 @@ fn send_to_a_gateway_is_verified_and_names_what_failed() {
     assert!(ran.stdout.contains(", verified") && rig.holds("in/notes.txt", &body), "{ran:?}");
     send(&rig, gateway.address(), &["notes.txt"]).fails(1, "refused it: exists already");
     send(&rig, gateway.address(), &["-", "--as", "x"]).fails(2, "send a file");
-    send(&rig, &gateway.kill(), &["notes.txt"]).fails(1, "cannot connect");
+    let deaf = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    deaf.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    let address = deaf.local_addr().unwrap().as_socket().unwrap().to_string();
+    send(&rig, &address, &["notes.txt"]).fails(1, "refused");
 }
 
 /// Takes one file as the phone does, and gives its bytes.

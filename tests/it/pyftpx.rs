@@ -2,13 +2,16 @@
 //! the reference program.
 
 use std::fs::{self, File};
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::process::{Pid, Signal, kill_process};
 use sha2::{Digest, Sha256};
 
+use crate::proxy::Proxy;
 use crate::rig::{Daemon, Ran, Rig, content, wait_for};
 
 const HELLO: u8 = 1;
@@ -35,12 +38,32 @@ fn send(rig: &Rig, address: &str, words: &[&str]) -> Command {
     rig.command(&[&["send"], words, &[&format!("pyftpx://{address}")]].concat())
 }
 
-/// A send of `f` that is under way, and slow enough to be interrupted.
-fn slow_send(rig: &Rig, gateway: &Daemon) -> Child {
-    let mut command = send(rig, gateway.address(), &["f", "--limit", "2M"]);
+/// The way of one sender's datagrams: to which gateway, and the first chunk that is dropped.
+type Detour = Arc<Mutex<(SocketAddr, u32)>>;
+
+/// A send of `f` that stays stuck after its first 300 chunks, until its detour is changed.
+fn stuck_send(rig: &Rig, gateway: &Daemon) -> (Child, Detour) {
+    let detour = Detour::new(Mutex::new((gateway.address().parse().unwrap(), 300)));
+    let (socket, watched) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Arc::downgrade(&detour));
+    let mut command = send(rig, &socket.local_addr().unwrap().to_string(), &["f", "--window=32"]);
+    socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    std::thread::spawn(move || {
+        let (mut buffer, mut sender) = ([0; 2048], None);
+        while let Some(detour) = watched.upgrade() {
+            let Ok((length, from)) = socket.recv_from(&mut buffer) else { continue };
+            let (gateway, dropped_from) = *detour.lock().unwrap();
+            let seq = u32::from_be_bytes(buffer[16..20].try_into().unwrap());
+            if from == gateway {
+                sender.inspect(|sender| drop(socket.send_to(&buffer[..length], sender)));
+            } else if buffer[5] != DATA || seq < dropped_from {
+                sender = sender.filter(|_| buffer[5] != HELLO).or(Some(from));
+                drop(socket.send_to(&buffer[..length], gateway));
+            }
+        }
+    });
     let child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
     wait_for("data", || rig.at("in/f.part").metadata().is_ok_and(|part| part.len() > 0));
-    child
+    (child, detour)
 }
 
 fn fields(fields: &[(u8, &[u8])]) -> Vec<u8> {
@@ -59,15 +82,18 @@ fn offer(name: &str, body: &[u8], chunks: u32, more: &[(u8, &[u8])]) -> Vec<u8> 
 /// A sender written from the specification, which checks that it never gets more than it sent.
 struct Peer {
     socket: UdpSocket,
+    /// The gateway remembers an ended transfer, and a later peer may be given the same port.
+    transfer: u64,
     credit: usize,
 }
 
 impl Peer {
     fn new(address: &str) -> Self {
+        static TRANSFERS: AtomicU64 = AtomicU64::new(1);
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.connect(address).unwrap();
         socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
-        Self { socket, credit: 0 }
+        Self { socket, transfer: TRANSFERS.fetch_add(1, Relaxed), credit: 0 }
     }
 
     fn greeted(gateway: &Daemon) -> Self {
@@ -89,7 +115,8 @@ impl Peer {
 
     fn say(&mut self, version: u8, kind: u8, seq: u32, payload: &[u8]) {
         let numbers = [seq.to_be_bytes(), (payload.len() as u32).to_be_bytes()].concat();
-        let datagram = [&b"PFXP"[..], &[version, kind, 0, 24], b"transfer", &numbers, payload];
+        let transfer = self.transfer.to_be_bytes();
+        let datagram = [&b"PFXP"[..], &[version, kind, 0, 24], &transfer, &numbers, payload];
         self.credit += self.socket.send(&datagram.concat()).unwrap();
     }
 
@@ -183,10 +210,10 @@ fn an_address_that_is_not_allowed_gets_no_answer() {
 #[test]
 fn an_interrupted_or_killed_send_is_resumed_by_the_next() {
     for signal in [Signal::INT, Signal::KILL] {
-        let (rig, bytes) = (Rig::new(), content(32 << 20));
+        let (rig, bytes) = (Rig::new(), content(1 << 20));
         let gateway = gateway(&rig, &[]);
         rig.write("f", &bytes);
-        let mut first = slow_send(&rig, &gateway);
+        let (mut first, _detour) = stuck_send(&rig, &gateway);
         kill_process(Pid::from_child(&first), signal).unwrap();
         assert!(!first.wait().unwrap().success() && !rig.at("in/f").exists());
         let said = Ran::of(&mut send(&rig, gateway.address(), &["f"])).ok();
@@ -196,15 +223,105 @@ fn an_interrupted_or_killed_send_is_resumed_by_the_next() {
 
 #[test]
 fn a_send_outlives_a_restart_of_the_gateway() {
-    let (rig, bytes) = (Rig::new(), content(4 << 20));
+    let (rig, bytes) = (Rig::new(), content(1 << 20));
     let mut first = gateway(&rig, &[]);
     rig.write("f", &bytes);
-    let sending = slow_send(&rig, &first);
+    let (sending, detour) = stuck_send(&rig, &first);
     assert!(first.terminate().success());
-    let _second = gateway_on(&rig, first.address(), &["--dir", "in"]);
+    let second = gateway(&rig, &[]);
+    *detour.lock().unwrap() = (second.address().parse().unwrap(), u32::MAX);
     let output = sending.wait_with_output().unwrap();
     assert!(output.status.success() && rig.holds("in/f", &bytes));
     assert!(String::from_utf8_lossy(&output.stdout).contains("resumed"));
+}
+
+#[test]
+fn a_send_that_resumed_from_wrong_bytes_starts_afresh() {
+    let (rig, bytes) = (Rig::new(), content(3000));
+    let gateway = gateway(&rig, &[]);
+    rig.write("f", &bytes);
+    let mut liar = Peer::greeted(&gateway);
+    liar.ask(OFFER, 0, &offer("f", &bytes, 750, &[(0x81, &[1])]));
+    // An ACK is longer than so short a chunk, and must be paid for.
+    liar.say(1, PONG, 0, &[0; 1000]);
+    (0..400).for_each(|seq| assert_eq!(liar.data(seq, b"lies").0, ACK));
+    liar.say(1, ABORT, 0, &fields(&[(1, &1005_u16.to_be_bytes()), (2, b"")]));
+    gateway.wait_for_log("failed to receive f");
+    assert!(rig.holds("in/f.part", b"lies".repeat(400)));
+    Ran::of(&mut send(&rig, gateway.address(), &["f"])).ok();
+    assert!(rig.holds("in/f", &bytes));
+}
+
+#[test]
+fn only_an_offer_within_the_limits_replaces_a_silent_transfer() {
+    let rig = Rig::new();
+    let gateway = gateway(&rig, &["--set", "file.max_size_bytes=4"]);
+    let [mut spared, mut replaced] =
+        ["a", "b"].map(|name| Peer::accepted(&gateway, &offer(name, b"true", 1, &[])));
+    let is_accepted = |offer: &[u8]| Peer::greeted(&gateway).ask(OFFER, 0, offer).1[3] == 1;
+    wait_for("the silence to count", || is_accepted(&offer("b", b"else", 1, &[])));
+    assert_eq!(abort_code(replaced.hear()), Some(1003));
+    assert!(!is_accepted(&offer("a", b"too large", 3, &[])));
+    gateway.wait_for_log("(file.max_size_bytes) audit=\"transfer\" ok=false");
+    spared.data(0, b"true");
+    assert_eq!(spared.fin(0, b"true"), verdict(true, b"true"));
+}
+
+#[test]
+fn another_servers_replies_do_not_keep_the_gateway_answering() {
+    let rig = Rig::new();
+    let gateway = gateway(&rig, &[]);
+    let next_answer_is_to_a_new_transfer = |mut peer: Peer| {
+        for _ in 0..2 {
+            peer.transfer += 1 << 32;
+            assert_eq!(peer.hello(b"sha256", &[]).0, HELLO);
+        }
+    };
+    let mut refused = Peer::greeted(&gateway);
+    let (kind, refusal) = refused.ask(OFFER, 0, &offer("..", b"x", 1, &[]));
+    refused.say(1, kind, 0, &refusal);
+    next_answer_is_to_a_new_transfer(refused);
+
+    let mut foreign = Peer::new(gateway.address());
+    for letter in [b'a', b'b'] {
+        foreign.credit += foreign.socket.send(&[letter; 99]).unwrap();
+    }
+    assert_eq!(abort_code(foreign.hear()), Some(1001));
+    next_answer_is_to_a_new_transfer(foreign);
+}
+
+#[test]
+fn a_gateway_that_is_stopped_during_a_commit_still_gives_the_verdict() {
+    let rig = Rig::new();
+    let hub = rig.hub("root", &[]);
+    let (_nas, proxy) = (rig.serve(&hub, "nas", &[]), Proxy::to(hub.address()));
+    let into = ["--into", "nas:", "--hub", proxy.address(), "--name", "door"];
+    let mut gateway = gateway_on(&rig, "127.0.0.1:0", &into);
+    let (mut peer, mut idle) = (Peer::greeted(&gateway), Peer::greeted(&gateway));
+    peer.ask(OFFER, 0, &offer("f", b"true", 1, &[]));
+    peer.data(0, b"true");
+    // This pays for the ABORT that shows the gateway to be stopping.
+    idle.say(1, PONG, 0, &[0; 99]);
+    proxy.freeze();
+    peer.say(1, FIN, 0, &fields(&[(1, &[0; 4]), (2, &Sha256::digest(b"true"))]));
+    assert_eq!(peer.ask(PING, 0, b"").0, PONG);
+    kill_process(Pid::from_child(&gateway.child), Signal::TERM).unwrap();
+    assert_eq!(abort_code(idle.hear()), Some(1003));
+    proxy.thaw();
+    assert_eq!(peer.hear(), verdict(true, b"true"));
+    assert!(gateway.child.wait().unwrap().success() && rig.holds("nas/f", "true"));
+}
+
+#[test]
+fn a_gateway_whose_device_is_revoked_ends_with_the_cause() {
+    let rig = Rig::new();
+    let hub = rig.hub("root", &[]);
+    let into = ["--into", "nas:", "--hub", hub.address(), "--name", "door"];
+    let mut gateway = gateway_on(&rig, "127.0.0.1:0", &into);
+    Ran::of(&mut rig.command(&["admin", "revoke", "door"])).ok();
+    gateway.wait_for_log("revoked");
+    wait_for("its end", || gateway.child.try_wait().unwrap().is_some());
+    assert_eq!(gateway.child.wait().unwrap().code(), Some(1));
 }
 
 #[test]

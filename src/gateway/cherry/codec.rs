@@ -1,6 +1,8 @@
 //! Bytes to messages and chunks, and back.
 //!
 //! - What is decoded does not depend on where the stream was split.
+//! - A stream that opens like an HTTP POST is refused. Any web page can make a browser send one to
+//!   loopback, and skipping its headers as stray bytes would let the page write files.
 //! - A key that does not apply is left out: the desktop program takes even `null` for a mismatch.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -20,6 +22,8 @@ const PREFIX_BYTES: usize = 6;
 const FIELD_BYTES: usize = 7;
 pub const MAX_FRAME_BYTES: usize = FIELD_BYTES + MAX_ID_BYTES + MAX_CHUNK_BYTES;
 const FILE_CHUNK: u8 = 1;
+/// The one request with a body that a browser sends without asking the server first.
+const HTTP_POST: &[u8] = b"POST ";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case", rename_all_fields = "camelCase")]
@@ -161,6 +165,8 @@ pub struct Decoder {
     buffer: BytesMut,
     /// So much of the line in hand has no line feed.
     searched: usize,
+    /// The stream's first bytes have been looked at, and are not HTTP.
+    opened: bool,
 }
 
 impl Decoder {
@@ -170,6 +176,12 @@ impl Decoder {
 
     /// Skips whatever is neither a message nor a chunk. After an error, nothing more can be read.
     pub fn next(&mut self) -> Result<Option<Item>, Fault> {
+        if !self.opened && self.buffer.starts_with(HTTP_POST) {
+            return Err(Fault::new(Code::INVALID, "this is not an HTTP server"));
+        } else if !self.opened && HTTP_POST.starts_with(&self.buffer) {
+            return Ok(None);
+        }
+        self.opened = true;
         loop {
             let item = match self.buffer[..] {
                 [] | [b'C' | b'{'] => return Ok(None),

@@ -1,13 +1,12 @@
 //! Sending one file: joins a socket, a sender and the file, on the caller's thread.
 
-use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use super::codec::{Chunk, FileStart};
 use super::sender::{Sender, Step};
 use super::socket::{Socket, TICK};
-use super::{CONNECT_LIMIT, PORT, ZIP_TYPES, is_zip};
-use crate::gateway::{Outgoing, resolve};
+use super::{PORT, ZIP_TYPES, is_zip};
+use crate::gateway::Outgoing;
 use crate::wire::file::{Code, Fault};
 use crate::{Assurance, Phase, Transferred};
 
@@ -42,15 +41,12 @@ fn describe(file: &Outgoing) -> Result<FileStart, Fault> {
 }
 
 fn connect(file: &Outgoing, authority: &str) -> Result<Socket, Fault> {
-    let mut cause = String::new();
-    for address in resolve(authority, PORT)? {
-        file.progress(Phase::Waiting, 0)?;
-        match TcpStream::connect_timeout(&address, CONNECT_LIMIT) {
-            Ok(stream) => return Socket::new(stream),
-            Err(error) => cause = format!("cannot connect to {address}: {error}"),
-        }
-    }
-    Err(Fault::new(Code::UNAVAILABLE, cause))
+    let addresses = file.resolve(authority, PORT)?;
+    let connect = |address: &_| Socket::connect(*address, || file.progress(Phase::Waiting, 0));
+    addresses[1..].iter().fold(connect(&addresses[0]), |earlier, address| match earlier {
+        Err(fault) if fault.is_outage() => connect(address),
+        settled => settled,
+    })
 }
 
 struct Call<'a> {

@@ -7,10 +7,9 @@ use std::time::Instant;
 use super::receiver::{Receiver, Step};
 use super::socket::{Socket, TICK};
 use crate::error::{Error, Result};
-use crate::gateway::{Arrival, Intake, Offer};
+use crate::gateway::{Arrival, Intake, Offer, audit_refusal};
 use crate::plane::runtime::spawn_thread;
 use crate::wire::file::Fault;
-use crate::wire::printable;
 
 const PROTOCOL: &str = "cherry";
 /// Beyond one for each transfer: a desktop stays connected while its user chooses a file.
@@ -76,6 +75,7 @@ struct Connection {
 impl Connection {
     /// Gives the cause of its end.
     fn run(&mut self) -> Fault {
+        let _debt = self.intake.owe_answer();
         loop {
             match self.receiver.poll() {
                 Some(Step::Close(cause)) => return cause,
@@ -112,10 +112,7 @@ impl Connection {
                 let begun = intake.begin(offer).map(|begun| *arrival = Some(begun));
                 receiver.handle_begun(begun, Instant::now());
             }
-            Step::Refused { name, cause } => tracing::info!(
-                audit = "transfer", ok = false, %peer, protocol = PROTOCOL,
-                "failed to receive {:.255}: {cause}", printable(&name)
-            ),
+            Step::Refused { name, cause } => audit_refusal(PROTOCOL, *peer, &name, &cause),
             Step::Write(bytes) => {
                 let written = arrival.as_mut().expect("a file has begun").write(&bytes);
                 receiver.handle_written(written, Instant::now());

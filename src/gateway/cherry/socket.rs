@@ -1,13 +1,15 @@
 //! A connection on which no call blocks for long, so that its thread can notice a cancellation.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use socket2::{Domain, Type};
 
-use super::CHUNK_LIMIT;
 use super::codec::Decoder;
+use super::{CHUNK_LIMIT, CONNECT_LIMIT};
 use crate::transfer::timed_out;
 use crate::wire::file::{Code, Fault};
 
@@ -36,6 +38,29 @@ impl Socket {
     pub fn new(stream: TcpStream) -> Result<Self, Fault> {
         stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true)).map_err(lost)?;
         Ok(Self { stream, scratch: vec![0; READ_BYTES], decoder: Decoder::default(), torn: false })
+    }
+
+    /// Connects, unless `check` fails while that is waited for.
+    pub fn connect(
+        address: SocketAddr,
+        check: impl Fn() -> Result<(), Fault>,
+    ) -> Result<Self, Fault> {
+        let failed = |error: io::Error| {
+            Fault::new(Code::UNAVAILABLE, format!("cannot connect to {address}: {error}"))
+        };
+        let stream = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None);
+        let (socket, started) = (Self::new(stream.map_err(failed)?.into())?, Instant::now());
+        loop {
+            // Asking again gives the outcome of the first call.
+            match rustix::net::connect(&socket.stream, &address) {
+                Ok(()) | Err(Errno::ISCONN) => return Ok(socket),
+                Err(Errno::INPROGRESS | Errno::ALREADY) if started.elapsed() < CONNECT_LIMIT => {
+                    check().map(|()| socket.wait(PollFlags::OUT, TICK))?;
+                }
+                Err(Errno::ALREADY) => return Err(failed(Errno::TIMEDOUT.into())),
+                Err(error) => return Err(failed(error.into())),
+            }
+        }
     }
 
     fn wait(&self, wanted: PollFlags, limit: Duration) {

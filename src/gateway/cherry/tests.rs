@@ -1,5 +1,6 @@
-//! The codec and both state machines, in memory and with made-up time.
+//! The codec and both state machines, in memory and with made-up time; and connecting.
 
+use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -12,6 +13,7 @@ use super::codec::{
 use super::laws::{self, decode, encode};
 use super::receiver::{self, Receiver};
 use super::sender::{self, Sender};
+use super::socket::Socket;
 use crate::Assurance;
 use crate::wire::file::{Code, Fault};
 
@@ -126,6 +128,28 @@ fn a_line_or_a_frame_above_its_limit_is_an_error_before_it_is_whole() {
     let line = |length: usize| [&b"{\""[..], &vec![b'a'; length - 2]].concat();
     assert!(!decode(&frame(MAX_FRAME_BYTES), 1).1 && decode(&frame(MAX_FRAME_BYTES + 1), 1).1);
     assert!(!decode(&line(MAX_LINE_BYTES - 1), 99).1 && decode(&line(MAX_LINE_BYTES), 99).1);
+}
+
+#[test]
+fn an_http_post_is_refused_at_any_split_but_only_at_the_start() {
+    let greeting = encode(&handshake()).unwrap();
+    let after = |stray: &[u8], piece| decode(&[stray, &greeting].concat(), piece);
+    for piece in 1..9 {
+        assert_eq!(after(b"POST / HTTP/1.1\r\n\r\n", piece), (vec![], true));
+        assert_eq!(after(b"POS POST ", piece), (vec![handshake()], false));
+    }
+}
+
+#[test]
+fn connecting_to_a_receiver_that_does_not_answer_can_be_cancelled() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    rustix::net::listen(&listener, 0).unwrap();
+    let _queued = TcpStream::connect(address).unwrap();
+    assert_eq!(
+        Socket::connect(address, || Err(Fault::cancelled())).err(),
+        Some(Fault::cancelled())
+    );
 }
 
 /// Whether a receiver that has had `items` hangs up after `seconds` of silence.

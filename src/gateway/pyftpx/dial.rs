@@ -10,7 +10,7 @@ use super::sender::Sender;
 use super::socket::{Inbox, Path, Socket};
 use super::{PORT, TICK};
 use crate::dial::Backoff;
-use crate::gateway::{Outgoing, resolve};
+use crate::gateway::Outgoing;
 use crate::identity::random;
 use crate::wire::file::{Code, Dir, Fault};
 use crate::{Assurance, Phase, Transferred};
@@ -20,15 +20,20 @@ use crate::{Assurance, Phase, Transferred};
 /// A busy receiver is waited for, and so is one that goes away after it has accepted.
 pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transferred, Fault> {
     let (authority, dir) = target.split_once('/').unwrap_or((target, ""));
-    let (offer, addresses) = (offer_of(file, &Dir::parse(dir)?), resolve(authority, PORT)?);
+    let (offer, addresses) = (offer_of(file, &Dir::parse(dir)?), file.resolve(authority, PORT)?);
     let (mut backoff, mut advanced, mut reached) = (Backoff::default(), Instant::now(), None);
-    let mut index = 0;
+    let (mut index, mut afresh) = (0, false);
     loop {
         let mut attempt = Attempt::new(file, addresses[index], offer.clone(), window)?;
         let fault = match attempt.run() {
-            Ok(()) => return Ok(file.transferred(attempt.sender.skipped(), Assurance::Verified)),
+            Ok(assurance) => return Ok(file.transferred(attempt.sender.skipped(), assurance)),
             Err(fault) => fault,
         };
+        // What was resumed from was not this file's, and the receiver has dropped it.
+        if fault.code == Code::BAD_DIGEST && attempt.sender.skipped() > 0 && !afresh {
+            (afresh, reached, advanced) = (true, Some(0), Instant::now());
+            continue;
+        }
         if attempt.reached > reached {
             (reached, advanced) = (attempt.reached, Instant::now());
         }
@@ -114,7 +119,7 @@ impl<'a> Attempt<'a> {
         })
     }
 
-    fn run(&mut self) -> Result<(), Fault> {
+    fn run(&mut self) -> Result<Assurance, Fault> {
         let mut inbox = Inbox::new();
         loop {
             if let Err(fault) = self.turn(&mut inbox) {

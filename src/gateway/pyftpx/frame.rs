@@ -1,7 +1,9 @@
 //! Datagrams to frames and back. One datagram holds one frame.
 
-use super::fields::{Fields, Malformed, SPAN_BYTES, Span, array, flag, put, span_bytes, spans};
-use super::messages::{Abort, Accept, Hello, Offer, PADDING};
+use super::fields::{
+    Fields, Malformed, SPAN_BYTES, Span, array, flag, put, put_optional, span_bytes, spans,
+};
+use super::messages::{Abort, Accept, Hello, Offer, PADDING, UNCHECKED};
 
 const MAGIC: &[u8; 4] = b"PFXP";
 const VERSION: u8 = 1;
@@ -21,14 +23,32 @@ pub enum Frame<'a> {
     Hello(Hello),
     Offer(Offer),
     Accept(Accept),
-    Data { seq: u32, offset_low: u32, chunk: &'a [u8] },
+    Data {
+        seq: u32,
+        offset_low: u32,
+        chunk: &'a [u8],
+    },
     Ack(Vec<Span>),
     Nack(Vec<Span>),
-    Fin { last: u32, digest: Vec<u8> },
-    FinAck { verified: bool, digest: Vec<u8> },
+    Fin {
+        last: u32,
+        digest: Vec<u8>,
+    },
+    /// `unchecked`: the file was passed on to a node that confirms before it checks.
+    FinAck {
+        verified: bool,
+        unchecked: bool,
+        digest: Vec<u8>,
+    },
     Abort(Abort),
-    Ping { seq: u32, echo: Vec<u8> },
-    Pong { seq: u32, echo: Vec<u8> },
+    Ping {
+        seq: u32,
+        echo: Vec<u8>,
+    },
+    Pong {
+        seq: u32,
+        echo: Vec<u8>,
+    },
 }
 
 /// The transfer that a datagram names, even if the rest of it is malformed.
@@ -39,6 +59,11 @@ pub fn transfer_of(datagram: &[u8]) -> Option<u64> {
 /// No ABORT is ever answered, well formed or not, or two ends could keep each other busy.
 pub fn is_abort(datagram: &[u8]) -> bool {
     datagram.get(5) == Some(&ABORT)
+}
+
+/// Whether it comes from a program that speaks another protocol altogether.
+pub fn is_foreign(datagram: &[u8]) -> bool {
+    !datagram.starts_with(MAGIC)
 }
 
 /// Lengthens a datagram of tagged fields to `length`, with a field that means nothing.
@@ -60,7 +85,7 @@ impl<'a> Frame<'a> {
         let seq = u32::from_be_bytes([header[16], header[17], header[18], header[19]]);
         let length = u32::from_be_bytes([header[20], header[21], header[22], header[23]]);
         let start = usize::from(header[7]);
-        if !header.starts_with(MAGIC) {
+        if is_foreign(header) {
             Err(Malformed("wrong magic"))
         } else if header[4] != VERSION {
             Err(Malformed("unknown version"))
@@ -92,6 +117,7 @@ impl<'a> Frame<'a> {
             },
             0x08 => Self::FinAck {
                 verified: fields()?.required(0x01, flag)?,
+                unchecked: fields()?.optional(UNCHECKED, flag)?.unwrap_or(false),
                 digest: fields()?.required(0x02, Ok)?.to_vec(),
             },
             ABORT => Self::Abort(Abort::decode(&fields()?)?),
@@ -139,9 +165,10 @@ impl<'a> Frame<'a> {
                 put(out, 0x01, last.to_be_bytes());
                 put(out, 0x02, digest);
             }
-            Self::FinAck { verified, digest } => {
+            Self::FinAck { verified, unchecked, digest } => {
                 put(out, 0x01, [u8::from(*verified)]);
                 put(out, 0x02, digest);
+                put_optional(out, UNCHECKED, unchecked.then_some([1]));
             }
             Self::Abort(abort) => abort.encode(out),
             Self::Ping { echo, .. } | Self::Pong { echo, .. } => out.extend_from_slice(echo),

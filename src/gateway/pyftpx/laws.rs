@@ -6,6 +6,7 @@ use super::frame::{DATA_OVERHEAD, Frame, SAFE_DATAGRAM};
 use super::messages::{Accept, Hello, Offer, SHA256};
 use super::receiver::{Receiver, Step};
 use super::sender::Sender;
+use crate::Assurance;
 
 const TRANSFER: u64 = 7;
 
@@ -65,7 +66,7 @@ fn receiver<'a>(datagrams: impl Iterator<Item = &'a Vec<u8>>) {
                 }
                 Step::Commit(_) => {
                     assert_eq!(left, 0);
-                    receiver.handle_verdict(true, [0; 32]);
+                    receiver.handle_verdict(Some(Assurance::Verified), [0; 32]);
                 }
                 Step::Abandon(_) => {}
             }
@@ -122,7 +123,8 @@ mod tests {
             3 => spans().prop_map(Frame::Ack),
             3 => spans().prop_map(Frame::Nack),
             1 => (0..12_u32, bytes()).prop_map(|(last, digest)| Frame::Fin { last, digest }),
-            1 => (any::<bool>(), bytes()).prop_map(|(verified, digest)| Frame::FinAck { verified, digest }),
+            1 => (any::<[bool; 2]>(), bytes())
+                .prop_map(|([verified, unchecked], digest)| Frame::FinAck { verified, unchecked, digest }),
             1 => (1000..1007_u16, text(), of(any::<u16>()))
                 .prop_map(|(code, message, status)| Frame::Abort(Abort { code, message, status })),
             1 => (any::<u32>(), bytes()).prop_map(|(seq, echo)| Frame::Ping { seq, echo }),

@@ -2,7 +2,7 @@
 //!
 //! A transfer is its number together with its addresses, so no other address can disturb it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -16,16 +16,18 @@ use super::messages::Offer;
 use super::receiver::{Receiver, Step};
 use super::socket::{Inbox, Path, Socket};
 use super::writer::{self, Report};
-use super::{TICK, frame};
-use crate::gateway::Intake;
+use super::{PROTOCOL, TICK, frame};
+use crate::gateway::{Debt, Intake, audit_refusal};
 use crate::plane::runtime::spawn_thread;
 use crate::wire::file::{Code, Fault, FilePath};
 use crate::{Error, Result};
 
 /// Transfers remembered beside those with a file open: just greeted, or just ended.
 const SPARE_SESSIONS: usize = 1024;
-/// A new offer for the same file replaces a transfer that has been silent for this long.
-const TAKE_OVER_AFTER: Duration = Duration::from_secs(2);
+/// Another protocol's server may answer each ABORT with an error of its own, for ever. So within
+/// this time an address gets one answer to such datagrams, and only so many addresses get any.
+const FOREIGN_INTERVAL: Duration = Duration::from_secs(5);
+const MAX_FOREIGN: usize = 1024;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
 
 type Key = (Path, u64);
@@ -66,8 +68,9 @@ impl Listener {
             touched: Vec::new(),
             writers: 0,
             complained: None,
+            foreign: (Instant::now(), HashSet::new()),
         };
-        spawn_thread("pyftpx", move || sessions.serve(&self.socket, &letters)).map(drop)
+        spawn_thread(PROTOCOL, move || sessions.serve(&self.socket, &letters)).map(drop)
     }
 }
 
@@ -81,6 +84,7 @@ struct Writer {
     path: FilePath,
     steps: Sender<Step>,
     thread: Option<JoinHandle<()>>,
+    _debt: Debt,
 }
 
 struct Sessions {
@@ -93,6 +97,8 @@ struct Sessions {
     touched: Vec<Key>,
     writers: u64,
     complained: Option<Instant>,
+    /// Since when, and to whom, a foreign datagram has been answered.
+    foreign: (Instant, HashSet<SocketAddr>),
 }
 
 impl Sessions {
@@ -121,7 +127,10 @@ impl Sessions {
         let key = (path, transfer);
         if let Some(session) = self.all.get_mut(&key) {
             session.receiver.handle_datagram(now, datagram);
-        } else if self.make_room(now, path.peer.ip()) {
+        } else if self.admits(now, path.peer.ip())
+            && (!frame::is_foreign(datagram) || self.answers_foreign(now, path.peer))
+            && self.make_room()
+        {
             let mut receiver = Receiver::new(now, transfer, self.window);
             receiver.handle_datagram(now, datagram);
             self.all.insert(key, Session { receiver, writer: None });
@@ -131,16 +140,25 @@ impl Sessions {
         }
     }
 
-    /// Whether `peer` may begin a transfer. A full table forgets the oldest that has no file open.
-    fn make_room(&mut self, now: Instant, peer: IpAddr) -> bool {
-        if !self.intake.admits(peer) {
-            if self.complained.is_none_or(|at| now >= at + COMPLAINT_INTERVAL) {
-                self.complained = Some(now);
-                let peer = peer.to_canonical();
-                tracing::info!("ignoring {peer}: it is not among the --allow addresses");
-            }
-            return false;
+    fn admits(&mut self, now: Instant, peer: IpAddr) -> bool {
+        let admitted = self.intake.admits(peer);
+        if !admitted && self.complained.is_none_or(|at| now >= at + COMPLAINT_INTERVAL) {
+            self.complained = Some(now);
+            let peer = peer.to_canonical();
+            tracing::info!("ignoring {peer}: it is not among the --allow addresses");
         }
+        admitted
+    }
+
+    fn answers_foreign(&mut self, now: Instant, peer: SocketAddr) -> bool {
+        if now >= self.foreign.0 + FOREIGN_INTERVAL {
+            self.foreign = (now, HashSet::new());
+        }
+        self.foreign.1.len() < MAX_FOREIGN && self.foreign.1.insert(peer)
+    }
+
+    /// Whether one more transfer fits. A full table forgets the oldest that has no file open.
+    fn make_room(&mut self) -> bool {
         if self.all.len() < self.intake.rules().max_transfers + SPARE_SESSIONS {
             return true;
         }
@@ -155,7 +173,7 @@ impl Sessions {
             _ if writer.as_ref().is_none_or(|writer| writer.number != number) => return,
             Report::Opened { held, resumable } => receiver.handle_opened(held, resumable),
             Report::Written(bytes) => receiver.handle_written(now, bytes),
-            Report::Verdict { verified, digest } => receiver.handle_verdict(verified, digest),
+            Report::Verdict { kept, digest } => receiver.handle_verdict(kept, digest),
             Report::Failed(fault) => receiver.abort(fault),
         }
         self.touched.push(key);
@@ -164,7 +182,9 @@ impl Sessions {
     /// Does what one receiver asks for, and gives its deadline.
     fn turn(&mut self, now: Instant, socket: &Socket, key: Key) -> Option<Instant> {
         let Session { receiver, writer } = self.all.get_mut(&key)?;
-        if let Err(fault) = self.intake.check_running() {
+        if let Err(fault) = self.intake.check_running()
+            && !receiver.is_committing()
+        {
             receiver.abort(fault);
         }
         while let Some(datagram) = receiver.poll_transmit(now) {
@@ -195,7 +215,7 @@ impl Sessions {
         match started {
             Ok(writer) => session.writer = Some(writer),
             Err(fault) => {
-                tracing::info!("refused a file from {}: {fault}", key.0.peer.ip().to_canonical());
+                audit_refusal(PROTOCOL, key.0.peer.ip(), &offer.name, &fault);
                 session.receiver.abort(fault);
             }
         }
@@ -205,6 +225,8 @@ impl Sessions {
 
     fn start_writer(&mut self, now: Instant, key: Key, offer: &Offer) -> Result<Writer, Fault> {
         let offer = writer::translate(offer, key.0.peer.ip())?;
+        // An offer that will be refused must not end another transfer first.
+        self.intake.screen(&offer)?;
         let (path, before) = (offer.path.clone(), self.take_over(now, &offer.path));
         self.writers += 1;
         let (number, (steps, queue)) = (self.writers, unbounded());
@@ -217,14 +239,14 @@ impl Sessions {
             });
         });
         let thread = thread.map_err(|error| Fault::new(Code::TOO_MANY, error.to_string()))?;
-        Ok(Writer { number, path, steps, thread: Some(thread) })
+        Ok(Writer { number, path, steps, thread: Some(thread), _debt: self.intake.owe_answer() })
     }
 
-    /// Ends a silent transfer of `path`, whose sender was most likely killed, and gives its writer.
+    /// Ends a deserted transfer of `path`, and gives its writer.
     fn take_over(&mut self, now: Instant, path: &FilePath) -> Option<JoinHandle<()>> {
         let (key, session) = self.all.iter_mut().find(|(_, session)| {
             session.writer.as_ref().is_some_and(|writer| writer.path == *path)
-                && now >= session.receiver.heard() + TAKE_OVER_AFTER
+                && session.receiver.is_deserted(now)
         })?;
         session.receiver.abort(Fault::new(Code::CANCELLED, "a newer transfer took the file over"));
         self.touched.push(*key);

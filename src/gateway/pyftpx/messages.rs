@@ -11,6 +11,7 @@ pub const SHA256: &str = "sha256";
 const WINDOW: u8 = 0x80;
 const RESUME: u8 = 0x81;
 const STATUS: u8 = 0x82;
+pub const UNCHECKED: u8 = 0x83;
 pub const PADDING: u8 = 0xFF;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

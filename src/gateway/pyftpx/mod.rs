@@ -25,6 +25,7 @@ use std::time::Duration;
 pub use dial::send;
 pub use listen::Listener;
 
+const PROTOCOL: &str = "pyftpx";
 pub const PORT: u16 = 40404;
 /// The most chunks from the first that is missing to the last that is sent.
 pub const MAX_WINDOW: u32 = 2048;

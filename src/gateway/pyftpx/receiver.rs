@@ -13,6 +13,7 @@ use super::assembly::Assembly;
 use super::fields::Malformed;
 use super::frame::{self, DATA_OVERHEAD, Frame, MAX_DATAGRAM};
 use super::messages::{Abort, Accept, Hello, Offer, SHA256};
+use crate::Assurance;
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::file::{Code, Fault};
 
@@ -21,6 +22,8 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// With this much unwritten, ACKs wait. At twice as much, chunks are dropped.
 const BACKLOG_BYTES: usize = 4 << 20;
 const NACK_AFTER: Duration = Duration::from_millis(150);
+/// A sender that lets this pass when it is its turn was most likely killed.
+const DESERTED_AFTER: Duration = Duration::from_secs(2);
 const MAX_QUEUED_REPLIES: usize = 16;
 /// Two receivers would otherwise answer each other's HELLO for ever.
 const MAX_HELLOS: u32 = 32;
@@ -99,6 +102,17 @@ impl Receiver {
         matches!(self.state, State::Opening | State::Receiving | State::Verifying)
     }
 
+    /// Whether a new offer may replace it. A sender that is waiting for us has cause to be silent.
+    pub fn is_deserted(&self, now: Instant) -> bool {
+        let senders_turn = matches!(self.state, State::Receiving) && !self.ack_owed;
+        senders_turn && now >= self.heard + DESERTED_AFTER
+    }
+
+    /// Whether it is too late to give the file up.
+    pub fn is_committing(&self) -> bool {
+        matches!(self.state, State::Verifying)
+    }
+
     /// Whether there is no more use in remembering it.
     pub fn is_spent(&self, now: Instant) -> bool {
         let never_began = self.hellos == 0 || matches!(self.state, State::Done(None));
@@ -126,7 +140,9 @@ impl Receiver {
                 let status = Some(Code::UNAVAILABLE.0 as u16);
                 self.end(None, Some(Frame::Abort(Abort { status, ..abort })));
             }
-            (State::Done(Some(Frame::FinAck { .. })), Frame::Data { .. }) => {}
+            // Two receivers would otherwise repeat their last words to each other for ever.
+            (State::Done(_), Frame::Accept(_) | Frame::FinAck { .. })
+            | (State::Done(Some(Frame::FinAck { .. })), Frame::Data { .. }) => {}
             (State::Done(last), _) => last.clone().into_iter().for_each(|last| self.reply(last)),
             (_, Frame::Ping { seq, echo }) => self.reply(Frame::Pong { seq, echo }),
             (State::Greeted, Frame::Offer(offer)) => {
@@ -219,10 +235,12 @@ impl Receiver {
         self.advanced = now;
     }
 
-    /// What arrived has this digest. If `verified`, the file is durable.
-    pub fn handle_verdict(&mut self, verified: bool, digest: [u8; 32]) {
+    /// What arrived has this digest. `kept` is `None` if that is the wrong one.
+    pub fn handle_verdict(&mut self, kept: Option<Assurance>, digest: [u8; 32]) {
         let State::Verifying = self.state else { return };
-        self.end(None, Some(Frame::FinAck { verified, digest: digest.to_vec() }));
+        let (verified, unchecked) =
+            (kept.is_some(), kept.is_some_and(|it| it != Assurance::Verified));
+        self.end(None, Some(Frame::FinAck { verified, unchecked, digest: digest.to_vec() }));
     }
 
     /// Ends the transfer for a cause of this end's, and tells the sender.

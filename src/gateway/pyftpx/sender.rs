@@ -11,6 +11,7 @@ use super::frame::{self, DATA_OVERHEAD, Frame, MAX_DATAGRAM, SAFE_DATAGRAM};
 use super::messages::{Abort, Accept, Hello, Offer};
 use super::timer::Rtt;
 use super::{MAX_WINDOW, USUAL_WINDOW};
+use crate::Assurance;
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::file::{Code, Fault};
 
@@ -28,7 +29,7 @@ enum State {
     OfferSent,
     Transferring(Box<Flight>),
     FinSent,
-    Done(Result<(), Fault>),
+    Done(Result<Assurance, Fault>),
 }
 
 #[derive(Debug)]
@@ -78,7 +79,7 @@ impl Sender {
     pub fn arrived(&self) -> Option<u64> {
         match &self.state {
             State::Transferring(it) => Some(self.offer.extent(it.arrived()).0.min(self.offer.size)),
-            State::FinSent | State::Done(Ok(())) => Some(self.offer.size),
+            State::FinSent | State::Done(Ok(_)) => Some(self.offer.size),
             _ => None,
         }
     }
@@ -88,7 +89,7 @@ impl Sender {
         self.skipped
     }
 
-    pub fn outcome(&self) -> Option<&Result<(), Fault>> {
+    pub fn outcome(&self) -> Option<&Result<Assurance, Fault>> {
         if let State::Done(outcome) = &self.state { Some(outcome) } else { None }
     }
 
@@ -115,7 +116,7 @@ impl Sender {
 
     fn handle_frame(&mut self, now: Instant, frame: Frame) -> Result<(), Fault> {
         match (&mut self.state, frame) {
-            (_, Frame::Abort(abort)) => return Err(abort.fault()),
+            (_, Frame::Abort(abort)) => return Err(theirs(abort.fault())),
             (_, Frame::Ping { seq, echo }) => self.reply = Some(Frame::Pong { seq, echo }),
             (State::Transferring(flight), Frame::Pong { seq, .. }) if seq == self.ping.0 => {
                 flight.rtt.sample(now - self.ping.1);
@@ -130,11 +131,13 @@ impl Sender {
                 }
             }
             (State::Transferring(flight), Frame::Nack(spans)) => flight.handle_nack(now, &spans),
-            (State::FinSent, Frame::FinAck { verified, digest }) => {
+            (State::FinSent, Frame::FinAck { verified, unchecked, digest }) => {
                 let cause = "what arrived does not match the file's digest";
                 let good = verified && digest == self.offer.digest;
-                self.state =
-                    State::Done(good.then_some(()).ok_or(Fault::new(Code::BAD_DIGEST, cause)));
+                let assurance = if unchecked { Assurance::Delivered } else { Assurance::Verified };
+                self.state = State::Done(
+                    good.then_some(assurance).ok_or(Fault::new(Code::BAD_DIGEST, cause)),
+                );
             }
             // Copies of earlier answers, which the network or our own repeats have made.
             (_, Frame::Hello(_) | Frame::Pong { .. })
@@ -178,7 +181,7 @@ impl Sender {
 
     fn handle_accept(&mut self, now: Instant, accept: Accept) {
         if !accept.accepted {
-            self.state = State::Done(Err(accept.fault()));
+            self.state = State::Done(Err(theirs(accept.fault())));
             return;
         }
         let held = accept.held.filter(|_| accept.resumable).unwrap_or_default();
@@ -253,6 +256,11 @@ impl Sender {
         let wanted = !self.fragile && self.outcome().is_none();
         wanted.then(|| self.heard.max(self.ping.1) + PING_INTERVAL)
     }
+}
+
+/// Only our own user can cancel, which also drops the files that were to follow.
+fn theirs(fault: Fault) -> Fault {
+    if fault.code == Code::CANCELLED { Fault { code: Code::CONFLICT, ..fault } } else { fault }
 }
 
 fn broken(flaw: &str) -> Fault {

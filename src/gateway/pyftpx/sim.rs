@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::frame::Frame;
-use super::messages::{Offer, SHA256};
+use super::messages::{Hello, Offer, SHA256};
 use super::receiver::{Receiver, Step};
 use super::sender::Sender;
+use crate::Assurance;
 use crate::transfer::Hasher;
 use crate::wire::file::{Algorithm, Code, Fault};
 
@@ -38,6 +39,8 @@ struct World {
     written: Vec<u8>,
     writes: VecDeque<(Instant, usize)>,
     most_unwritten: usize,
+    /// How well the destination keeps a file.
+    assurance: Assurance,
     committed: bool,
     chunks_sent: usize,
 }
@@ -71,6 +74,7 @@ impl World {
             written: Vec::new(),
             writes: VecDeque::new(),
             most_unwritten: 0,
+            assurance: Assurance::Verified,
             committed: false,
             chunks_sent: 0,
         }
@@ -114,7 +118,7 @@ impl World {
                 Step::Commit(claimed) => {
                     let digest = sha256(&self.written);
                     self.committed = claimed == digest;
-                    self.receiver.handle_verdict(self.committed, digest);
+                    self.receiver.handle_verdict(self.committed.then_some(self.assurance), digest);
                 }
                 Step::Abandon(_) => {}
             }
@@ -131,7 +135,7 @@ impl World {
     }
 
     /// Jumps from one event to the next until the sender ends.
-    fn run(&mut self) -> Result<(), Fault> {
+    fn run(&mut self) -> Result<Assurance, Fault> {
         loop {
             self.turn_sender();
             self.turn_receiver();
@@ -153,7 +157,7 @@ impl World {
 
     #[track_caller]
     fn delivers(&mut self, seed: u64) {
-        assert_eq!(self.run(), Ok(()), "seed {seed}");
+        assert_eq!(self.run(), Ok(self.assurance), "seed {seed}");
         assert!(self.committed && self.written == self.source, "seed {seed}");
     }
 }
@@ -202,6 +206,38 @@ fn a_source_that_changes_fails_the_digest() {
     let mut world = World::new(0, 5000, ROUGH);
     world.source[4321] ^= 1;
     assert_eq!(world.run().unwrap_err().code, Code::BAD_DIGEST);
+}
+
+#[test]
+fn a_file_that_a_far_node_has_not_checked_is_not_called_verified() {
+    World { assurance: Assurance::Delivered, ..World::new(0, 5000, ROUGH) }.delivers(0);
+}
+
+#[test]
+fn a_receiver_that_cancels_is_not_taken_for_the_user() {
+    let mut world = World::new(0, 5000, Weather::default());
+    world.receiver.abort(Fault::cancelled());
+    assert_eq!(world.run().unwrap_err().code, Code::CONFLICT);
+}
+
+#[test]
+fn a_silent_sender_has_deserted_only_when_it_is_its_turn() {
+    let World { now, mut receiver, source, .. } = World::new(0, 1, Weather::default());
+    let (algorithm, digest) = (SHA256.into(), sha256(&source).to_vec());
+    let offer = Offer { size: 1, chunk_bytes: 1, chunks: 1, algorithm, digest, ..Offer::default() };
+    let later = now + Duration::from_secs(2);
+    let deserted_after = |receiver: &mut Receiver, frame: Frame| {
+        receiver.handle_datagram(now, &frame.datagram(TRANSFER));
+        while receiver.poll_transmit(now).is_some() {}
+        receiver.is_deserted(later)
+    };
+    deserted_after(&mut receiver, Frame::Hello(Hello::ours(1200, None)));
+    assert!(!deserted_after(&mut receiver, Frame::Offer(offer.clone())));
+    receiver.handle_opened(0, true);
+    assert!(receiver.is_deserted(later) && !receiver.is_deserted(now));
+    assert!(!deserted_after(&mut receiver, Frame::Data { seq: 0, offset_low: 0, chunk: &source }));
+    receiver.handle_written(now, 1);
+    assert!(!deserted_after(&mut receiver, Frame::Fin { last: 0, digest: offer.digest }));
 }
 
 #[test]

@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
 
+use super::PROTOCOL;
 use super::messages::Offer;
 use super::receiver::Step;
+use crate::Assurance;
 use crate::gateway::{self, Arrival, Intake};
 use crate::wire::file::{Code, Digest, Fault, FilePath};
 
 pub enum Report {
     Opened { held: u64, resumable: bool },
     Written(usize),
-    Verdict { verified: bool, digest: [u8; 32] },
+    Verdict { kept: Option<Assurance>, digest: [u8; 32] },
     Failed(Fault),
 }
 
@@ -24,7 +26,7 @@ pub fn translate(offer: &Offer, peer: IpAddr) -> Result<gateway::Offer, Fault> {
     let folder = hint.strip_suffix(&offer.name).filter(|it| it.is_empty() || it.ends_with('/'));
     let digest = offer.digest[..].try_into().expect("the receiver has checked its length");
     Ok(gateway::Offer {
-        protocol: "pyftpx",
+        protocol: PROTOCOL,
         peer,
         path: FilePath::new(folder.unwrap_or(hint), &offer.name)?,
         size: offer.size,
@@ -66,10 +68,10 @@ fn commit(mut arrival: Arrival, claimed: &[u8]) -> Result<Report, Fault> {
     let digest = *arrival.digest()?.parts().1;
     if digest != claimed {
         arrival.abandon(&Fault::new(Code::BAD_DIGEST, "the file does not match the digest in FIN"));
-        return Ok(Report::Verdict { verified: false, digest });
+        return Ok(Report::Verdict { kept: None, digest });
     }
     match arrival.finish() {
         Err(fault) if fault.code != Code::BAD_DIGEST => Err(fault),
-        outcome => Ok(Report::Verdict { verified: outcome.is_ok(), digest }),
+        outcome => Ok(Report::Verdict { kept: outcome.ok(), digest }),
     }
 }
