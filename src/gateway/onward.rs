@@ -136,9 +136,13 @@ fn fault_of(error: Error) -> Fault {
         ErrorKind::Busy => Code::TOO_MANY,
         ErrorKind::TooLarge => Code::TOO_LARGE,
         ErrorKind::Unreachable | ErrorKind::NotFound | ErrorKind::TimedOut => Code::UNAVAILABLE,
+        // The far node lost a part of the stream. We cannot go back, but the sender can.
+        ErrorKind::Changed => Code::UNAVAILABLE,
         _ => Code::INTERNAL,
     };
-    Fault::new(code, error.to_string())
+    // The sender adds its own next step.
+    let message = error.to_string();
+    Fault::new(code, message.rsplit_once("; try again").map_or(&*message, |(cause, _)| cause))
 }
 
 #[cfg(test)]

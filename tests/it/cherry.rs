@@ -217,7 +217,7 @@ fn addresses_sizes_and_concurrent_transfers_are_limited() {
     let rig = Rig::new();
     rig.write("a.zip", "x");
     let closed = gateway(&rig, &["--allow", "192.0.2.0/24,::1"]);
-    send(&rig, closed.address(), &["a.zip"]).fails(1, "connection was lost");
+    send(&rig, closed.address(), &["a.zip"]).fails(1, "does not allow");
     closed.wait_for_log("turned 127.0.0.1 away");
     let limits = ["--set", "file.max_size_bytes=9", "--set", "file.max_concurrent=1"];
     let open = gateway(&rig, &[&limits[..], &["--allow", "127.0.0.1"]].concat());

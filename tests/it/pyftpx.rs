@@ -236,6 +236,21 @@ fn a_send_outlives_a_restart_of_the_gateway() {
 }
 
 #[test]
+fn a_send_through_a_gateway_outlives_a_far_node_that_is_killed() {
+    let (rig, bytes) = (Rig::new(), content(1 << 20));
+    let hub = rig.hub("root", &[]);
+    let first = rig.serve(&hub, "in", &[]);
+    let into = ["--into", "in:", "--hub", hub.address(), "--name", "door"];
+    let gateway = gateway_on(&rig, "127.0.0.1:0", &into);
+    rig.write("f", &bytes);
+    let (mut sending, detour) = stuck_send(&rig, &gateway);
+    drop(first);
+    let _second = rig.serve(&hub, "in", &[]);
+    detour.lock().unwrap().1 = u32::MAX;
+    assert!(sending.wait().unwrap().success() && rig.holds("in/f", &bytes));
+}
+
+#[test]
 fn a_send_that_resumed_from_wrong_bytes_starts_afresh() {
     let (rig, bytes) = (Rig::new(), content(3000));
     let gateway = gateway(&rig, &[]);

@@ -92,7 +92,7 @@ impl Call<'_> {
     }
 
     /// A receiver that hung up may have said why, and one that is still there is told.
-    fn give_up(&mut self, fault: Fault) -> Result<Assurance, Fault> {
+    fn give_up(&mut self, mut fault: Fault) -> Result<Assurance, Fault> {
         if self.listen(Duration::ZERO).is_ok()
             && let Step::Done(outcome) = self.sender.poll(Instant::now())
         {
@@ -101,6 +101,8 @@ impl Call<'_> {
         if let Some(message) = self.sender.cancellation(&fault) {
             // Closing the connection says as much, should this fail.
             let _ = self.socket.send(&message.encode(), || Err(Fault::cancelled()));
+        } else if fault.is_outage() {
+            fault.cause += " at once, as happens to an address that the receiver does not allow";
         }
         Err(fault)
     }

@@ -65,8 +65,7 @@ impl Found {
         };
         let mut addresses: Vec<_> = service.addresses.iter().map(address).collect();
         addresses.sort_by_key(rank);
-        let name = service.fullname.strip_suffix(SERVICE).unwrap_or(&service.fullname);
-        let name = name.strip_suffix('.').unwrap_or(name).into();
+        let name = mdns_sd::instance_name_unescaped(&service.fullname);
         let platform = service.get_property_val_str("platform").map(String::from);
         (!addresses.is_empty()).then_some(Self { name, platform, addresses })
     }
@@ -104,6 +103,15 @@ pub fn discover(time: Duration) -> Result<Vec<Found>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_is_shown_as_it_was_given() {
+        let service = ServiceInfo::new(SERVICE, "nas.example", "h.local.", "192.0.2.7", 1, None);
+        assert_eq!(
+            Found::new(&service.unwrap().as_resolved_service()).unwrap().name,
+            "nas.example"
+        );
+    }
 
     #[test]
     fn ipv4_is_preferred_and_link_local_addresses_come_last_in_their_family() {

@@ -198,7 +198,11 @@ impl Sender {
     /// The next datagram other than DATA. Call it until it gives none, and then [`Self::poll_chunk`].
     pub fn poll_control(&mut self, now: Instant) -> Option<Vec<u8>> {
         if now >= self.heard + SILENCE_LIMIT {
-            self.abort(timed_out("the receiver did not answer", SILENCE_LIMIT));
+            let mut fault = timed_out("the receiver did not answer", SILENCE_LIMIT);
+            if let State::HelloSent = self.state {
+                fault.cause += ", as happens to an address that it does not allow";
+            }
+            self.abort(fault);
         } else if now >= self.advanced + STALL_LIMIT {
             self.abort(timed_out("the receiver took nothing", STALL_LIMIT));
         }

@@ -243,5 +243,6 @@ fn a_silent_sender_has_deserted_only_when_it_is_its_turn() {
 #[test]
 fn a_dead_path_ends_in_a_timeout() {
     let mut world = World::new(0, 5000, Weather { loss: 1.0, ..ROUGH });
-    assert_eq!(world.run().unwrap_err().code, Code::TIMED_OUT);
+    let fault = world.run().unwrap_err();
+    assert!(fault.code == Code::TIMED_OUT && fault.cause.contains("does not allow"), "{fault}");
 }
