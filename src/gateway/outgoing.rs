@@ -1,6 +1,5 @@
 //! A file on its way out: its digest, its bytes, the rate limit, progress and cancellation.
 
-use std::cell::Cell;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -8,6 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crate::node::Throttle;
+use crate::pace::Sieve;
 use crate::store::{Meter, Source, disk_fault};
 use crate::wire::file::{Algorithm, Code, Digest, Fault, Name};
 use crate::{Assurance, Event, Phase, Progress, TransferOptions, Transferred};
@@ -21,7 +21,7 @@ pub struct Outgoing<'a> {
     pub digest: Digest,
     options: &'a TransferOptions,
     throttle: Option<Throttle>,
-    reported: Cell<Option<(Phase, Instant)>>,
+    reported: Sieve<Phase>,
 }
 
 impl<'a> Outgoing<'a> {
@@ -46,7 +46,7 @@ impl<'a> Outgoing<'a> {
             source.digest(Algorithm::Sha256, &meter)
         })?;
         let throttle = options.bytes_per_second.map(Throttle::new);
-        Ok(Self { name, source, digest, options, throttle, reported: Cell::new(None) })
+        Ok(Self { name, source, digest, options, throttle, reported: Sieve::default() })
     }
 
     /// Opens a regular file, and gives the name that it travels under.
@@ -92,8 +92,7 @@ impl<'a> Outgoing<'a> {
 
     /// Fails once the user has cancelled. Call it at least five times a second.
     pub fn progress(&self, phase: Phase, done: u64) -> Result<(), Fault> {
-        if self.reported.get().is_none_or(|it| it.0 != phase || it.1.elapsed() >= REPORT_INTERVAL) {
-            self.reported.set(Some((phase, Instant::now())));
+        if self.reported.passes(phase, Instant::now(), REPORT_INTERVAL) {
             self.options.report(Progress { phase, ..Progress::moving(done, self.source.size()) });
         }
         if self.options.manner.cancel.is_cancelled() { Err(Fault::cancelled()) } else { Ok(()) }
