@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
+use std::time::Instant;
 
 use serde_json::Value;
 
@@ -122,12 +123,14 @@ fn the_json_log_has_a_line_for_each_login_decision_and_transfer_and_no_permit() 
 fn one_peer_can_neither_flood_the_log_nor_hide_another() {
     let rig = Rig::new();
     let hub = rig.hub("hub", &["--dir", "share"]);
-    let paths = vec!["hub:absent"; 3000];
+    let (paths, started) = (vec!["hub:absent"; 2000], Instant::now());
     rig.run(&hub, &[&["stat"], &paths[..]].concat());
     rig.run(&hub, &["ls", "--name", "other", "hub:"]).ok();
     hub.wait_for_log("allowed list for other");
     hub.wait_for_log("lines that came too fast");
-    assert!(hub.log().lines().count() < 2000);
+    let lines = hub.log().matches("allowed list for client").count();
+    // A burst of 500, and then 20 a second.
+    assert!((500..=501 + started.elapsed().as_millis() as usize / 50).contains(&lines), "{lines}");
 }
 
 #[test]

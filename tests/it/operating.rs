@@ -66,12 +66,12 @@ fn a_full_hub_says_so_and_has_room_again_when_a_link_ends() {
 #[test]
 fn requests_beyond_the_limit_are_refused_and_waited_out() {
     let rig = Rig::new();
-    let hub = limited(&rig, "limit.requests_per_sec=40");
-    let folders: Vec<_> = (0..50).map(|number| format!("hub:{number}")).collect();
+    let hub = limited(&rig, "limit.requests_per_sec=2");
+    let folders: Vec<_> = (0..8).map(|number| format!("hub:{number}")).collect();
     Ran::of(rig.client(&hub, &["mkdir"]).args(folders)).ok();
     assert!(
         metric(&hub, "refusals_total{reason=\"requests_per_sec") > 0.0
-            && rig.at("share/49").is_dir()
+            && rig.at("share/7").is_dir()
     );
 }
 
