@@ -11,11 +11,11 @@ use axum::http::uri::Authority;
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use serde_json::json;
 use tokio::task::spawn_blocking;
 
-use super::{Token, metrics};
+use super::{Place, Token, metrics};
 use crate::api::Probe;
 use crate::plane::relay::CoreStats;
 
@@ -86,12 +86,21 @@ fn verdict(fault: Option<&str>) -> (StatusCode, String) {
     })
 }
 
-async fn health(State(probe): State<Probe>) -> impl IntoResponse {
-    let alive = spawn_blocking(move || probe.is_alive()).await.unwrap_or(false);
-    verdict((!alive).then_some("the control thread does not answer"))
+/// The question outlasts a caller that hangs up, so it keeps the caller's place. Otherwise nothing
+/// would limit how many wait for a control thread that is behind.
+async fn ask<T: Send + 'static>(
+    place: Place,
+    question: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    spawn_blocking(move || (question(), place).0).await.ok()
 }
 
-async fn status(State(probe): State<Probe>) -> Response {
+async fn health(State(probe): State<Probe>, Extension(place): Extension<Place>) -> Response {
+    let alive = ask(place, move || probe.is_alive()).await.unwrap_or(false);
+    verdict((!alive).then_some("the control thread does not answer")).into_response()
+}
+
+async fn status(State(probe): State<Probe>, Extension(place): Extension<Place>) -> Response {
     let core = |it: &CoreStats| {
         json!({
             "links": it.links.get(),
@@ -108,7 +117,7 @@ async fn status(State(probe): State<Probe>) -> Response {
         "unready": probe.unready(),
         "cores": probe.relay.stats().iter().map(core).collect::<Vec<_>>(),
     });
-    let Ok(Some(roll)) = spawn_blocking(move || probe.roll()).await else {
+    let Some(Some(roll)) = ask(place, move || probe.roll()).await else {
         return verdict(Some("the control thread does not answer")).into_response();
     };
     status["branch"] = json!(roll);

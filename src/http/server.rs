@@ -9,17 +9,19 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use rustls::ServerConfig;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Runtime;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 
+use super::Setbacks;
 use crate::error::{Error, Result};
 
 /// For a TLS handshake, and for the head of each request.
 const HEAD_LIMIT: Duration = Duration::from_secs(10);
-/// After a failure to accept, which may last.
-const PAUSE: Duration = Duration::from_millis(50);
+/// A peer that takes none of what is written for this long loses its connection, and so its place.
+const STALL_LIMIT: Duration = Duration::from_secs(60);
 
 /// An extension of every request. Its connection counts against the limit while a clone lives, so
 /// a handler that upgrades the connection should keep one.
@@ -33,8 +35,15 @@ pub struct Server {
 }
 
 pub fn bind(address: &str) -> Result<TcpListener> {
-    let bound = TcpListener::bind(address).and_then(|it| it.set_nonblocking(true).map(|()| it));
+    let bound = listen(address, STALL_LIMIT);
     bound.map_err(|cause| Error::io(format!("cannot listen on {address}"), cause))
+}
+
+fn listen(address: &str, stall_limit: Duration) -> std::io::Result<TcpListener> {
+    let listener = TcpListener::bind(address)?;
+    // Its connections inherit this. hyper has no time limit on writing.
+    SockRef::from(&listener).set_tcp_user_timeout(Some(stall_limit))?;
+    listener.set_nonblocking(true).map(|()| listener)
 }
 
 impl Server {
@@ -69,11 +78,14 @@ async fn accept(
     router: Router,
     most: usize,
 ) {
-    let places = Arc::new(Semaphore::new(most));
+    let (places, mut setbacks) = (Arc::new(Semaphore::new(most)), Setbacks::default());
     while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((socket, _)) = listener.accept().await else {
-            tokio::time::sleep(PAUSE).await;
-            continue;
+        let socket = match listener.accept().await {
+            Ok((socket, _)) => socket,
+            Err(cause) => {
+                setbacks.wait_out(cause).await;
+                continue;
+            }
         };
         // Without it, answers only come a little later.
         let _ = socket.set_nodelay(true);
@@ -94,5 +106,30 @@ async fn converse(socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, 
         builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router));
     if let Err(cause) = connection.with_upgrades().await {
         tracing::debug!("an HTTP connection ended: {cause}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::net::TcpStream;
+
+    use axum::routing::get;
+
+    use super::*;
+
+    #[test]
+    fn a_peer_that_does_not_read_gives_up_its_place() {
+        let listener = listen("127.0.0.1:0", Duration::from_millis(500)).unwrap();
+        let router = Router::new().route("/", get(async || vec![0_u8; 64 << 20]));
+        let server = Server::start(listener, None, router, 1).unwrap();
+        let [_stalled, mut next] = [(); 2].map(|()| {
+            let mut socket = TcpStream::connect(server.address).unwrap();
+            socket.write_all(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n").map(|()| socket).unwrap()
+        });
+        let mut start = [0; 12];
+        next.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        next.read_exact(&mut start).unwrap();
+        assert_eq!(&start, b"HTTP/1.1 200");
     }
 }

@@ -43,10 +43,11 @@ fn metrics_count_what_was_relayed_and_what_was_dropped() {
     let _nas = rig.serve(&hub, "nas", &[]);
     rig.write("f", content(SIZE as usize));
     rig.run(&hub, &["send", "--chunk-bytes", "512K", "f", "nas:"]).ok();
-    assert!((SIZE..SIZE * 1.01).contains(&metric(&hub, "relayed_bytes_total")));
-    assert!(
-        metric(&hub, "spliced_bytes_total") > SIZE / 2.0 && metric(&hub, "frames_total") > 16.0
-    );
+    // How much is spliced depends on timing, and a frame may be counted after it has left.
+    wait_for("the bytes to be counted", || metric(&hub, "relayed_bytes_total") >= SIZE);
+    assert!(metric(&hub, "relayed_bytes_total") < SIZE * 1.01);
+    let [spliced, copied] = ["spliced_bytes", "copied_bytes"].map(|it| metric(&hub, it));
+    assert!(spliced > 0.0 && spliced + copied >= SIZE && metric(&hub, "frames_total") > 16.0);
     assert!(
         metric(&hub, "logins_total") == 2.0 && metric(&hub, "control_latency_seconds_count") > 2.0
     );
