@@ -1,6 +1,6 @@
 //! Prints each file that arrives, from a broker's events.
 //!
-//! `cargo run --example subscriber -- tcp://127.0.0.1:9100`
+//! `cargo run --example subscriber -- tcp://127.0.0.1:9200`
 
 use ringhaul::fleximq::{Client, Kind};
 

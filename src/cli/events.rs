@@ -8,7 +8,7 @@ use clap::Args;
 use super::args::Common;
 use super::{Failure, Outcome};
 use crate::dial::Backoff;
-use crate::fleximq::{Client, Kind, Publisher, Url, json_line};
+use crate::fleximq::{Client, Hearing, Kind, Publisher, Url, json_line};
 use crate::{Error, ErrorKind, Settings};
 
 #[derive(Args)]
@@ -45,7 +45,8 @@ pub fn run(args: EventsArgs) -> Outcome {
     let (settings, output) = (common.settings()?, common.output);
     let login = Client::login_in(&settings).map_err(Failure::usage)?;
     let subscribe = || {
-        let mut client = Client::join(&url, login.clone(), &settings.tls).map_err(advise)?;
+        let mut client =
+            Client::join(&url, login.clone(), &settings.tls, Hearing::Everyone).map_err(advise)?;
         topics.iter().try_for_each(|topic| client.subscribe(topic))?;
         output.note(format!("subscribed to {} at {url}", topics.join(", ")));
         Ok::<_, Error>(client)
@@ -80,6 +81,7 @@ pub fn run(args: EventsArgs) -> Outcome {
 fn advise(error: Error) -> Error {
     let next = match error.kind() {
         ErrorKind::Denied => "set events.login to one of the broker's logins",
+        ErrorKind::Busy => "try again later",
         _ => "check that `ringhaul broker` listens there",
     };
     Error::new(error.kind(), format!("{error}; {next}"))

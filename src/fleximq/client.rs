@@ -2,14 +2,16 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::runtime::{Handle, Runtime};
 use tokio::sync::mpsc::{self, Receiver, Sender};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::frame::{self, Frame, MOST_BYTES};
+use super::frame::{self, Frame, MOST_BYTES, MOST_HEADER_BYTES};
 use super::header::{self, Header, ReqRep};
 use super::message::{BROKER, Fault, Kind, Message, UNASSIGNED, now_ms, status};
 use super::transport::{self, Inlet, Outlet};
@@ -26,8 +28,21 @@ const KEEPALIVE: Duration = Duration::from_secs(20);
 const DEAD: Duration = Duration::from_secs(60);
 /// Messages on their way to and from the thread.
 const QUEUED_MESSAGES: usize = 256;
+/// Of those on their way from it. A larger one goes alone.
+const QUEUED_BYTES: usize = 4 << 20;
 /// What may arrive, to be received later, while a call waits for its own answer.
 const HELD_BYTES: usize = 64 << 20;
+
+/// Whose messages a client is given.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Hearing {
+    Everyone,
+    /// For one that only publishes, so that others can neither fill its memory nor hold it up.
+    Broker,
+}
+
+/// A message, and its part of [`QUEUED_BYTES`].
+type Arrival = Result<(Message, OwnedSemaphorePermit)>;
 
 /// A connection to a fleximq broker.
 ///
@@ -36,7 +51,7 @@ const HELD_BYTES: usize = 64 << 20;
 /// took it. A client does not reconnect.
 ///
 /// ```no_run
-/// let mut client = ringhaul::fleximq::Client::connect("tcp://127.0.0.1:9100", None)?;
+/// let mut client = ringhaul::fleximq::Client::connect("tcp://127.0.0.1:9200", None)?;
 /// client.subscribe("file.*")?;
 /// println!("{:?}", client.receive()?.topic());
 /// # Ok::<(), ringhaul::Error>(())
@@ -44,7 +59,7 @@ const HELD_BYTES: usize = 64 << 20;
 pub struct Client {
     id: u32,
     outgoing: Sender<Bytes>,
-    incoming: Receiver<Result<Message>>,
+    incoming: Receiver<Arrival>,
     held: VecDeque<Message>,
     held_bytes: usize,
     /// Tells the answer to each request and flush from those to earlier ones.
@@ -66,7 +81,7 @@ impl Client {
     /// Joins the broker at a `tcp://`, `ipc://`, `ws://` or `wss://` URL. A program that the broker
     /// has spawned gives `stdio://`, and must then leave stdin and stdout alone.
     pub fn connect(url: &str, login: Option<Login>) -> Result<Self> {
-        Self::join(&url.parse()?, login, &TlsSettings::default())
+        Self::join(&url.parse()?, login, &TlsSettings::default(), Hearing::Everyone)
     }
 
     /// The login of `events.login`.
@@ -75,7 +90,12 @@ impl Client {
         login.map_err(|error| Error::invalid(format!("events.login: {error}")))
     }
 
-    pub(crate) fn join(url: &Url, auth: Option<Login>, tls: &TlsSettings) -> Result<Self> {
+    pub(crate) fn join(
+        url: &Url,
+        auth: Option<Login>,
+        tls: &TlsSettings,
+        hearing: Hearing,
+    ) -> Result<Self> {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).thread_name("fleximq").enable_all().build();
         let runtime = runtime.map_err(|cause| Error::io("cannot start a thread", cause))?;
@@ -96,7 +116,7 @@ impl Client {
         handle.spawn(write(id, outlet, to_write));
         let answers = outgoing.clone();
         handle.spawn(async move {
-            let ended = read(id, inlet, &answers, &arrived).await;
+            let ended = read(id, inlet, &answers, &arrived, hearing).await;
             drop(arrived.send(Err(ended.err().unwrap_or_else(lost))).await);
         });
         let held = VecDeque::new();
@@ -173,11 +193,13 @@ impl Client {
         // Keepalives carry the real time, so no PONG of theirs is taken for this one.
         self.serial += 1;
         let serial = self.serial;
-        self.send(Kind::Ping, &Header::alive(serial, None), &[])?;
-        self.wait(PATIENCE, |it| it.kind == Kind::Pong && it.header.timestamp() == serial)?;
+        // If it cannot be sent the connection has ended, and waiting finds out why.
+        let sent = self.send(Kind::Ping, &Header::alive(serial, None), &[]);
+        let answer =
+            self.wait(PATIENCE, |it| it.kind == Kind::Pong && it.header.timestamp() == serial);
         let refusal = |it: &Message| it.kind == Kind::Reply && it.sender == BROKER;
         let found = self.held.iter().position(refusal).and_then(|at| self.release(at));
-        found.map_or(Ok(()), |it| Err(refused(it.status(), &it.payload)))
+        found.map_or(answer.and(sent), |it| Err(refused(it.status(), &it.payload)))
     }
 
     /// Waits for the next message. An error means that the connection has ended.
@@ -198,8 +220,13 @@ impl Client {
     }
 
     fn send(&self, kind: Kind, header: &Header, payload: &[u8]) -> Result<()> {
-        let sending =
-            self.outgoing.send_timeout(frame::encode(kind, self.id, header, payload), DEAD);
+        let bytes = frame::encode(kind, self.id, header, payload);
+        // The broker would end the connection, and a reply's header is the asker's to choose.
+        if bytes.len() - payload.len() > frame::FIXED_BYTES + MOST_HEADER_BYTES {
+            let cause = format!("a topic, path or request id is too long for {}", kind.name());
+            return Err(Error::new(ErrorKind::TooLarge, cause));
+        }
+        let sending = self.outgoing.send_timeout(bytes, DEAD);
         self.handle.block_on(sending).map_err(|_| lost())
     }
 
@@ -213,7 +240,7 @@ impl Client {
         while self.held_bytes < HELD_BYTES {
             let left = limit.saturating_sub(started.elapsed());
             let next = self.handle.block_on(async { timeout(left, self.incoming.recv()).await });
-            let message = next.map_err(|_| late())?.ok_or_else(lost)??;
+            let (message, _) = next.map_err(|_| late())?.ok_or_else(lost)??;
             if wanted(&message) {
                 return Ok(message);
             } else if message.kind != Kind::Pong {
@@ -231,8 +258,9 @@ impl fmt::Debug for Client {
     }
 }
 
+/// The header is kept twice: decoded, and as it came.
 fn weight(message: &Message) -> usize {
-    size_of::<Message>() + message.payload.len()
+    size_of::<Message>() + 2 * message.header_bytes + message.payload.len()
 }
 
 fn ping(id: u32) -> Bytes {
@@ -258,8 +286,10 @@ async fn read(
     id: u32,
     mut inlet: Inlet,
     answers: &Sender<Bytes>,
-    arrived: &Sender<Result<Message>>,
+    arrived: &Sender<Arrival>,
+    hearing: Hearing,
 ) -> Result<()> {
+    let room = Arc::new(Semaphore::new(QUEUED_BYTES));
     loop {
         let deadline = Instant::now() + DEAD;
         let frame = match timeout(DEAD / 2, next(&mut inlet)).await {
@@ -287,7 +317,13 @@ async fn read(
             {
                 return Err(unreachable(refused(message.status(), &message.payload)));
             }
-            _ => arrived.send(Ok(message)).await.map_err(|_| lost())?,
+            _ if hearing == Hearing::Broker && message.sender != BROKER => {}
+            _ => {
+                let part =
+                    room.clone().acquire_many_owned(weight(&message).min(QUEUED_BYTES) as u32);
+                let part = part.await.map_err(|_| lost())?;
+                arrived.send(Ok((message, part))).await.map_err(|_| lost())?;
+            }
         }
     }
 }
@@ -322,9 +358,10 @@ fn refused(code: u16, payload: &[u8]) -> Error {
         status::UNAUTHORIZED | status::FORBIDDEN | status::BAD_AUTH => ErrorKind::Denied,
         status::NOT_FOUND | status::NO_CLIENT | status::NO_TOPIC => ErrorKind::NotFound,
         status::TOO_LARGE => ErrorKind::TooLarge,
-        status::JOIN_REJECTED | status::SUBSCRIPTION_FAILED | status::UNAVAILABLE => {
-            ErrorKind::Busy
-        }
+        status::JOIN_REJECTED
+        | status::SUBSCRIPTION_FAILED
+        | status::TOO_MANY
+        | status::UNAVAILABLE => ErrorKind::Busy,
         _ => ErrorKind::Invalid,
     };
     Error::new(
@@ -347,4 +384,26 @@ fn lost() -> Error {
 
 fn late() -> Error {
     Error::new(ErrorKind::TimedOut, "no answer came in time")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many of 16 broadcasts of 1 MiB the reader queues for a caller that takes none.
+    async fn queued(hearing: Hearing) -> usize {
+        let one = frame::encode(Kind::Broadcast, 1001, &Header::default(), &vec![0; 1 << 20]);
+        let (inlet, _) = transport::stream((std::io::Cursor::new(one.repeat(16)), Vec::new()));
+        let ((answers, _), (arrived, incoming)) =
+            (mpsc::channel(1), mpsc::channel(QUEUED_MESSAGES));
+        // The clock is asked only once the reader waits, which it does only for room.
+        let reading = tokio::task::unconstrained(read(1000, inlet, &answers, &arrived, hearing));
+        drop(timeout(Duration::ZERO, reading).await);
+        incoming.len()
+    }
+
+    #[tokio::test]
+    async fn what_others_send_is_queued_within_a_limit_and_not_at_all_for_a_publisher() {
+        assert_eq!([queued(Hearing::Everyone).await, queued(Hearing::Broker).await], [3, 0]);
+    }
 }

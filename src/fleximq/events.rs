@@ -5,7 +5,7 @@
 //! - An event is sent until the broker has confirmed it, so after a lost link it may come twice.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -15,13 +15,14 @@ use serde_json::{Map, Value};
 
 use super::header::{pack, parse};
 use super::message::now_ms;
-use super::{Client, Login, Message, Url};
+use super::{Client, Hearing, Login, Message, Url};
 use crate::dial::Backoff;
 use crate::error::Result;
 use crate::identity::random_hex;
 use crate::node::{Notice, Observer};
 use crate::plane::runtime::spawn_thread;
 use crate::settings::{Settings, TlsSettings};
+use crate::threads::lock;
 
 /// Events that are sent before the broker is asked to confirm them.
 const BATCH_EVENTS: usize = 1024;
@@ -79,7 +80,7 @@ impl Publisher {
 
 impl Drop for Publisher {
     fn drop(&mut self) {
-        self.shared.backlog().stopping = true;
+        lock(&self.shared.backlog).stopping = true;
         self.shared.ring();
         if self.ended.recv_timeout(FAREWELL) == Err(RecvTimeoutError::Timeout) {
             tracing::warn!("stopping before the broker has confirmed the last events");
@@ -94,17 +95,13 @@ impl Backlog {
 }
 
 impl Shared {
-    fn backlog(&self) -> MutexGuard<'_, Backlog> {
-        self.backlog.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn ring(&self) {
         // It fails if it has been rung already.
         let _ = self.bell.try_send(());
     }
 
     fn add(&self, notice: &Notice) {
-        let mut backlog = self.backlog();
+        let mut backlog = lock(&self.backlog);
         let number = *backlog.numbers.entry(notice.topic).and_modify(|it| *it += 1).or_insert(1);
         let payload = pack([
             ("source", Some(self.source.as_str().into())),
@@ -140,33 +137,42 @@ impl Courier {
     fn run(&mut self, url: &Url, login: Option<Login>, tls: &TlsSettings) {
         let (mut backoff, mut last_cause) = (Backoff::default(), String::new());
         loop {
-            let started = Instant::now();
-            let outcome = Client::join(url, login.clone(), tls).and_then(|client| {
-                tracing::info!("publishing events to {url}");
-                last_cause.clear();
-                self.deliver(client)
-            });
+            let (started, last_try) = (Instant::now(), lock(&self.shared.backlog).stopping);
+            if last_try && self.waiting() == 0 {
+                return;
+            }
+            let outcome =
+                Client::join(url, login.clone(), tls, Hearing::Broker).and_then(|client| {
+                    tracing::info!("publishing events to {url}");
+                    last_cause.clear();
+                    self.deliver(client)
+                });
             let Err(error) = outcome else { return };
+            if last_try {
+                let count = self.waiting();
+                return tracing::warn!("stopping with events not published ({count}): {error}");
+            }
             if std::mem::replace(&mut last_cause, error.to_string()) != last_cause {
                 tracing::warn!("keeping events for later: {error}");
             }
             backoff.held_for(started.elapsed());
             let until = Instant::now() + backoff.pause();
-            while Instant::now() < until {
-                if self.shared.backlog().stopping {
-                    return;
-                }
-                std::thread::sleep(LOOK.min(until.saturating_duration_since(Instant::now())));
+            while Instant::now() < until && !lock(&self.shared.backlog).stopping {
+                let _ = self.rung.recv_deadline(until);
             }
         }
+    }
+
+    fn waiting(&self) -> usize {
+        self.unconfirmed.len() + lock(&self.shared.backlog).events.len()
     }
 
     /// Gives `Ok` once the process is stopping and nothing is left.
     fn deliver(&mut self, mut client: Client) -> Result<()> {
         loop {
-            // Others may broadcast to us, and this is also how a lost link shows.
+            // This is how a lost link shows.
             while client.receive_within(Duration::ZERO)?.is_some() {}
-            let mut backlog = self.shared.backlog();
+            let mut backlog = lock(&self.shared.backlog);
             let room = BATCH_EVENTS - self.unconfirmed.len();
             self.unconfirmed.extend(std::iter::from_fn(|| backlog.pop()).take(room));
             let (dropped, stopping) = (std::mem::take(&mut backlog.dropped), backlog.stopping);

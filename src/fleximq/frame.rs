@@ -71,18 +71,16 @@ impl Frame {
         {
             (end, count) = (end + next, count + 1);
         }
-        // A slice keeps its whole block alive, which a queue would not count. So a small one is
-        // copied, once for all its receivers, and what follows a very large one moves out.
-        let bytes = if end < BLOCK_BYTES / 4 {
+        // A slice keeps its whole block alive, which a queue would not count. So it is copied, once
+        // for all its receivers, unless it is so large that what follows it can move out instead.
+        let bytes = if end <= 2 * BLOCK_BYTES {
             let copy = Bytes::copy_from_slice(&buffer[..end]);
             buffer.advance(end);
             copy
         } else {
-            buffer.split_to(end).freeze()
+            let rest = BytesMut::from(&buffer[end..]);
+            std::mem::replace(buffer, rest).freeze().slice(..end)
         };
-        if end > 2 * BLOCK_BYTES {
-            *buffer = BytesMut::from(&buffer[..]);
-        }
         Ok(Some(Self { bytes, count, header_end }))
     }
 
@@ -108,7 +106,8 @@ impl Frame {
     pub fn message(&self) -> Result<Message, Fault> {
         let kind = self.kind()?;
         let header = Header::decode(kind, self.header())?;
-        Ok(Message { kind, sender: self.sender(), header, payload: self.payload() })
+        let header_bytes = self.header().len();
+        Ok(Message { kind, sender: self.sender(), header, header_bytes, payload: self.payload() })
     }
 }
 

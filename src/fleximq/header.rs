@@ -14,6 +14,8 @@ const MOST_LEVELS: usize = 32;
 /// rmpv counts two for each level, and three for a string at the bottom.
 const DEPTH: usize = 2 * MOST_LEVELS + 3;
 const MOST_ROUTES: usize = 1024;
+/// A longer request id is not repeated, for the answer's header would be too large.
+const MOST_ECHOED_BYTES: usize = super::frame::MOST_HEADER_BYTES - 128;
 const FIELDS: [&str; 6] = ["routing", "reqrep", "topic", "status", "auth", "keepalive"];
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -143,7 +145,7 @@ pub(super) fn request_id(header: &[u8]) -> Option<String> {
     let value = parse(header).ok()?;
     let [reqrep] = fields(&value, ["reqrep"])?;
     let [id] = fields(reqrep?, ["id"])?;
-    text(id?)
+    text(id?).filter(|id| id.len() <= MOST_ECHOED_BYTES)
 }
 
 /// One value that fills `bytes`. No bytes are an empty map.

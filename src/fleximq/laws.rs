@@ -4,7 +4,7 @@ use bytes::BytesMut;
 
 use super::frame::{self, Frame};
 use super::header::{Header, request_id};
-use super::message::Kind;
+use super::message::{Kind, Message};
 
 const LIMIT: usize = 1 << 17;
 
@@ -19,7 +19,9 @@ pub fn stream(bytes: &[u8]) {
     assert!(singly.iter().all(|frame| frame.bytes.len() <= LIMIT));
     for message in singly.iter().filter_map(|frame| frame.message().ok()) {
         let again = frame::encode(message.kind, message.sender, &message.header, &message.payload);
-        assert_eq!(cut_all(&again, false)[0].message().as_ref(), Ok(&message));
+        let again = cut_all(&again, false)[0].message();
+        let again = again.map(|it| Message { header_bytes: message.header_bytes, ..it });
+        assert_eq!(again.as_ref(), Ok(&message));
         super::json_line(&message);
     }
     request_id(bytes);
@@ -42,8 +44,8 @@ mod tests {
     use proptest::sample::Index;
 
     use super::*;
+    use crate::fleximq::Login;
     use crate::fleximq::header::ReqRep;
-    use crate::fleximq::{Login, Message};
 
     fn messages() -> impl Strategy<Value = Vec<Message>> {
         let parts =
@@ -64,7 +66,8 @@ mod tests {
                 }
                 _ => Header::on(&word),
             };
-            Message { kind, sender: 1000, header, payload: payload.into() }
+            let header_bytes = header.encode().len();
+            Message { kind, sender: 1000, header, header_bytes, payload: payload.into() }
         });
         vec(message, 1..8)
     }

@@ -101,6 +101,8 @@ pub struct Message {
     pub(super) kind: Kind,
     pub(super) sender: u32,
     pub(super) header: Header,
+    /// The header's length as it came.
+    pub(super) header_bytes: usize,
     pub(super) payload: Bytes,
 }
 

@@ -12,11 +12,13 @@ mod header;
 pub(crate) mod laws;
 mod login;
 mod message;
+mod ration;
 mod transport;
 mod url;
 
 pub(crate) use broker::Broker;
 pub use client::Client;
+pub(crate) use client::Hearing;
 pub(crate) use events::{Publisher, json_line};
 pub use login::Login;
 pub use message::{Kind, Message};

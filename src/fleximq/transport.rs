@@ -7,7 +7,7 @@ use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -17,17 +17,24 @@ use tokio_rustls::TlsConnector;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::CapacityError;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame as WebFrame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
 use tokio_tungstenite::tungstenite::{Error as WebError, Message as WebMessage};
 
 use super::Url;
 use super::frame::{self, BLOCK_BYTES, MOST_BYTES};
-use super::message::Fault;
+use super::message::{Fault, status};
+use super::ration::{RATION_BYTES, Ration};
 use crate::dial::{Address, Scheme};
 use crate::plane::tls::Trust;
 use crate::settings::TlsSettings;
 
 /// A connection reads this much at once, until it shows that it has more to say.
 const FIRST_READ_BYTES: usize = 4 << 10;
+/// tungstenite copies each frame that it writes, so a large message leaves in pieces.
+const FRAGMENT_BYTES: usize = 64 << 10;
+/// tungstenite answers each ping, and would keep the answers for a peer that does not read.
+const MOST_UNWRITTEN_BYTES: usize = 8 * FRAGMENT_BYTES;
 
 pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
@@ -37,7 +44,8 @@ pub(super) type Halves = (Inlet, Outlet);
 
 enum Source {
     Stream(Box<dyn AsyncRead + Send + Unpin>),
-    Web(SplitStream<Web>),
+    /// With what is left of the last message.
+    Web(SplitStream<Web>, Bytes, Ration),
 }
 
 pub(super) struct Inlet {
@@ -60,13 +68,15 @@ pub(super) fn stream(
     (Inlet::new(Source::Stream(Box::new(reader))), Outlet::Stream(Box::new(writer)))
 }
 
-pub(super) fn web(socket: Web) -> Halves {
+pub(super) fn web(socket: Web, ration: Ration) -> Halves {
     let (sink, source) = socket.split();
-    (Inlet::new(Source::Web(source)), Outlet::Web(sink))
+    (Inlet::new(Source::Web(source, Bytes::new(), ration)), Outlet::Web(sink))
 }
 
 pub(super) fn web_config(limit: usize) -> Option<WebSocketConfig> {
     let config = WebSocketConfig::default().read_buffer_size(4 * FIRST_READ_BYTES);
+    let config =
+        config.write_buffer_size(FRAGMENT_BYTES).max_write_buffer_size(MOST_UNWRITTEN_BYTES);
     Some(config.max_message_size(Some(limit)).max_frame_size(Some(limit)))
 }
 
@@ -91,7 +101,7 @@ pub(super) async fn dial(url: &Url, tls: &TlsSettings) -> io::Result<Halves> {
             let config = web_config(MOST_BYTES);
             let shaken =
                 tokio_tungstenite::client_async_with_config(plain.to_string(), socket, config);
-            Ok(web(shaken.await.map_err(io::Error::other)?.0))
+            Ok(web(shaken.await.map_err(io::Error::other)?.0, Ration::default()))
         }
     }
 }
@@ -111,32 +121,35 @@ impl Inlet {
         Self { source, buffer: BytesMut::new(), read_bytes: FIRST_READ_BYTES }
     }
 
-    /// Adds to the buffer, or gives `false` if the connection has ended. It may be cancelled.
+    /// The peer has joined.
+    pub fn trust(&self) {
+        if let Source::Web(.., ration) = &self.source {
+            ration.lift();
+        }
+    }
+
+    /// Adds at most a block to the buffer, or gives `false` if the connection has ended. It may be
+    /// cancelled.
     pub async fn fill(&mut self) -> Result<bool, Fault> {
         match &mut self.source {
             Source::Stream(reader) => {
                 if self.buffer.capacity() - self.buffer.len() < self.read_bytes / 2 {
                     self.buffer.reserve(self.read_bytes);
                 }
-                let count = reader.read_buf(&mut self.buffer).await.unwrap_or(0);
+                let mut block = (&mut self.buffer).limit(BLOCK_BYTES);
+                let count = reader.read_buf(&mut block).await.unwrap_or(0);
                 self.read_bytes = self.read_bytes.max(2 * count).min(BLOCK_BYTES);
-                return Ok(count > 0);
+                Ok(count > 0)
             }
-            Source::Web(messages) => match messages.next().await {
-                Some(Ok(WebMessage::Binary(bytes))) => self.buffer.extend_from_slice(&bytes),
-                Some(Ok(WebMessage::Text(_))) => {
-                    return Err(Fault::bad("WebSocket messages must be binary"));
+            Source::Web(messages, left, _) => {
+                if left.is_empty() {
+                    let Some(bytes) = binary(messages.next().await)? else { return Ok(false) };
+                    *left = bytes;
                 }
-                Some(Err(WebError::Capacity(CapacityError::MessageTooLong {
-                    max_size, ..
-                }))) => {
-                    return Err(frame::too_large(max_size));
-                }
-                Some(Ok(_)) => {}
-                Some(Err(_)) | None => return Ok(false),
-            },
+                self.buffer.extend_from_slice(&left.split_to(left.len().min(BLOCK_BYTES)));
+                Ok(true)
+            }
         }
-        Ok(true)
     }
 
     /// Reads to the end. Closing with bytes unread would reset the connection, and the peer might
@@ -147,6 +160,31 @@ impl Inlet {
             self.buffer.clear();
         }
     }
+}
+
+/// No bytes for a control message, and `None` at the end.
+fn binary(message: Option<Result<WebMessage, WebError>>) -> Result<Option<Bytes>, Fault> {
+    match message {
+        Some(Ok(WebMessage::Binary(bytes))) => Ok(Some(bytes)),
+        Some(Ok(WebMessage::Text(_))) => Err(Fault::bad("WebSocket messages must be binary")),
+        Some(Ok(_)) => Ok(Some(Bytes::new())),
+        Some(Err(WebError::Capacity(CapacityError::MessageTooLong { max_size, .. }))) => {
+            Err(frame::too_large(max_size))
+        }
+        Some(Err(WebError::Io(cause))) if cause.kind() == io::ErrorKind::QuotaExceeded => {
+            let cause = format!("{RATION_BYTES} bytes may come before a JOIN is answered");
+            Err(Fault::new(status::TOO_LARGE, cause))
+        }
+        Some(Err(_)) | None => Ok(None),
+    }
+}
+
+fn fragments(message: Bytes) -> impl Iterator<Item = WebMessage> {
+    (0..message.len()).step_by(FRAGMENT_BYTES).map(move |start| {
+        let end = message.len().min(start + FRAGMENT_BYTES);
+        let code = OpCode::Data(if start == 0 { Data::Binary } else { Data::Continue });
+        WebMessage::Frame(WebFrame::message(message.slice(start..end), code, end == message.len()))
+    })
 }
 
 impl Outlet {
@@ -167,8 +205,9 @@ impl Outlet {
             Self::Web(sink) => {
                 for mut run in batch.iter().cloned() {
                     while let Ok(Some((_, end))) = frame::measure(&run, usize::MAX) {
-                        let message = WebMessage::Binary(run.split_to(end));
-                        sink.feed(message).await.map_err(io::Error::other)?;
+                        for fragment in fragments(run.split_to(end)) {
+                            sink.feed(fragment).await.map_err(io::Error::other)?;
+                        }
                     }
                 }
                 sink.flush().await.map_err(io::Error::other)
@@ -182,5 +221,52 @@ impl Outlet {
             Self::Stream(mut writer) => drop(writer.shutdown().await),
             Self::Web(mut sink) => drop(sink.close().await),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::ready;
+
+    use tokio_tungstenite::tungstenite::protocol::Role;
+
+    use super::*;
+    use crate::fleximq::Kind;
+
+    /// Our halves, and a peer that takes no frame larger than a fragment.
+    async fn pair() -> (Halves, Web) {
+        let (ours, theirs) = tokio::io::duplex(1024);
+        let strict = WebSocketConfig::default().max_frame_size(Some(FRAGMENT_BYTES));
+        let ours = Web::from_raw_socket(Box::new(ours), Role::Server, web_config(MOST_BYTES)).await;
+        let peer = Web::from_raw_socket(Box::new(theirs), Role::Client, Some(strict)).await;
+        (web(ours, Ration::default()), peer)
+    }
+
+    #[tokio::test]
+    async fn a_large_message_is_written_and_read_in_pieces() {
+        let ((mut inlet, mut outlet), mut peer) = pair().await;
+        let large = [frame::encode(Kind::Broadcast, 1000, &Default::default(), &[7; 300 << 10])];
+        let (sent, got) = tokio::join!(outlet.send(&large), peer.next());
+        let got = sent.map(|()| got.unwrap().unwrap()).unwrap();
+        let (sent, filled) = tokio::join!(peer.send(got), inlet.fill());
+        assert!(sent.is_ok() && filled == Ok(true) && inlet.buffer.len() == BLOCK_BYTES);
+        assert!(inlet.fill().await == Ok(true) && inlet.buffer == large[0]);
+    }
+
+    #[tokio::test]
+    async fn pongs_do_not_pile_up_for_a_peer_that_does_not_read() {
+        const PINGS: usize = 2 * MOST_UNWRITTEN_BYTES / 125;
+        let ((mut inlet, mut outlet), mut peer) = pair().await;
+        for _ in 0..PINGS {
+            peer.send(WebMessage::Ping(vec![0; 125].into())).await.unwrap();
+            assert_eq!(inlet.fill().await, Ok(true));
+        }
+        let closing = async {
+            outlet.send(&[]).await.unwrap();
+            outlet.close().await;
+        };
+        let pongs = peer.take_while(|it| ready(it.as_ref().is_ok_and(WebMessage::is_pong)));
+        let ((), pongs) = tokio::join!(closing, pongs.count());
+        assert!((1..PINGS * 3 / 4).contains(&pongs), "{pongs}");
     }
 }

@@ -39,6 +39,7 @@ pub(super) const KEYS: &[Key] = keys! { v;
     "auth.register.require_approval", "" => auth.require_approval = Some(flag(v)?),
     "auth.role_perms", "" => auth.role_perms = role_perms(v)?,
     "auth.stock_hubs", "" => auth.stock_hubs = values::stock_hubs(v)?,
+    "broker.buffer_bytes", "512M" => broker.buffer_bytes = bytes(v, MIB..=1 << 50)?,
     "broker.clients", "1024" => broker.clients = count(v, 1..=1 << 20)?,
     "broker.join_timeout_sec", "10" => broker.join_timeout = duration(v)?,
     "broker.keepalive_sec", "30" => broker.keepalive = duration(v)?,

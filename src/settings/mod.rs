@@ -117,6 +117,7 @@ pub(crate) struct HttpSettings {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct BrokerSettings {
+    pub buffer_bytes: usize,
     pub clients: usize,
     pub join_timeout: Duration,
     pub keepalive: Duration,

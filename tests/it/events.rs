@@ -100,6 +100,30 @@ fn transfers_go_on_without_the_broker_and_what_was_dropped_shows_as_a_gap() {
     event(&rig, json!({"seq": 41, "path": "0"}));
 }
 
+#[test]
+fn a_node_that_stops_tries_the_broker_once_more_or_says_what_is_lost() {
+    let rig = Rig::new();
+    let (hub, url) = (rig.hub("hub", &[]), socket_url(&rig));
+    rig.write("note", "hello");
+    let [mut early, mut late] = ["early", "late"].map(|name| {
+        let node = rig.serve(&hub, name, &["--events", &url]);
+        rig.run(&hub, &["send", "note", &format!("{name}:")]).ok();
+        node.wait_for_log("received note");
+        node
+    });
+    assert!(early.terminate().success());
+    let log = early.log();
+    assert!(log.contains("events not published (1)") || log.contains("stopping before"), "{log}");
+    kill_process(Pid::from_child(&late.child), Signal::STOP).unwrap();
+    let (_broker, _events) = (broker(&rig, &[]), subscriber(&rig, &[]));
+    kill_process(Pid::from_child(&late.child), Signal::CONT).unwrap();
+    // On a busy machine its one second may run out, and then it must say so.
+    assert!(late.terminate().success());
+    if !late.log().contains("stopping before") {
+        event(&rig, json!({"source": "late", "path": "note"}));
+    }
+}
+
 /// A shell and all that it has started.
 struct Terminal(Child);
 

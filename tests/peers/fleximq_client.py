@@ -104,7 +104,7 @@ class Client:
 
     def receive(self) -> Message:
         version, kind, sender, reserved, length = BASE.unpack(self.take(BASE.size))
-        assert version == 1 and reserved == bytes(16)
+        assert version == 1 and reserved == bytes(16) and length <= 65_536
         header = msgpack.unpackb(self.take(length)) if length else {}
         return Message(kind, sender, header, self.take(int.from_bytes(self.take(8), "big")))
 

@@ -43,6 +43,7 @@ from fleximq_client import (
 LOGINS = "token:t0,basic:user:p:w,api_key:k0"
 TOKEN = {"auth": {"type": "token", "token": "t0"}}
 CHILDREN = 12
+SHORT_JOIN = "broker.join_timeout_sec=2"
 # A child of the broker that hands its stdin and stdout to this process, and lives while they are in use.
 LENDER = """import os, socket, sys
 s = socket.socket(socket.AF_UNIX); s.connect(sys.argv[1]); socket.send_fds(s, [b"x"], [0, 1])
@@ -103,7 +104,9 @@ def broker_on(program: str, scheme: str, settings: list[str]) -> Iterator[Broker
         if scheme == "stdio":
             listener = stack.enter_context(socket.create_server(f"{folder}/lend", family=socket.AF_UNIX))
             listener.settimeout(PATIENCE)
-            words = ["--spawn", shlex.join([sys.executable, "-ISc", LENDER, f"{folder}/lend"])] * CHILDREN
+            # Many children take long to start, and a short time to join would run out meanwhile.
+            count = 1 if SHORT_JOIN in settings else CHILDREN
+            words = ["--spawn", shlex.join([sys.executable, "-ISc", LENDER, f"{folder}/lend"])] * count
         words += [word for setting in settings for word in ("--set", setting)]
         environment = {"PATH": os.environ["PATH"], "RINGHAUL_STATE": folder, "RINGHAUL_BROKER_LOGINS": LOGINS}
         command = [program, "broker", "--json", "--quiet", *words]
@@ -267,6 +270,8 @@ def malformed_headers_are_refused_and_the_client_goes_on(broker: Broker) -> None
     assert verdict(client, PING, {"keepalive": {"interval": 30}}) == 400
     assert verdict(client, PING, {"keepalive": {"timestamp": 1, "interval": 30}}) == 200
     assert verdict(client, 10, {}) == 501
+    # Repeating this id would take the refusal's own header beyond the limit.
+    assert verdict(client, REQ, {"reqrep": {"id": "x" * 65_500}}) == 400
 
 
 def a_length_above_the_limit_ends_only_its_sender(broker: Broker) -> None:
@@ -314,8 +319,8 @@ RULES: dict[Callable[[Broker], None], list[str]] = {
     malformed_headers_are_refused_and_the_client_goes_on: [],
     a_length_above_the_limit_ends_only_its_sender: [],
     limits_have_their_statuses: ["broker.clients=1", "broker.subscriptions=1"],
-    a_pong_must_match_and_silence_ends_a_client: ["broker.keepalive_sec=500ms"],
-    a_join_must_come_in_time: ["broker.join_timeout_sec=2"],
+    a_pong_must_match_and_silence_ends_a_client: ["broker.keepalive_sec=1"],
+    a_join_must_come_in_time: [SHORT_JOIN],
 }
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 //! The broker's listeners, and the handshakes that come before a JOIN.
 
-use std::os::unix::fs::FileTypeExt;
+use std::net::IpAddr;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 use std::{fs, io};
 
 use futures_util::future::{BoxFuture, FutureExt, ready};
@@ -18,20 +18,23 @@ use super::{Shared, session};
 use crate::dial::{Address, Scheme};
 use crate::error::{Error, Result};
 use crate::fleximq::Url;
+use crate::fleximq::ration::Ration;
 use crate::fleximq::transport::{self, Halves, Socket};
+use crate::http::Setbacks;
 use crate::identity::host_name;
 use crate::plane::tls::{Certificate, server_config};
 
-/// After a failure to accept, which may last.
-const PAUSE: Duration = Duration::from_millis(50);
-
 pub(super) enum Listener {
     Tcp(TcpListener, Option<Door>),
-    Ipc(UnixListener, SocketFile),
+    /// The file goes first: while the listener is open, no other file can have its inode.
+    Ipc(SocketFile, UnixListener),
 }
 
-/// Removed when dropped.
-pub(super) struct SocketFile(PathBuf);
+/// Removed when dropped, unless another file has taken its name.
+pub(super) struct SocketFile {
+    path: PathBuf,
+    inode: u64,
+}
 
 /// What a WebSocket client must get through.
 #[derive(Clone)]
@@ -56,7 +59,7 @@ impl Listener {
             Url::Ipc(path) => return Ok((bind_ipc(path).map_err(failed)?, url.clone())),
             Url::Stdio => return Err(Error::invalid("stdio:// clients come from --spawn")),
         };
-        let (places, has_logins) = (address.resolve().map_err(failed)?, !shared.logins.is_empty());
+        let (places, has_logins) = (address.resolve().map_err(failed)?, shared.gate.has_logins());
         if !has_logins && !places.iter().all(|place| place.ip().is_loopback()) {
             let next = "set broker.logins, for instance as RINGHAUL_BROKER_LOGINS=token:SECRET";
             return Err(Error::invalid(format!("{url} is open to other machines: {next}")));
@@ -79,13 +82,13 @@ impl Listener {
         Ok((Self::Tcp(socket, Some(door)), Url::Web(address, path)))
     }
 
-    /// A peer's address, and what is left to do before it can speak.
-    async fn accept(&self) -> io::Result<(String, BoxFuture<'static, Option<Halves>>)> {
+    /// A peer's address, if it has one, and what is left to do before it can speak.
+    async fn accept(&self) -> io::Result<(Option<IpAddr>, BoxFuture<'static, Option<Halves>>)> {
         let done = |halves| ready(Some(halves)).boxed();
         match self {
-            Self::Ipc(listener, file) => {
+            Self::Ipc(_, listener) => {
                 let halves = transport::stream(listener.accept().await?.0.into_split());
-                Ok((file.0.display().to_string(), done(halves)))
+                Ok((None, done(halves)))
             }
             Self::Tcp(listener, door) => {
                 let (socket, peer) = listener.accept().await?;
@@ -94,21 +97,35 @@ impl Listener {
                     Some(door) => door.open(socket).boxed(),
                     None => done(transport::stream(socket.into_split())),
                 };
-                Ok((peer.to_string(), opening))
+                Ok((Some(peer.ip()), opening))
             }
         }
     }
 
     pub async fn run(self, shared: Arc<Shared>) {
+        let mut setbacks = Setbacks::default();
         loop {
-            let Ok((peer, opening)) = self.accept().await else {
-                tokio::time::sleep(PAUSE).await;
+            let (address, opening) = match self.accept().await {
+                Ok(accepted) => accepted,
+                Err(cause) => {
+                    setbacks.wait_out(cause).await;
+                    continue;
+                }
+            };
+            let peer = match &self {
+                Self::Ipc(file, _) => file.path.display().to_string(),
+                Self::Tcp(..) => address.iter().map(IpAddr::to_string).collect(),
+            };
+            let Some(stranger) = shared.gate.enter(address) else {
+                tracing::warn!(peer, "closed a connection: too many from {peer} have not joined");
                 continue;
             };
             let (place, shared) = (shared.places.clone().acquire_owned().await, shared.clone());
             tokio::spawn(async move {
                 match tokio::time::timeout(shared.settings.join_timeout, opening).await {
-                    Ok(Some(halves)) => session::serve(&shared, halves, &peer, false).await,
+                    Ok(Some(halves)) => {
+                        session::serve(&shared, halves, &peer, Some(stranger)).await
+                    }
                     _ => tracing::debug!("{peer} did not open a WebSocket"),
                 }
                 drop(place);
@@ -126,13 +143,17 @@ fn bind_ipc(path: &Path) -> io::Result<Listener> {
     {
         fs::remove_file(path)?;
     }
-    Ok(Listener::Ipc(UnixListener::bind(path)?, SocketFile(path.into())))
+    let listener = UnixListener::bind(path)?;
+    let file = SocketFile { path: path.into(), inode: fs::symlink_metadata(path)?.ino() };
+    Ok(Listener::Ipc(file, listener))
 }
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // If it stays, the next broker replaces it.
-        let _ = fs::remove_file(&self.0);
+        if fs::symlink_metadata(&self.path).is_ok_and(|found| found.ino() == self.inode) {
+            // If it stays, the next broker replaces it.
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }
 
@@ -142,9 +163,10 @@ impl Door {
             Some(tls) => Box::new(tls.accept(socket).await.ok()?),
             None => Box::new(socket),
         };
-        let config = transport::web_config(self.limit);
+        let (config, ration) = (transport::web_config(self.limit), Ration::default());
+        let socket = ration.impose(socket);
         let opened = tokio_tungstenite::accept_hdr_async_with_config(socket, self, config).await;
-        opened.ok().map(transport::web)
+        opened.ok().map(|socket| transport::web(socket, ration))
     }
 }
 

@@ -1,10 +1,13 @@
 //! The broker: one tokio task for each client, around one table.
 //!
-//! - No client waits for another. Each has a queue of its own, with a limit in bytes.
+//! - No client waits for another. Each has a queue of its own, with a limit in bytes, and all
+//!   of them share a budget.
 //! - A message is forwarded as the bytes that came. Its payload is never decoded, and its receivers
 //!   share one copy.
 //! - Messages from one client to another keep their order.
 
+mod budget;
+mod gate;
 mod listen;
 mod outbox;
 mod session;
@@ -19,11 +22,13 @@ use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Login, Url, transport};
+use super::{Url, transport};
 use crate::error::{Error, Result};
 use crate::identity::StateDir;
 use crate::plane::tls::Certificate;
 use crate::settings::{BrokerSettings, Settings};
+use budget::Budget;
+use gate::Gate;
 use listen::Listener;
 use switch::Switch;
 
@@ -34,7 +39,8 @@ const FAREWELL: Duration = Duration::from_secs(1);
 
 struct Shared {
     settings: BrokerSettings,
-    logins: Vec<Login>,
+    gate: Arc<Gate>,
+    budget: Budget,
     switch: Switch,
     /// One for each connection.
     places: Arc<Semaphore>,
@@ -53,8 +59,15 @@ impl Broker {
     pub fn start(listen: &[Url], settings: &Settings, state: Option<PathBuf>) -> Result<Self> {
         let logins = settings.broker.logins.iter().map(|text| text.0.parse());
         let logins = logins.collect::<Result<_>>();
+        let logins = logins.map_err(|error| Error::invalid(format!("broker.logins: {error}")))?;
+        // Or one message would be enough to drop its receivers.
+        if settings.broker.buffer_bytes / 2 < settings.broker.max_message_bytes {
+            let next = "raise broker.buffer_bytes to at least twice broker.max_message_bytes";
+            return Err(Error::invalid(format!("the largest message would not fit: {next}")));
+        }
         let shared = Arc::new(Shared {
-            logins: logins.map_err(|error| Error::invalid(format!("broker.logins: {error}")))?,
+            gate: Gate::new(logins),
+            budget: Budget::new(settings.broker.buffer_bytes),
             settings: settings.broker.clone(),
             switch: Switch::default(),
             places: Arc::new(Semaphore::new(settings.broker.clients + SPARE_PLACES)),
@@ -85,7 +98,7 @@ impl Broker {
         let (shared, program) = (self.shared.clone(), program.to_owned());
         self.runtime.spawn(async move {
             let _place = shared.places.acquire().await;
-            session::serve(&shared, transport::stream(pipes), &program, true).await;
+            session::serve(&shared, transport::stream(pipes), &program, None).await;
             match timeout(FAREWELL, child.wait()).await {
                 Ok(Ok(status)) => tracing::info!("{program} has ended, with {status}"),
                 _ => tracing::warn!("killing {program}, which is no longer a client"),

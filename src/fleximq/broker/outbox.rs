@@ -2,37 +2,46 @@
 //! the queue, is told so, and is closed.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::io;
+use std::sync::{Mutex, MutexGuard, OnceLock};
+use std::time::Instant;
 
 use bytes::Bytes;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use super::budget::Charge;
 use crate::fleximq::frame;
 use crate::fleximq::header::{Header, ReqRep, pack};
 use crate::fleximq::message::{BROKER, Fault, Kind, status};
 use crate::fleximq::transport::Outlet;
+use crate::threads::lock;
 
 /// Charged for each entry beside its bytes.
-const ENTRY_BYTES: usize = 64;
+pub(super) const ENTRY_BYTES: usize = 64;
 /// One write takes entries until it has this many, or this many bytes.
 const BATCH_ENTRIES: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
 
-#[derive(Default)]
 pub(super) struct Outbox {
     /// Set when its client joins.
     pub id: OnceLock<u32>,
     pub closed: CancellationToken,
+    /// The connection must end at once, without its last messages.
+    pub cut: CancellationToken,
     limit: usize,
     queue: Mutex<Queue>,
     filled: Notify,
 }
 
-#[derive(Default)]
 struct Queue {
     entries: VecDeque<Bytes>,
     bytes: usize,
+    /// What the writer has taken and not yet written.
+    writing: usize,
+    writing_since: Option<Instant>,
+    /// For the list itself, which unlike its messages is not shared.
+    room: Charge,
     closed: bool,
 }
 
@@ -40,29 +49,41 @@ impl Queue {
     fn add(&mut self, bytes: Bytes) {
         self.bytes += bytes.len() + ENTRY_BYTES;
         self.entries.push_back(bytes);
+        self.charge_room();
+    }
+
+    fn charge_room(&mut self) {
+        self.room.set(self.entries.capacity().saturating_sub(BATCH_ENTRIES) * size_of::<Bytes>());
+    }
+
+    fn discard(&mut self) {
+        (self.entries, self.bytes) = Default::default();
+        self.charge_room();
     }
 }
 
 impl Outbox {
-    pub fn new(limit: usize) -> Self {
-        Self { limit, ..Self::default() }
+    pub fn new(limit: usize, room: Charge) -> Self {
+        let (id, closed, cut, filled, entries) = Default::default();
+        let queue = Mutex::new(Queue {
+            entries,
+            bytes: 0,
+            writing: 0,
+            writing_since: None,
+            room,
+            closed: false,
+        });
+        Self { id, closed, cut, limit, queue, filled }
     }
 
-    fn queue(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// A queue below its limit takes a message of any size.
+    /// `bytes` must count against the budget already. A queue below its limit takes any size.
     pub fn push(&self, bytes: Bytes) {
-        let mut queue = self.queue();
+        let mut queue = lock(&self.queue);
         if queue.closed {
             return;
         }
         if queue.bytes >= self.limit {
-            *queue = Queue::default();
-            let cause = format!("too slow: {} bytes were waiting (broker.queue_bytes)", self.limit);
-            tracing::warn!("dropped client {}, which is {cause}", self.id.get().unwrap_or(&0));
-            return self.end(queue, Some(self.notice(&Fault::new(status::TOO_MANY, cause))));
+            return self.too_slow(queue, "broker.queue_bytes");
         }
         queue.add(bytes);
         if queue.entries.len() == 1 {
@@ -70,9 +91,40 @@ impl Outbox {
         }
     }
 
+    /// Pushes a message of the broker's own.
+    pub fn say(&self, bytes: Bytes) {
+        let held = lock(&self.queue).room.hold(bytes);
+        self.push(held);
+    }
+
+    /// What it keeps in memory, shared or not, and when the write that holds it up began.
+    pub fn backlog(&self) -> (usize, Option<Instant>) {
+        let queue = lock(&self.queue);
+        (queue.bytes + queue.writing + queue.room.bytes, queue.writing_since)
+    }
+
+    /// Drops the client to make room. If that was not enough, the second call cuts it off: it
+    /// could be told only after the rest of the message that it is not reading.
+    pub fn shed(&self) {
+        let queue = lock(&self.queue);
+        if queue.closed { self.cut.cancel() } else { self.too_slow(queue, "broker.buffer_bytes") }
+    }
+
+    pub fn discard(&self) {
+        lock(&self.queue).discard();
+    }
+
+    fn too_slow(&self, mut queue: MutexGuard<'_, Queue>, setting: &str) {
+        let waiting = queue.bytes + queue.writing;
+        let cause = format!("too slow: {waiting} bytes were waiting ({setting})");
+        tracing::warn!("dropped client {}, which is {cause}", self.id.get().unwrap_or(&0));
+        queue.discard();
+        self.end(queue, Some(self.notice(&Fault::new(status::TOO_MANY, cause))));
+    }
+
     /// What is queued is still written, and then `last`.
     pub fn close(&self, last: Option<Bytes>) {
-        self.end(self.queue(), last);
+        self.end(lock(&self.queue), last);
     }
 
     fn end(&self, mut queue: MutexGuard<'_, Queue>, last: Option<Bytes>) {
@@ -103,7 +155,7 @@ impl Outbox {
 
     /// Moves the next write's worth to `batch`. `false` once there will be no more.
     fn take(&self, batch: &mut Vec<Bytes>) -> bool {
-        let (mut queue, mut bytes) = (self.queue(), 0);
+        let (mut queue, mut bytes) = (lock(&self.queue), 0);
         while batch.len() < BATCH_ENTRIES
             && bytes < BATCH_BYTES
             && let Some(entry) = queue.entries.pop_front()
@@ -111,21 +163,27 @@ impl Outbox {
             bytes += entry.len() + ENTRY_BYTES;
             batch.push(entry);
         }
-        queue.bytes -= bytes;
+        (queue.bytes, queue.writing) = (queue.bytes - bytes, bytes);
+        queue.writing_since = (bytes > 0).then(Instant::now);
+        if queue.entries.is_empty() {
+            queue.entries.shrink_to(BATCH_ENTRIES);
+            queue.charge_room();
+        }
         !(batch.is_empty() && queue.closed)
     }
 
     /// Writes until the outbox is closed and empty, or the connection fails.
-    pub async fn write_to(&self, mut outlet: Outlet) {
+    pub async fn write_to(&self, mut outlet: Outlet) -> io::Result<()> {
         let mut batch = Vec::new();
         while self.take(&mut batch) {
             if batch.is_empty() {
                 self.filled.notified().await;
-            } else if outlet.send(&batch).await.is_err() {
-                return;
+            } else {
+                outlet.send(&batch).await?;
             }
             batch.clear();
         }
         outlet.close().await;
+        Ok(())
     }
 }

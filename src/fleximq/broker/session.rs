@@ -11,6 +11,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Shared;
+use super::gate::Stranger;
 use super::outbox::Outbox;
 use crate::fleximq::frame::{self, FIXED_BYTES, Frame, MOST_HEADER_BYTES};
 use crate::fleximq::header::{Header, ReqRep, request_id};
@@ -23,27 +24,34 @@ const JOIN_BYTES: usize = FIXED_BYTES + MOST_HEADER_BYTES;
 const SILENT_INTERVALS: u32 = 3;
 /// A client that is working through a backlog may answer a PING much later.
 const REMEMBERED_PINGS: usize = 64;
-/// How long a closed client has to read its last messages, and one that never joined.
+/// How long a closed client has to read its last messages.
 const LINGER: Duration = Duration::from_secs(30);
-const STRANGER_LINGER: Duration = Duration::from_secs(1);
+/// The same for one that never joined, or whose connection has failed in one direction.
+const SHORT_LINGER: Duration = Duration::from_secs(1);
 
 struct Session<'a> {
     shared: &'a Shared,
     outbox: &'a Arc<Outbox>,
     /// Where it came from, for the log.
     peer: &'a str,
-    /// The broker started it, so it needs no login.
-    spawned: bool,
+    /// Until it joins. A program that the broker has started is none, and needs no login.
+    stranger: &'a mut Option<Stranger>,
     id: u32,
     topics: HashSet<String>,
     pings: VecDeque<u64>,
 }
 
-pub(super) async fn serve(shared: &Shared, (mut inlet, outlet): Halves, peer: &str, spawned: bool) {
-    let outbox = &Arc::new(Outbox::new(shared.settings.queue_bytes));
+pub(super) async fn serve(
+    shared: &Shared,
+    (mut inlet, outlet): Halves,
+    peer: &str,
+    mut stranger: Option<Stranger>,
+) {
+    let account = shared.budget.open(shared.settings.queue_bytes);
+    let outbox = &account.outbox;
     let reading = async {
-        let (topics, pings) = Default::default();
-        let mut session = Session { shared, outbox, peer, spawned, id: UNASSIGNED, topics, pings };
+        let ((topics, pings), stranger) = (Default::default(), &mut stranger);
+        let mut session = Session { shared, outbox, peer, stranger, id: UNASSIGNED, topics, pings };
         let last = outbox.closed.run_until_cancelled(session.listen(&mut inlet)).await.flatten();
         drop(session);
         let told = last.is_some();
@@ -51,16 +59,25 @@ pub(super) async fn serve(shared: &Shared, (mut inlet, outlet): Halves, peer: &s
         inlet.drain().await;
         // A WebSocket that has failed cannot be drained, so its peer gets time instead.
         if told {
-            sleep(STRANGER_LINGER).await;
+            sleep(SHORT_LINGER).await;
+        }
+    };
+    let writing = async {
+        // It will hear no more, but what it sent before it left may still be unread.
+        if outbox.write_to(outlet).await.is_err() {
+            outbox.closed.run_until_cancelled(sleep(SHORT_LINGER)).await;
+            outbox.close(None);
+            outbox.discard();
         }
     };
     let overdue = async {
         outbox.closed.cancelled().await;
-        sleep(outbox.id.get().map_or(STRANGER_LINGER, |_| LINGER)).await;
+        sleep(outbox.id.get().map_or(SHORT_LINGER, |_| LINGER)).await;
     };
     tokio::select! {
-        _ = async { tokio::join!(reading, outbox.write_to(outlet)) } => {}
+        _ = async { tokio::join!(reading, writing) } => {}
         () = overdue => {}
+        () = outbox.cut.cancelled() => {}
     }
 }
 
@@ -84,6 +101,7 @@ impl Session<'_> {
             if let Err(last) = self.digest(inlet) {
                 return Some(last);
             }
+            self.shared.budget.make_room().await;
             if self.id != UNASSIGNED {
                 due = Instant::now() + settings.keepalive;
             } else if Instant::now() >= due {
@@ -106,7 +124,7 @@ impl Session<'_> {
         self.pings.truncate(REMEMBERED_PINGS - 1);
         self.pings.push_front(now);
         let header = Header::alive(now, interval.try_into().ok());
-        self.outbox.push(frame::encode(Kind::Ping, BROKER, &header, &[]));
+        self.outbox.say(frame::encode(Kind::Ping, BROKER, &header, &[]));
     }
 
     /// Acts on every whole message. An error is the client's last message.
@@ -115,19 +133,22 @@ impl Session<'_> {
             let joined = self.id != UNASSIGNED;
             let limit = if joined { self.shared.settings.max_message_bytes } else { JOIN_BYTES };
             let cut = Frame::cut(&mut inlet.buffer, limit, true);
-            let Some(frame) = cut.map_err(|fault| self.outbox.refusal(&fault, None))? else {
+            let Some(mut frame) = cut.map_err(|fault| self.outbox.refusal(&fault, None))? else {
                 return Ok(());
             };
-            let Err(fault) = (if joined { self.act(&frame) } else { self.join(&frame) }) else {
-                continue;
-            };
+            frame.bytes = self.shared.budget.hold(frame.bytes);
+            let outcome =
+                if joined { self.act(&frame) } else { self.join(&frame).map(|()| inlet.trust()) };
+            let Err(fault) = outcome else { continue };
             // The id in a REP is another client's, and would be taken for one of this client's.
             let request = request_id(frame.header()).filter(|_| frame.kind() != Ok(Kind::Reply));
             let refusal = self.outbox.refusal(&fault, request);
             if !joined {
-                tracing::info!("refused a client from {}: {fault}", self.peer);
+                let peer = self.peer;
+                tracing::info!(audit = "login", allowed = false, peer, "refused a client: {fault}");
                 return Err(refusal);
             }
+            let refusal = self.shared.budget.hold(refusal);
             (0..frame.count).for_each(|_| self.outbox.push(refusal.clone()));
         }
     }
@@ -136,18 +157,18 @@ impl Session<'_> {
         if frame.kind() != Ok(Kind::Join) || frame.sender() != UNASSIGNED {
             return Err(Fault::bad("the first message must be a JOIN with ClientID 0"));
         }
-        let Shared { logins, switch, settings, .. } = self.shared;
-        match Header::decode(Kind::Join, frame.header())?.auth {
-            _ if self.spawned || logins.is_empty() => {}
-            Some(login) if login.is_among(logins) => {}
-            Some(_) => return Err(Fault::new(status::UNAUTHORIZED, "the login is wrong")),
-            None => return Err(Fault::new(status::UNAUTHORIZED, "this broker needs a login")),
+        let Shared { switch, settings, .. } = self.shared;
+        let auth = Header::decode(Kind::Join, frame.header())?.auth;
+        if let Some(stranger) = self.stranger {
+            stranger.show(auth.as_ref(), Instant::now().into_std())?;
         }
         let reqrep = request_id(frame.header()).map(ReqRep::Correlation);
         let header = Header { reqrep, status: Some(status::OK), ..Header::default() };
         let welcome = |id| frame::encode(Kind::Reply, id, &header, &[]);
         self.id = switch.join(self.outbox, settings.clients, welcome)?;
-        tracing::debug!("client {} joined from {}", self.id, self.peer);
+        *self.stranger = None;
+        let peer = self.peer;
+        tracing::info!(audit = "login", allowed = true, peer, "client {} joined", self.id);
         Ok(())
     }
 
@@ -172,7 +193,7 @@ impl Session<'_> {
             }
             Kind::Ping => {
                 let echo = Header::alive(header.timestamp(), None);
-                self.outbox.push(frame::encode(Kind::Pong, BROKER, &echo, &[]));
+                self.outbox.say(frame::encode(Kind::Pong, BROKER, &echo, &[]));
             }
             Kind::Pong => {
                 let asked = self.pings.iter().position(|sent| *sent == header.timestamp());

@@ -79,7 +79,7 @@ impl Switch {
             return Err(Fault::new(status::JOIN_REJECTED, "the broker is full (broker.clients)"));
         }
         let id = *outbox.id.get_or_init(|| table.next_id());
-        outbox.push(welcome(id));
+        outbox.say(welcome(id));
         table.clients.insert(id, outbox.clone());
         Ok(id)
     }
@@ -160,18 +160,23 @@ fn stopping() -> Fault {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fleximq::broker::budget::Budget;
+
+    fn outbox() -> Arc<Outbox> {
+        Budget::new(0).open(1).outbox.clone()
+    }
 
     #[test]
     fn numbers_go_round_and_pass_over_those_in_use() {
         let mut table = Table { last_id: u32::MAX - 2, ..Table::default() };
-        table.clients.insert(1000, Arc::default());
+        table.clients.insert(1000, outbox());
         assert_eq!([table.next_id(), table.next_id()], [u32::MAX - 1, 1001]);
     }
 
     #[test]
     fn subscribers_share_one_copy() {
         let (switch, bytes) = (Switch::default(), Bytes::from(vec![0; 100]));
-        (1000..1003).for_each(|id| switch.subscribe(id, &Arc::new(Outbox::new(1)), "a").unwrap());
+        (1000..1003).for_each(|id| switch.subscribe(id, &outbox(), "a").unwrap());
         switch.publish("a", &[], &bytes).unwrap();
         for id in 1000..1003 {
             assert!(!bytes.is_unique());

@@ -1,0 +1,129 @@
+//! Limits on what one address may do before it has logged in. Loopback has none.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use crate::fleximq::Login;
+use crate::fleximq::message::{Fault, status};
+use crate::identity::{Attempts, origin};
+use crate::pace::Sieve;
+use crate::threads::lock;
+
+/// Connections of one address that have not joined. More could take every spare place.
+const MOST_STRANGERS: usize = super::SPARE_PLACES / 2;
+const FORGIVE_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Gate {
+    logins: Vec<Login>,
+    records: Mutex<Records>,
+}
+
+#[derive(Default)]
+struct Records {
+    attempts: Attempts,
+    /// Spaces out the sweeps for addresses that are forgiven.
+    sweeps: Sieve,
+    strangers: HashMap<IpAddr, usize>,
+}
+
+/// A connection that has not joined. It counts against its address until it is dropped.
+pub(super) struct Stranger {
+    gate: Arc<Gate>,
+    /// `None` on a Unix socket.
+    address: Option<IpAddr>,
+}
+
+impl Gate {
+    pub fn new(logins: Vec<Login>) -> Arc<Self> {
+        Arc::new(Self { logins, records: Mutex::default() })
+    }
+
+    pub fn has_logins(&self) -> bool {
+        !self.logins.is_empty()
+    }
+
+    /// `None` if the address has too many already.
+    pub fn enter(self: &Arc<Self>, address: Option<IpAddr>) -> Option<Stranger> {
+        if let Some(origin) = address.and_then(origin) {
+            let mut records = lock(&self.records);
+            let count = records.strangers.entry(origin).or_default();
+            if *count == MOST_STRANGERS {
+                return None;
+            }
+            *count += 1;
+        }
+        Some(Stranger { gate: self.clone(), address })
+    }
+}
+
+impl Stranger {
+    /// An address that has failed too often is refused even the right login, or it could go on
+    /// guessing. One lock covers it all, so connections side by side get no more guesses.
+    pub fn show(&self, login: Option<&Login>, now: Instant) -> Result<(), Fault> {
+        let cause = match login {
+            _ if !self.gate.has_logins() => None,
+            Some(login) if login.is_among(&self.gate.logins) => None,
+            Some(_) => Some("the login is wrong"),
+            None => Some("this broker needs a login"),
+        };
+        if let Some(address) = self.address {
+            let Records { attempts, sweeps, .. } = &mut *lock(&self.gate.records);
+            if sweeps.passes((), now, FORGIVE_EVERY) {
+                attempts.forgive(now);
+            }
+            if !attempts.allows(address, now) {
+                let cause = "too many failed logins from this address";
+                return Err(Fault::new(status::TOO_MANY, cause));
+            } else if cause.is_some() {
+                attempts.note_failure(address, now);
+            }
+        }
+        cause.map_or(Ok(()), |cause| Err(Fault::new(status::UNAUTHORIZED, cause)))
+    }
+}
+
+impl Drop for Stranger {
+    fn drop(&mut self) {
+        let Some(origin) = self.address.and_then(origin) else { return };
+        let strangers = &mut lock(&self.gate.records).strangers;
+        if let Some(count @ 2..) = strangers.remove(&origin) {
+            strangers.insert(origin, count - 1);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn addresses() -> [Option<IpAddr>; 4] {
+        ["192.0.2.1", "192.0.2.2", "127.0.0.1", "a Unix socket"].map(|it| it.parse().ok())
+    }
+
+    #[test]
+    fn an_address_that_keeps_guessing_must_wait_even_with_the_right_login() {
+        let [right, wrong] = ["right", "wrong"].map(|it| Login::Token(it.into()));
+        let (gate, now) = (Gate::new(vec![right.clone()]), Instant::now());
+        let refusal = |address, login, now| {
+            gate.enter(address).unwrap().show(Some(login), now).err().map(|it| it.status)
+        };
+        let [guesser, _, local, socket] = addresses();
+        for address in [guesser, local, socket] {
+            assert_eq!(refusal(address, &wrong, now), Some(401));
+            (0..200).for_each(|_| assert!(refusal(address, &wrong, now).is_some()));
+        }
+        assert_eq!(addresses().map(|it| refusal(it, &right, now)), [Some(429), None, None, None]);
+        assert_eq!(refusal(guesser, &right, now + Duration::from_secs(60)), None);
+    }
+
+    #[test]
+    fn one_address_cannot_take_every_place_without_joining() {
+        let gate = Gate::new(Vec::new());
+        let entered = addresses().map(|it| Vec::from_iter((0..200).filter_map(|_| gate.enter(it))));
+        assert_eq!(entered.each_ref().map(Vec::len), [MOST_STRANGERS, MOST_STRANGERS, 200, 200]);
+        drop(entered);
+        assert!(lock(&gate.records).strangers.is_empty());
+    }
+}

@@ -1,0 +1,54 @@
+//! Limits what a WebSocket peer may send before it has joined. tungstenite gathers a whole message
+//! before we see any of it, and its own limit cannot be raised later.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll};
+
+use tokio::io::{AsyncRead, ReadBuf};
+
+use super::transport::Socket;
+
+/// Room for the largest HTTP request and the largest JOIN, with what is read along with them.
+pub(super) const RATION_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Default)]
+pub(super) struct Ration {
+    lifted: Arc<AtomicBool>,
+}
+
+impl Ration {
+    /// Beyond the ration, reading fails with [`io::ErrorKind::QuotaExceeded`].
+    pub fn impose(&self, socket: Box<dyn Socket>) -> Box<dyn Socket> {
+        let (reader, writer) = tokio::io::split(socket);
+        Box::new(tokio::io::join(Rationed { reader, taken: 0, ration: self.clone() }, writer))
+    }
+
+    pub fn lift(&self) {
+        self.lifted.store(true, Relaxed);
+    }
+}
+
+struct Rationed<R> {
+    reader: R,
+    taken: usize,
+    ration: Ration,
+}
+
+impl<R: AsyncRead + Unpin> AsyncRead for Rationed<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.taken >= RATION_BYTES && !self.ration.lifted.load(Relaxed) {
+            return Poll::Ready(Err(io::ErrorKind::QuotaExceeded.into()));
+        }
+        let before = buffer.filled().len();
+        let outcome = Pin::new(&mut self.reader).poll_read(context, buffer);
+        self.taken = self.taken.saturating_add(buffer.filled().len() - before);
+        outcome
+    }
+}
