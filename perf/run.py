@@ -71,13 +71,22 @@ def cores(rig: Rig) -> Table:
     return costs(rig, "ringhaul, ends on one core", setups)
 
 
+def crowd(relay: str, count: int, window: int) -> Setup:
+    return Setup(relay, ["--pairs", count, "--window", window, "--seconds", 3])
+
+
 def pairs(rig: Rig) -> Table:
-    # The windows come to at most 256 MiB, or the run would time the filling of socket buffers.
-    loads = {
-        count: ["--pairs", count, "--window", min(4 * MIB, max(256 * MIB // count, 256 << 10))]
-        for count in (1, 10, 100, 1000)
+    setups = {f"ringhaul, {count}": crowd("ringhaul", count, MIB) for count in (1, 10, 100, 1000)}
+    return costs(rig, "ringhaul, 10", setups)
+
+
+def windows(rig: Rig) -> Table:
+    setups = {
+        f"{relay}, {count}, {name}": crowd(relay.lower(), count, window)
+        for name, window in (("4 MiB", 4 * MIB), ("256 KiB", 256 << 10))
+        for relay, count in (("ringhaul", 10), ("ringhaul", 1000), ("HAProxy", 1000))
     }
-    return costs(rig, "ringhaul, 10", {f"ringhaul, {count}": Setup("ringhaul", load) for count, load in loads.items()})
+    return costs(rig, "ringhaul, 10, 4 MiB", setups)
 
 
 def frames(rig: Rig) -> Table:
@@ -161,7 +170,8 @@ def machine() -> str:
 
 
 def main() -> None:
-    sections = {it.__name__: it for it in (bulk, veth, cores, pairs, frames, latency, idle, big, small, distance)}
+    measures = (bulk, veth, cores, pairs, windows, frames, latency, idle, big, small, distance)
+    sections = {it.__name__: it for it in measures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--program", type=Path, help="a build with examples/load beside it; by default one is made")
