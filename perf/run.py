@@ -91,7 +91,7 @@ def windows(rig: Rig) -> Table:
 
 def frames(rig: Rig) -> Table:
     load: list[object] = ["--pairs", 1, "--chunk", 1024, "--window", MIB]
-    return Table("Frames a second", "NATS", three(rig, load, "frames_per_s", proxy=False))
+    return Table("Frames a second", "NATS", three(rig, load, "frames_per_s", 5))
 
 
 def latency(rig: Rig) -> Table:
