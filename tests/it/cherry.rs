@@ -217,7 +217,9 @@ fn addresses_sizes_and_concurrent_transfers_are_limited() {
     let rig = Rig::new();
     rig.write("a.zip", "x");
     let closed = gateway(&rig, &["--allow", "192.0.2.0/24,::1"]);
-    send(&rig, closed.address(), &["a.zip"]).fails(1, "does not allow");
+    let turned_away = send(&rig, closed.address(), &["a.zip"]);
+    turned_away.fails(1, "connection was lost");
+    turned_away.fails(1, "does not allow");
     closed.wait_for_log("turned 127.0.0.1 away");
     let limits = ["--set", "file.max_size_bytes=9", "--set", "file.max_concurrent=1"];
     let open = gateway(&rig, &[&limits[..], &["--allow", "127.0.0.1"]].concat());
@@ -246,7 +248,9 @@ fn send_to_a_gateway_is_verified_and_names_what_failed() {
     let deaf = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     deaf.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
     let address = deaf.local_addr().unwrap().as_socket().unwrap().to_string();
-    send(&rig, &address, &["notes.txt"]).fails(1, "refused");
+    let unanswered = send(&rig, &address, &["notes.txt"]);
+    unanswered.fails(1, "cannot connect");
+    unanswered.fails(1, "refused");
 }
 
 /// Takes one file as the phone does, and gives its bytes.

@@ -43,11 +43,12 @@ fn metrics_count_what_was_relayed_and_what_was_dropped() {
     let _nas = rig.serve(&hub, "nas", &[]);
     rig.write("f", content(SIZE as usize));
     rig.run(&hub, &["send", "--chunk-bytes", "512K", "f", "nas:"]).ok();
-    // How much is spliced depends on timing, and a frame may be counted after it has left.
+    // A frame may be counted after it has left.
     wait_for("the bytes to be counted", || metric(&hub, "relayed_bytes_total") >= SIZE);
     assert!(metric(&hub, "relayed_bytes_total") < SIZE * 1.01);
-    let [spliced, copied] = ["spliced_bytes", "copied_bytes"].map(|it| metric(&hub, it));
-    assert!(spliced > 0.0 && spliced + copied >= SIZE && metric(&hub, "frames_total") > 16.0);
+    assert!(
+        metric(&hub, "spliced_bytes_total") > SIZE / 2.0 && metric(&hub, "frames_total") > 16.0
+    );
     assert!(
         metric(&hub, "logins_total") == 2.0 && metric(&hub, "control_latency_seconds_count") > 2.0
     );
@@ -129,9 +130,12 @@ fn one_peer_can_neither_flood_the_log_nor_hide_another() {
     rig.run(&hub, &["ls", "--name", "other", "hub:"]).ok();
     hub.wait_for_log("allowed list for other");
     hub.wait_for_log("lines that came too fast");
-    let lines = hub.log().matches("allowed list for client").count();
+    let (log, elapsed) = (hub.log(), started.elapsed());
+    let lines = log.matches("allowed list for client").count();
     // A burst of 500, and then 20 a second.
-    assert!((500..=501 + started.elapsed().as_millis() as usize / 50).contains(&lines), "{lines}");
+    assert!((500..=501 + elapsed.as_millis() as usize / 50).contains(&lines), "{lines}");
+    // Beside those, the logins and one notice a second.
+    assert!(log.lines().count() - lines < 20 + elapsed.as_secs() as usize, "{log}");
 }
 
 #[test]
