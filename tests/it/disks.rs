@@ -1,0 +1,1 @@
+//! Real disks: folders that move, team folders, and sources that mislead.
