@@ -26,6 +26,16 @@ class Hub:
     address: str
 
 
+class Skipped(Exception):
+    """This machine lacks what a check needs."""
+
+
+def need(*tools: str) -> None:
+    for tool in tools:
+        if not shutil.which(tool):
+            raise Skipped(f"{tool} is not installed")
+
+
 def wait_for(what: str, condition: Callable[[], bool], seconds: float = 30) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
@@ -67,20 +77,24 @@ class Rig:
         self.program = program.resolve()
         self.root = root
         self.processes: list[Process] = []
+        self.failures: list[str] = []
         self.environment = {
             "PATH": os.environ["PATH"],
             "RINGHAUL_STATE": str(root / "state"),
             "RINGHAUL_NAME": "client",
         }
 
-    def spawn(self, words: Words, *, piped: bool = False) -> Process:
-        with (self.root / "log").open("a") as log:
+    def spawn(
+        self, words: Words, *, piped: bool = False, output: Path | None = None, channel: socket.socket | None = None
+    ) -> Process:
+        """`output` stands in for the shared log, and `channel` for standard input and output."""
+        with (output or self.root / "log").open("a") as log:
             process = subprocess.Popen(
                 [str(word) for word in words],
                 cwd=self.root,
                 env=self.environment,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE if piped else log,
+                stdin=channel.fileno() if channel else subprocess.DEVNULL,
+                stdout=channel.fileno() if channel else subprocess.PIPE if piped else log,
                 stderr=log,
                 text=True,
             )

@@ -8,10 +8,27 @@ import os
 import random
 import shutil
 import signal
+import sys
 import time
 from collections import Counter
 from pathlib import Path
 
+from disk_faults import (
+    btrfs_read_only,
+    busy_disk,
+    close_error,
+    coarse_times,
+    inner_mount,
+    leak,
+    letter_case,
+    mount_over,
+    no_replace,
+    unmount,
+    unstable_inodes,
+)
+from filesystems import filesystems
+from mounts import FILE_SYSTEMS
+from permissions import drop_box, foreign_file, inheritance
 from rig import MIB, RELEASE, Rig, memory_mib, rig_for, stop, wait_for, write_random
 
 MEMORY_LIMIT_MIB = 64
@@ -151,19 +168,43 @@ def restart(rig: Rig, _: argparse.Namespace) -> None:
     print(f"restart: the check is shown after {shown:.2f} s")
 
 
+def isolate() -> None:
+    """Starts again in mount and process namespaces, so that no mount or FUSE daemon outlives the run."""
+    unshare = ["unshare", "--mount", "--propagation", "private", "--pid", "--fork", "--kill-child", "--mount-proc"]
+    os.execvp(unshare[0], [*unshare, sys.executable, sys.argv[0], "--isolated", *sys.argv[1:]])
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (kills, many, tree, disks, stopped, restart)}
+    as_root = (
+        *(disks, filesystems, leak, mount_over, unmount, close_error, btrfs_read_only, letter_case, coarse_times),
+        *(unstable_inodes, no_replace, inner_mount, busy_disk, inheritance, drop_box, foreign_file),
+    )
+    parts = {part.__name__: part for part in (kills, many, tree, stopped, restart, *as_root)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--program", type=Path, default=RELEASE)
     parser.add_argument("--kills", type=int, default=300)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--tree", type=Path, default=Path("/usr/share/doc"))
+    parser.add_argument("--filesystem", action="append", choices=FILE_SYSTEMS, help="for filesystems; may be repeated")
+    parser.add_argument("--isolated", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
+    if unknown := set(args.parts) - parts.keys():
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
     assert shutil.which(args.program), "build it with `cargo build --release`, or give --program"
-    for name in args.parts or parts:
+    names, failures = args.parts or list(parts), []
+    if any(parts[name] in as_root for name in names) and os.geteuid() == 0 and not args.isolated:
+        isolate()
+    os.umask(0o022)
+    for name in names:
+        if parts[name] in as_root and os.geteuid() != 0:
+            print(f"{name}: skipped: it needs root")
+            continue
         with rig_for(args.program) as rig:
             parts[name](rig, args)
+            failures += rig.failures
+    if failures:
+        sys.exit(f"{len(failures)} checks failed")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,12 @@ def counted(text: bytes) -> bytes:
     return struct.pack(">H", len(text)) + text
 
 
+class Refused(RuntimeError):
+    def __init__(self, payload: bytes) -> None:
+        super().__init__(f"refused: {payload!r}")
+        self.code = int.from_bytes(payload[:2], "big")
+
+
 class Client:
     """Its WebSocket mask is zero, which spares Python the XOR but not the gateway."""
 
@@ -58,7 +64,7 @@ class Client:
             elif flags & 1:
                 return payload
             else:
-                raise RuntimeError(f"refused: {payload!r}")
+                raise Refused(payload)
 
     def pipeline(self, mode: int, path: str, source: Path) -> Iterator[bytes]:
         """Opens the file, writes or reads every chunk, and closes it. Gives each chunk's answer."""
