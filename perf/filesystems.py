@@ -26,7 +26,7 @@ from checks import (
     wait_for_data,
 )
 from mounts import FILE_SYSTEMS, Mount, mounted
-from rig import MIB, Rig, stop, wait_for, write_random
+from rig import MIB, Rig, stop, write_random
 
 COLUMNS = ("Modes", "Times", "Symbolic links", "Holes", "`a` beside `A`", "Resumes", "Resumes after a remount")
 # An odd second, all but a nanosecond of it gone: rounding down to any tick loses just under that tick.
@@ -97,22 +97,20 @@ class Trial:
 
     def remount(self) -> None:
         stop(self.node)
+        self.mount.settle()
         self.mount.remount()
         self.start_node()
 
-    def backing(self) -> Snapshot:
-        return snapshot(*(folder / "target" for folder in self.mount.backing))
-
-    def check_disk(self, settled: bool = False) -> None:
+    def check_disk(self) -> None:
+        self.mount.settle()
         assert_same(snapshot(self.target), self.wanted, "at the destination")
-        if self.role == "source" or not self.mount.backing or (self.mount.writes_back and not settled):
-            return
-        with suppress(TimeoutError):
-            wait_for("the backing folder", lambda: self.backing() == self.wanted, 10 if self.mount.writes_back else 0)
-        assert_same(self.backing(), self.wanted, "in the backing folder")
+        if self.role != "source" and self.mount.backing:
+            backing = snapshot(*(folder / "target" for folder in self.mount.backing))
+            assert_same(backing, self.wanted, "in the backing folder")
 
     def transfer(self, *flags: object, kept: tuple[str, ...] = ()) -> Outcome:
         """Everything arrives, and is reported, but for `kept` and for links that the destination cannot hold."""
+        self.mount.settle()
         source = snapshot(self.tree.parent)
         lost = {path for path, what in source.items() if what.startswith("link") and not self.holds_links}
         outcome = self.case.run(*self.words, *flags)
@@ -151,6 +149,7 @@ class Trial:
 
     def resume(self, name: str, remount: bool) -> str:
         rewrite(self.tree / name / "file", 6 * MIB)
+        self.mount.settle()
         command = self.case.start(*self.words, "--limit", "3M")
         wait_for_data(command, self.target / "tree" / name, 2 * MIB)
         command.process.send_signal(signal.SIGINT)
@@ -205,10 +204,8 @@ class Trial:
         assert_flat(self.node, self.descriptors)
 
     def remounted(self) -> None:
-        if self.mount.writes_back:
-            self.check_disk(settled=True)
         self.remount()
-        self.check_disk(settled=True)
+        self.check_disk()
 
     def kept_attributes(self) -> None:
         found = {name: (self.target / "tree" / name).stat() for name in [*MODES, "sparse"]}
@@ -222,12 +219,14 @@ class Trial:
             "Symbolic links": yes((self.target / "tree/link").is_symlink()),
             "Holes": yes(sparse.st_blocks * 512 < SPARSE_BYTES / 2),
         }
+        assert self.findings["Times"] != "no", f"a modification time is {lost // 10**9} s out"
 
     def twins(self) -> None:
         folder = self.case.folder / "twins"
         for name, size in {"a": SMALL, "A": LARGE}.items():
             write_random(folder / name, size)
         outcome = self.case.run("send", folder, f"{self.case.node}:")
+        self.mount.settle()
         delivered = {path: describe(self.case.folder / path) for path in outcome.paths("file")}
         found = {f"twins/{name}": what for name, what in snapshot(self.target / "twins").items()}
         self.wanted = snapshot(self.target)
@@ -248,6 +247,7 @@ class Trial:
                 step()
             if len(self.case.rig.failures) > failures:
                 # Later steps answer for their own faults only.
+                self.mount.settle()
                 self.wanted = snapshot(self.target)
 
 

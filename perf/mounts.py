@@ -5,7 +5,7 @@ import shutil
 import socket
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -28,8 +28,6 @@ class Mount:
     server: Words = ()
     # The folders that together hold its files under their own names.
     backing: list[Path] = field(default_factory=list)
-    # Files reach the backing folder some time after they are closed.
-    writes_back: bool = False
     # Its files outlive an unmount.
     persistent: bool = True
     daemons: list[Process] = field(default_factory=list)
@@ -56,6 +54,19 @@ class Mount:
         else:
             self.rig.run(self.command)
         wait_for(f"a mount at {self.path}", self.is_mounted)
+
+    def settle(self) -> None:
+        """Waits for rclone's write-back. Until then it changes a file's time at each read, and `rm -r` can fail."""
+
+        def is_clean() -> bool:
+            with suppress(FileNotFoundError):
+                records = (path for path in (self.home / "cache/vfsMeta").rglob("*") if path.is_file())
+                return all(b'"Dirty": false' in record.read_bytes() for record in records)
+            return False
+
+        # A file that is kept open is never written back, which the check that follows will show.
+        with suppress(TimeoutError):
+            wait_for("the write-back", is_clean, 5)
 
     def unmount(self) -> None:
         self.rig.run(["umount", self.path])
@@ -136,10 +147,10 @@ def sshfs(*options: str) -> Recipe:
     return prepare
 
 
-def rclone(*flags: str, over: Path | None = None, writes_back: bool = False) -> Recipe:
+def rclone(*flags: str, over: Path | None = None) -> Recipe:
     def prepare(it: Mount) -> None:
         need("rclone")
-        it.backing, it.foreground, it.writes_back = [over or it.folder("backing")], True, writes_back
+        it.backing, it.foreground = [over or it.folder("backing")], True
         own = ["--config", it.home / "rclone.conf", "--cache-dir", it.folder("cache")]
         it.command = ["rclone", "mount", *own, *flags, *it.backing, it.path]
 
@@ -157,7 +168,7 @@ FILE_SYSTEMS: dict[str, Recipe] = {
     "sshfs": sshfs(),
     "mergerfs": mergerfs,
     "rclone": rclone(),
-    "rclone-writes": rclone("--vfs-cache-mode", "writes", "--vfs-write-back", "1s", writes_back=True),
+    "rclone-writes": rclone("--vfs-cache-mode", "writes", "--vfs-write-back", "1s"),
 }
 
 
