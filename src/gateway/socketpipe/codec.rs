@@ -59,19 +59,46 @@ pub struct Terms {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Request {
-    Handshake { major: u8, files: bool, terms: Terms, token: Bytes },
+    Handshake {
+        major: u8,
+        files: bool,
+        terms: Terms,
+        token: Bytes,
+    },
     Ping(Bytes),
     Pong,
+    /// RESIZE, SIGNAL, ENV or FLOW_CONTROL, which mean nothing without a terminal.
+    TerminalControl,
     Goodbye,
-    Open { mode: Mode, path: String, tag: Option<u64> },
-    Read { handle: u32, offset: u64, length: u32 },
-    Write { handle: u32, offset: u64, data: Bytes },
-    Close { handle: u32 },
+    Open {
+        mode: Mode,
+        path: String,
+        tag: Option<u64>,
+    },
+    Read {
+        handle: u32,
+        offset: u64,
+        length: u32,
+    },
+    Write {
+        handle: u32,
+        offset: u64,
+        data: Bytes,
+    },
+    Close {
+        handle: u32,
+    },
     List(String),
     Stat(String),
     Mkdir(String),
-    Remove { path: String, recursive: bool },
-    Rename { from: String, to: String },
+    Remove {
+        path: String,
+        recursive: bool,
+    },
+    Rename {
+        from: String,
+        to: String,
+    },
 }
 
 fn malformed(why: &str) -> Refusal {
@@ -121,6 +148,7 @@ impl Request {
             0x01 => handshake(flags, rest)?,
             PING => return Ok(Self::Ping(message)),
             PONG => return Ok(Self::Pong),
+            0x20..=0x23 => return Ok(Self::TerminalControl),
             CLOSE | ERROR => return Ok(Self::Goodbye),
             0x80 => Self::Open {
                 mode: Mode(rest.try_get_u8()?),

@@ -37,7 +37,9 @@ fn encode(request: &Request) -> Option<(u8, Vec<u8>)> {
         [&handle.to_be_bytes()[..], &offset.to_be_bytes(), &length.to_be_bytes()].concat()
     };
     Some(match request {
-        Request::Handshake { .. } | Request::Pong | Request::Goodbye => return None,
+        Request::Handshake { .. } | Request::Pong | Request::TerminalControl | Request::Goodbye => {
+            return None;
+        }
         Request::Ping(payload) => (0x30, payload.to_vec()),
         Request::Open { mode, path: text, tag } => {
             let tag = tag.iter().flat_map(|tag| tag.to_be_bytes()).collect();

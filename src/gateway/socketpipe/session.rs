@@ -65,7 +65,10 @@ impl<'a> Session<'a> {
                 (codec::ACK, renamed.map(|()| done(format!("rename {from:?} to {to:?}"))))
             }
             Request::Goodbye => return Err(message(codec::CLOSE, 0, &[&[0, 0, 0]])),
-            Request::Handshake { .. } | Request::Ping(_) | Request::Pong => {
+            Request::Handshake { .. }
+            | Request::Ping(_)
+            | Request::Pong
+            | Request::TerminalControl => {
                 return self.answer(Err(Reason::WrongState.because("the handshake is over")));
             }
         };

@@ -118,7 +118,7 @@ async fn listen(
             Err(_) if pinged_before => false,
             Err(_) => replies.send(codec::message(codec::PING, 0, &[])).await.is_ok(),
             Ok(None) => false,
-            Ok(Some(Ok(Request::Pong))) => true,
+            Ok(Some(Ok(Request::Pong | Request::TerminalControl))) => true,
             Ok(Some(Ok(Request::Ping(payload)))) => {
                 replies.send(codec::message(codec::PONG, 0, &[&payload])).await.is_ok()
             }

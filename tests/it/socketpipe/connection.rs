@@ -71,6 +71,22 @@ fn a_broken_message_gets_an_error_and_ends_the_connection() {
 }
 
 #[test]
+fn messages_for_a_terminal_are_ignored() {
+    let site = Site::folder(&[]);
+    let mut client = site.client();
+    for (kind, flags, payload) in [
+        (0x20, 0, &[0, 80, 0, 24, 0, 0, 0, 0][..]),
+        (0x21, 0, &[1]),
+        (0x22, 0, b"\x01A\0\x01b"),
+        (0x23, 0, &[]),
+        (0x23, 1, &[]),
+    ] {
+        client.send(kind, flags, payload);
+        client.list("/").unwrap();
+    }
+}
+
+#[test]
 fn the_terms_of_the_handshake_hold_and_a_silent_client_is_dropped() {
     let site = Site::folder(&[]);
     let (mut client, terms) = (site.stranger(), [0, 2, 0, 1, 0, 0, 0, 4]);
