@@ -14,6 +14,7 @@ use super::stored::check_space;
 use crate::plane::runtime::spawn_thread;
 use crate::store::Store;
 use crate::wire::file::{Code, Fault, FilePath};
+use crate::wire::printable;
 use crate::{Assurance, Cancel, Error, ErrorKind, Node, Phase, TransferOptions};
 
 const QUEUED_PIECES: usize = 2;
@@ -83,7 +84,8 @@ impl Onward {
         let (node, path) = (through.clone(), path.joined());
         let send = move || {
             let sent = node.send_stream(stream, target, &path, &options);
-            let _ = conclude.send(sent.map(|file| file.assurance).map_err(fault_of));
+            let _ =
+                conclude.send(sent.map(|file| file.assurance).map_err(|it| cause_first(it, &path)));
         };
         spawn_thread("onward", send).map_err(fault_of)?;
         match answers_first.then(|| accepted.recv_timeout(ACCEPT_LIMIT)) {
@@ -126,6 +128,17 @@ impl Drop for Onward {
 /// Why the sending ended before the stream did.
 fn early(outcome: Option<Result<Assurance, Fault>>) -> Fault {
     outcome.and_then(Result::err).unwrap_or_else(Fault::cancelled)
+}
+
+/// Without the opening "cannot send PATH to node N: ". The sender knows what it was sending, and a
+/// peer may have room for only the start of the text.
+fn cause_first(error: Error, path: &str) -> Fault {
+    let fault = fault_of(error);
+    let rest = fault.cause.strip_prefix(&format!("cannot send {}", printable(path)));
+    match rest.and_then(|rest| rest.split_once(": ")) {
+        Some((_, cause)) => Fault::new(fault.code, cause),
+        None => fault,
+    }
 }
 
 fn fault_of(error: Error) -> Fault {

@@ -361,6 +361,19 @@ fn into_streams_across_two_hubs_and_passes_on_a_refusal() {
 }
 
 #[test]
+fn a_refusal_that_must_be_cut_keeps_its_cause() {
+    let (rig, dir) = (Rig::new(), "long".repeat(50));
+    let hub = rig.hub("hub", &[]);
+    let _nas = rig.serve(&hub, "nas", &[]);
+    let into = ["--into", &format!("nas:{dir}"), "--hub", hub.address(), "--name", "door"];
+    let gateway = gateway_on(&rig, "127.0.0.1:0", &into);
+    rig.write(&format!("nas/{dir}/f"), "old");
+    rig.write("f", "new");
+    Ran::of(&mut send(&rig, gateway.address(), &["f"]))
+        .fails(1, ": exists already, and is not to be replaced");
+}
+
+#[test]
 fn chunks_out_of_order_get_ranges_and_a_gap_that_lasts_gets_a_nack() {
     let (rig, body) = (Rig::new(), b"aaaabbbbcc");
     let gateway = gateway(&rig, &[]);

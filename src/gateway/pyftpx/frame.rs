@@ -197,7 +197,13 @@ impl<'a> Frame<'a> {
                 shorten(program);
             }
             Self::Accept(Accept { reason: Some(text), .. })
-            | Self::Abort(Abort { message: text, .. }) => shorten(text),
+            | Self::Abort(Abort { message: text, .. }) => {
+                // "cannot do x: cause" gives up its first part before any of the cause.
+                let cause = text.strip_prefix("cannot ").and_then(|rest| rest.split_once(": "));
+                let room = text.len().saturating_sub(excess);
+                let cause = cause.map_or(text.as_str(), |(_, cause)| cause);
+                *text = cause[..cause.floor_char_boundary(room)].into();
+            }
             Self::Ack(spans) | Self::Nack(spans) => {
                 spans.truncate(spans.len().saturating_sub(excess.div_ceil(SPAN_BYTES)).max(1));
             }
