@@ -44,6 +44,7 @@ pub struct Hub {
     state: StateDir,
     settings: Settings,
     probe: Probe,
+    duplicate: crossbeam_channel::Receiver<Error>,
     stop: Option<crossbeam_channel::Sender<()>>,
     control: Option<JoinHandle<()>>,
     cores: Cores,
@@ -129,6 +130,12 @@ impl Hub {
 
     pub(crate) fn probe(&self) -> Probe {
         self.probe.clone()
+    }
+
+    /// Hears if the tree already has a running hub with this one's name and key. The hub itself
+    /// goes on trying its parent.
+    pub(crate) fn duplicate(&self) -> &crossbeam_channel::Receiver<Error> {
+        &self.duplicate
     }
 
     /// How many cores forward frames.
@@ -246,9 +253,11 @@ impl HubBuilder {
         let cores = Cores::start(self.cores, self.io, &self.settings, events)?;
         let private = listeners.bound.iter().all(|address| address.ip().is_loopback());
         let own = Ancestor { name: name.clone(), run: random_hex::<12>() };
+        let (tell_duplicate, duplicate) = crossbeam_channel::bounded(1);
+        let duplicate = if parents.is_empty() { crossbeam_channel::never() } else { duplicate };
         let uplink = (!parents.is_empty()).then(|| {
             let dialer = Dialer::new(parents, &name, &state, Number::Own, &self.settings)?;
-            Uplink::start(dialer.permit(self.permit), own.clone())
+            Uplink::start(dialer.permit(self.permit), own.clone(), tell_duplicate)
         });
         let start_node = store.map(|store| {
             own_node(name.clone(), store, self.settings.clone(), self.io, self.observer.clone())
@@ -268,10 +277,12 @@ impl HubBuilder {
             state,
             settings: self.settings,
             probe,
+            duplicate,
             stop: Some(stop),
             control: Some(control),
             cores,
         };
+        // Last, so that whoever finds a port open also finds the hub's key and its address.
         hub.listeners.start(&mut hub.cores)?;
         Ok(hub)
     }

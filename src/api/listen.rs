@@ -1,9 +1,11 @@
 //! Binding a hub's addresses, and telling others how to dial them.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use socket2::Socket;
 
 use crate::dial::{Address, Scheme};
 use crate::error::{Error, Result};
@@ -24,12 +26,13 @@ pub(super) struct Listeners {
     /// The same, as they were bound.
     pub bound: Vec<SocketAddr>,
     /// The cores have duplicates.
-    sockets: Vec<TcpListener>,
+    sockets: Vec<Socket>,
     /// Only if a listener has TLS.
     certificate: Option<Arc<Certificate>>,
 }
 
 impl Listeners {
+    /// Takes the ports, which refuse connections until [`Self::start`].
     pub fn bind(listen: &[String], settings: &Settings) -> Result<Self> {
         let mut wanted =
             listen.iter().map(|text| text.parse()).collect::<Result<Vec<Address>>>()?;
@@ -38,10 +41,7 @@ impl Listeners {
         }
         let several = wanted.len() > 1;
         let bound = wanted.iter().map(|address| {
-            listen_on(address, several, settings.link.pace_loopback).map_err(|cause| {
-                let message = format!("{cause}; choose another address with --listen");
-                Error::io(format!("cannot listen on {address}"), message)
-            })
+            bind(address, several, settings.link.pace_loopback).map_err(unavailable(address))
         });
         let (bound, sockets) = bound.collect::<Result<_>>()?;
         Ok(Self { wanted, bound, sockets, certificate: None })
@@ -78,10 +78,9 @@ impl Listeners {
                      the network, use --listen tls://{bound}"
                 );
             }
-            let socket = socket
-                .try_clone()
-                .map_err(|it| Error::io(format!("cannot listen on {bound}"), it))?;
-            cores.listen(socket, config.clone().filter(|_| wanted.is_tls()))?;
+            let socket = socket.listen(BACKLOG).and_then(|()| socket.try_clone());
+            let socket = socket.map_err(unavailable(wanted))?;
+            cores.listen(socket.into(), config.clone().filter(|_| wanted.is_tls()))?;
         }
         Ok(())
     }
@@ -103,7 +102,9 @@ impl Listeners {
             Some(own) => Scheme::Tls { pin: own.is_self_signed().then(|| own.fingerprint()) },
             None => Scheme::Tcp,
         };
-        Address { host: self.bound[index].ip().to_string(), port: self.bound[index].port(), scheme }
+        let (bound, wanted) = (self.bound[index], &self.wanted[index]);
+        let zone = &wanted.host[wanted.host_without_zone().len()..];
+        Address { host: format!("{}{zone}", bound.ip()), port: bound.port(), scheme }
     }
 
     /// For other machines: a listener that they can reach, and one with TLS before one without.
@@ -140,12 +141,15 @@ impl Listeners {
     }
 }
 
+fn unavailable(address: &Address) -> impl FnOnce(io::Error) -> Error {
+    move |cause| {
+        let message = format!("{cause}; choose another address with --listen");
+        Error::io(format!("cannot listen on {address}"), message)
+    }
+}
+
 /// `[::]` alone takes IPv4 too. Beside other addresses it does not, so that they cannot collide.
-fn listen_on(
-    address: &Address,
-    several: bool,
-    paced: bool,
-) -> io::Result<(SocketAddr, TcpListener)> {
+fn bind(address: &Address, several: bool, paced: bool) -> io::Result<(SocketAddr, Socket)> {
     let found = address.resolve()?.into_iter().min_by_key(SocketAddr::is_ipv6);
     let address = found.ok_or_else(|| io::Error::other("the name has no address"))?;
     let socket = tcp_socket(address, paced)?;
@@ -160,7 +164,5 @@ fn listen_on(
         }
         std::thread::sleep(PORT_WAIT / 50);
     }
-    socket.listen(BACKLOG)?;
-    let listener = TcpListener::from(socket);
-    Ok((listener.local_addr()?, listener))
+    Ok((socket.local_addr()?.as_socket().expect("it is an IP socket"), socket))
 }

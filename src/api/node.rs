@@ -94,6 +94,9 @@ impl NodeBuilder {
 
     /// Dials the hub, enrols the device if it is new, and logs in. From then on the node
     /// reconnects by itself whenever the link is lost.
+    ///
+    /// One node at a time may share a folder under a name and key. A second one fails, here or in
+    /// [`Node::wait`], with [`ErrorKind::Conflict`].
     pub fn connect(self) -> Result<Node> {
         let hubs = self.hubs.iter().map(|hub| hub.parse()).collect::<Result<_>>()?;
         let name = self.name.unwrap_or_else(host_name);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use clap::Args;
+use crossbeam_channel::Receiver;
 use tracing::Level;
 
 use super::args::Common;
@@ -64,7 +65,11 @@ impl Client {
 
 /// Stopping lets transfers save a checkpoint and tell their other ends.
 pub fn stop_when_interrupted(node: Node) -> Result<Arc<Node>, Failure> {
-    let (node, interrupted) = (Arc::new(node), process::interruption()?);
+    stop_on(process::interruption()?, node)
+}
+
+pub fn stop_on(interrupted: Receiver<()>, node: Node) -> Result<Arc<Node>, Failure> {
+    let node = Arc::new(node);
     let watched = Arc::downgrade(&node);
     spawn_thread("interrupt", move || {
         if let Some(node) = interrupted.recv().ok().and_then(|()| watched.upgrade()) {

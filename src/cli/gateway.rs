@@ -14,13 +14,15 @@ use tracing::Level;
 use super::client::Client;
 use super::output::quoted;
 use super::remote::Remote;
+use super::startup::Startup;
 use super::{Failure, Outcome, process, socketpipe};
+use crate::Node;
+use crate::dial::index_zone;
 use crate::gateway::{Destination, Intake, Rules, cherry, pyftpx};
 use crate::identity::host_name;
 use crate::plane::runtime::spawn_thread;
 use crate::store::{Meter, Store};
 use crate::wire::file::Dir;
-use crate::{Node, NodeBuilder};
 
 const LEAST_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -81,10 +83,13 @@ struct Receiving {
     #[arg(long)]
     overwrite: bool,
     #[command(flatten)]
+    startup: Startup,
+    #[command(flatten)]
     client: Client,
 }
 
 pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
+    let text = index_zone(text).map_err(|error| error.to_string())?;
     let found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "that host has no address".into())
 }
@@ -103,7 +108,7 @@ pub fn run(args: GatewayArgs) -> Outcome {
 }
 
 fn run_cherry(CherryArgs { listen, any_file, receiving }: CherryArgs) -> Outcome {
-    let gateway = receiving.open()?;
+    let Some(gateway) = receiving.open()? else { return Ok(()) };
     let listener = cherry::Listener::bind(listen)?;
     let address = listener.address;
     listener.start(gateway.intake.clone(), any_file)?;
@@ -117,7 +122,7 @@ fn run_cherry(CherryArgs { listen, any_file, receiving }: CherryArgs) -> Outcome
 }
 
 fn run_pyftpx(PyftpxArgs { listen, receiving }: PyftpxArgs) -> Outcome {
-    let gateway = receiving.open()?;
+    let Some(gateway) = receiving.open()? else { return Ok(()) };
     let listener = pyftpx::Listener::bind(listen)?;
     let address = listener.address;
     listener.start(gateway.intake.clone())?;
@@ -136,7 +141,8 @@ struct Opened {
 }
 
 impl Receiving {
-    fn open(&self) -> Result<Opened, Failure> {
+    /// `None` if it is interrupted while it waits for the hub.
+    fn open(&self) -> Result<Option<Opened>, Failure> {
         let settings = self.client.common.settings()?;
         self.client.common.output.start_log_as(settings.log, Level::INFO);
         let rules = Rules {
@@ -145,10 +151,12 @@ impl Receiving {
             max_transfers: settings.file.max_concurrent,
             overwrite: self.overwrite,
         };
+        let interrupted = process::interruption()?;
         let (destination, expiry, expelled) = match &self.into {
             Some(Remote { node, path }) => {
                 let dir = Dir::parse(path).map_err(|it| Failure::Usage(format!("--into: {it}")))?;
-                let through = Arc::new(self.client.join(settings, NodeBuilder::connect)?);
+                let joined = self.startup.join(&self.client, settings, &interrupted, |it| it)?;
+                let Some(through) = joined.map(Arc::new) else { return Ok(None) };
                 if let Err(error) = through.resolve(node) {
                     tracing::warn!("{error}; files are refused until it is there");
                 }
@@ -163,8 +171,7 @@ impl Receiving {
                 (Destination::Folder(store), Some(expiry), never())
             }
         };
-        let interrupted = process::interruption()?;
-        Ok(Opened { intake: Intake::new(rules, destination), expiry, expelled, interrupted })
+        Ok(Some(Opened { intake: Intake::new(rules, destination), expiry, expelled, interrupted }))
     }
 
     /// Prints the first line. `scheme` is the one that `send` takes.

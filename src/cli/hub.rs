@@ -12,10 +12,10 @@ use tracing::Level;
 use super::args::Common;
 use super::output::quoted;
 use super::{Outcome, process};
-use crate::dial::Address;
+use crate::dial::{Address, index_zone};
 use crate::http::{self, Server, Token};
 use crate::identity::host_name;
-use crate::{Hub, HubBuilder, Settings};
+use crate::{Error, Hub, HubBuilder, Settings};
 
 const MONITOR_CONNECTIONS: usize = 64;
 
@@ -53,7 +53,7 @@ pub fn run(args: HubArgs) -> Outcome {
     common.output.start_log_as(settings.log, Level::INFO);
     let (interrupted, hangups) = (process::interruption()?, process::hangups()?);
     let (parent, cores) = (chosen(&parent, &settings.hub.parents), cores.or(settings.hub.cores));
-    let http = http.or(settings.http.listen.clone()).as_deref().map(http::bind).transpose()?;
+    let http = http.or(settings.http.listen.clone()).as_deref().map(bind_http).transpose()?;
     let mut builder = Hub::builder().settings(settings.clone()).io(common.io);
     builder = chosen(&listen, &settings.hub.listen).iter().fold(builder, HubBuilder::listen);
     builder = parent.iter().fold(builder, HubBuilder::parent);
@@ -78,7 +78,11 @@ pub fn run(args: HubArgs) -> Outcome {
     let page = page.map(|link| format!("Watch it:        {link}\n")).unwrap_or_default();
     common.output.report(json, welcome(&hub, &common, parent.is_empty()) + &page);
     process::tell_supervisor(NotifyState::Ready);
-    while select! { recv(hangups) -> _ => true, recv(interrupted) -> _ => false } {
+    while select! {
+        recv(hangups) -> _ => true,
+        recv(interrupted) -> _ => false,
+        recv(hub.duplicate()) -> error => return Err(error.expect("the uplink is running").into()),
+    } {
         match reload(&hub, &common) {
             Ok(new) => settings = new,
             Err(cause) => tracing::error!("kept the old settings: {cause}"),
@@ -88,6 +92,11 @@ pub fn run(args: HubArgs) -> Outcome {
     tracing::info!("draining for up to {:?}; a second signal stops at once", settings.hub.drain);
     hub.drain(settings.hub.drain);
     Ok(())
+}
+
+fn bind_http(address: &str) -> crate::Result<TcpListener> {
+    let failed = |cause| Error::io(format!("cannot listen on {address}"), cause);
+    http::bind(&index_zone(address).map_err(failed)?)
 }
 
 fn reload(hub: &Hub, common: &Common) -> Result<Settings, String> {

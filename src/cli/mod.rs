@@ -24,6 +24,7 @@ mod progress;
 mod remote;
 mod serve;
 mod socketpipe;
+mod startup;
 mod transfer;
 mod tune;
 

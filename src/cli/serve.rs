@@ -7,10 +7,10 @@ use serde_json::json;
 use tracing::Level;
 
 use super::Outcome;
-use super::client::{Client, stop_when_interrupted};
+use super::client::{Client, stop_on};
 use super::home::hub_flag;
-use crate::dial::Backoff;
-use crate::{ErrorKind, Node, NodeBuilder};
+use super::startup::Startup;
+use crate::NodeBuilder;
 
 #[derive(Args)]
 pub struct ServeArgs {
@@ -27,24 +27,28 @@ pub struct ServeArgs {
     #[arg(long, value_name = "NODE")]
     allow: Vec<String>,
     #[command(flatten)]
+    startup: Startup,
+    #[command(flatten)]
     events: super::events::Publishing,
     #[command(flatten)]
     client: Client,
 }
 
 pub fn run(args: ServeArgs) -> Outcome {
-    let ServeArgs { dir, read_only, write_only, allow, events, client } = args;
+    let ServeArgs { dir, read_only, write_only, allow, startup, events, client } = args;
     let (settings, output) = (client.common.settings()?, client.common.output);
     output.start_log_as(settings.log, Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
     let hub = client.home()?.first_hub();
     let events = events.start(client.home()?.name, &settings)?;
-    let node = client.join(settings, |builder| {
+    let interrupted = super::process::interruption()?;
+    let node = startup.awaiting_approval().join(&client, settings, &interrupted, |builder| {
         let builder = builder.observer(events.as_ref().map(|it| it.observer()).unwrap_or_default());
         let builder = builder.share(&dir).read_only(read_only).write_only(write_only);
-        join_once_approved(allow.iter().fold(builder, NodeBuilder::allow))
+        allow.iter().fold(builder, NodeBuilder::allow)
     })?;
-    let node = stop_when_interrupted(node)?;
+    let Some(node) = node else { return Ok(()) };
+    let node = stop_on(interrupted, node)?;
     let (name, id, dir) = (node.name(), node.id(), dir.to_string_lossy());
     let flag = hub_flag(&hub.to_string(), &client.common);
     let first = match read_only {
@@ -62,19 +66,4 @@ pub fn run(args: ServeArgs) -> Outcome {
     );
     super::process::tell_supervisor(sd_notify::NotifyState::Ready);
     Ok(node.wait()?)
-}
-
-fn join_once_approved(builder: NodeBuilder) -> crate::Result<Node> {
-    let (mut backoff, mut waiting) = (Backoff::default(), false);
-    loop {
-        match builder.clone().connect() {
-            Err(error) if error.kind() == ErrorKind::Unapproved && !waiting => {
-                tracing::warn!("{error}");
-                waiting = true;
-            }
-            Err(error) if waiting && error.kind() != ErrorKind::Denied => {}
-            outcome => return outcome,
-        }
-        std::thread::sleep(backoff.pause());
-    }
 }

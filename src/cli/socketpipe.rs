@@ -5,18 +5,20 @@ use std::path::PathBuf;
 
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
+use crossbeam_channel::Receiver;
 use serde_json::json;
 use tracing::Level;
 
 use super::client::Client;
 use super::gateway::{address, keep_expiring};
+use super::startup::Startup;
 use super::{Failure, Outcome, process};
+use crate::Settings;
 use crate::gateway::socketpipe::{Gateway, MAX_CONNECTIONS, Root};
 use crate::http::{self, Server, Token};
 use crate::identity::{StateDir, host_name};
 use crate::plane::tls::{Certificate, server_config};
 use crate::store::Store;
-use crate::{NodeBuilder, Settings};
 
 #[derive(Args)]
 #[command(
@@ -38,21 +40,28 @@ pub struct SocketPipeArgs {
     #[arg(long, value_name = "URL")]
     origin: Vec<String>,
     #[command(flatten)]
+    startup: Startup,
+    #[command(flatten)]
     client: Client,
 }
 
 impl SocketPipeArgs {
-    /// The root, and the store in which its partial files are.
-    fn root(&self, settings: &Settings) -> Result<(Root, Store), Failure> {
+    /// The root, and the store in which its partial files are. `None` if it is interrupted first.
+    fn root(
+        &self,
+        settings: &Settings,
+        interrupted: &Receiver<()>,
+    ) -> Result<Option<(Root, Store)>, Failure> {
         let open = |dir: &PathBuf| {
             Store::open(dir).map_err(|it| it.while_trying_to(format!("use {}", dir.display())))
         };
         if let Some(store) = self.dir.as_ref().map(open).transpose()? {
-            return Ok((Root::Folder(store.clone()), store));
+            return Ok(Some((Root::Folder(store.clone()), store)));
         }
-        let through = self.client.join(settings.clone(), NodeBuilder::connect)?.into();
+        let joined = self.startup.join(&self.client, settings.clone(), interrupted, |it| it)?;
+        let Some(through) = joined.map(Into::into) else { return Ok(None) };
         let spool = open(&StateDir::locate(self.client.common.state.clone())?.folder("spool")?)?;
-        Ok((Root::Tree { through, spool: spool.clone() }, spool))
+        Ok(Some((Root::Tree { through, spool: spool.clone() }, spool)))
     }
 }
 
@@ -64,11 +73,12 @@ pub fn run(args: SocketPipeArgs) -> Outcome {
     let certificate =
         is_secure.then(|| Certificate::open(&settings.tls, "".as_ref())).transpose()?;
     let listener = http::bind(&args.listen.to_string())?;
-    let (root, partials) = args.root(&settings)?;
+    let interrupted = process::interruption()?;
+    let Some((root, partials)) = args.root(&settings, &interrupted)? else { return Ok(()) };
     let token = Token::new(args.token.as_deref());
     let max_size_bytes = settings.file.max_size_bytes;
     let gateway = Gateway { root, token: token.clone(), origins: args.origin, max_size_bytes };
-    let (fragment, interrupted) = (gateway.fragment(), process::interruption()?);
+    let fragment = gateway.fragment();
     let tls = certificate.clone().map(server_config);
     let server = Server::start(listener, tls, gateway.router(), MAX_CONNECTIONS)?;
     keep_expiring(partials, settings.file.incomplete_ttl)?;

@@ -35,7 +35,11 @@ impl Control {
                 || control.registry.admit_login((signed_at, mark), unix_now(), window).is_err();
             let home = control.home_beneath(&asker.link, hub_id);
             let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
-            control.claim(Claimant { asker, node, wants_hub: false }, claim, again);
+            let claimant = Claimant { asker, node, wants_hub: false };
+            match again {
+                true => control.claim(claimant, claim, true),
+                false => control.claim_unless_in_use(claimant, claim),
+            }
         });
     }
 

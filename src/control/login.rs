@@ -94,20 +94,23 @@ impl Control {
         let wants_hub = login.hub;
         let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
         self.when_stored(revision, asker, move |control, asker| {
-            control.claim(Claimant { asker, node, wants_hub }, claim, false);
+            control.claim_unless_in_use(Claimant { asker, node, wants_hub }, claim);
         });
     }
 
-    fn refuse_login(&mut self, asker: Asker, login: &Login, cause: &str) {
-        let name = printable(&login.device_id);
+    fn note_refused_login(&self, link: &Link, name: &str, cause: &str) {
         self.stats.refused_logins.add(1);
         tracing::warn!(
             audit = "login",
             allowed = false,
-            peer = asker.link.origin(),
-            "refused the login of {name:.128} from {}: {cause}",
-            asker.link
+            peer = link.origin(),
+            "refused the login of {:.128} from {link}: {cause}",
+            printable(name)
         );
+    }
+
+    fn refuse_login(&mut self, asker: Asker, login: &Login, cause: &str) {
+        self.note_refused_login(&asker.link, &login.device_id, cause);
         self.note_failure(&asker.link);
         // Clocks get set right, so a node that serves should keep trying.
         let retry = unix_now().abs_diff(login.ts) > self.settings.auth.login_window.as_secs();
@@ -176,12 +179,14 @@ impl Control {
             }
             Err(Refusal::Taken) => (code::TAKEN, "the number is in use"),
             Err(Refusal::Above) => (code::REFUSED, "the device is unknown or revoked"),
+            Err(Refusal::Duplicate) => {
+                self.note_refused_login(&asker.link, &credential.device_id, auth::DUPLICATE);
+                (code::REFUSED, auth::DUPLICATE)
+            }
             Err(Refusal::NoWay) => (code::CUT_OFF, "no route to the device can be made from here"),
         };
-        self.answer(
-            asker,
-            &Reply { device_id: credential.device_id, ..Reply::failure(code, cause) },
-        );
+        let (device_id, duplicate) = (credential.device_id, outcome == Err(Refusal::Duplicate));
+        self.answer(asker, &Reply { device_id, duplicate, ..Reply::failure(code, cause) });
     }
 
     /// Gives their interval in milliseconds, or 0 if the login of `node` asked for none.

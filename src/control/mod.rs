@@ -12,6 +12,7 @@ mod admission;
 mod asker;
 mod children;
 mod devices;
+mod duplicates;
 mod login;
 mod management;
 mod oversight;
@@ -95,6 +96,7 @@ pub struct Control {
     attempts: Attempts,
     rations: rations::Rations,
     presence: presence::Presence,
+    probes: duplicates::Probes,
     stats: Arc<ControlStats>,
 }
 
@@ -126,6 +128,7 @@ impl Control {
             attempts: Attempts::default(),
             rations: Default::default(),
             presence: presence::Presence::new(observer),
+            probes: Default::default(),
             stats: Arc::default(),
         };
         if control.is_root() {
@@ -170,6 +173,7 @@ impl Control {
         self.attempts.forgive(now);
         self.rations.forget_the_idle(now);
         self.give_up_on_overdue(now);
+        self.end_probes(now);
         self.refresh_more();
     }
 

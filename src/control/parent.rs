@@ -255,6 +255,7 @@ impl Control {
                 OK => Ok(()),
                 code::CUT_OFF if stock => Ok(()),
                 code::TAKEN => Err(Refusal::Taken),
+                code::REFUSED if reply.duplicate => Err(Refusal::Duplicate),
                 code::REFUSED => Err(Refusal::Above),
                 _ => Err(Refusal::NoWay),
             };

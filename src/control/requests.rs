@@ -47,6 +47,9 @@ impl Control {
         }
         match frame.header.sub {
             SubProto::FILE => self.on_file_request(frame, from),
+            _ if self.tree.routes().is_probe_answer(&frame.header) => {
+                self.on_probe_answer(&frame.header);
+            }
             SubProto::MANAGEMENT => self.on_management(frame, from),
             _ => self.on_unserved(frame, from),
         }

@@ -24,10 +24,11 @@ pub struct Uplink {
 }
 
 impl Uplink {
-    pub fn start(dialer: Dialer, own: Ancestor) -> Result<Self> {
+    /// `duplicate` hears each time that another process turns out to have this hub's identity.
+    pub fn start(dialer: Dialer, own: Ancestor, duplicate: Sender<Error>) -> Result<Self> {
         let ((tell, news), (lost, losses)) =
             (crossbeam_channel::bounded(1), crossbeam_channel::bounded(1));
-        spawn_thread("uplink", move || keep_dialling(&dialer, &own, &tell, &losses))?;
+        spawn_thread("uplink", move || keep_dialling(&dialer, &own, &tell, &losses, &duplicate))?;
         Ok(Self { news, lost })
     }
 
@@ -36,7 +37,13 @@ impl Uplink {
     }
 }
 
-fn keep_dialling(dialer: &Dialer, own: &Ancestor, tell: &Sender<News>, losses: &Receiver<()>) {
+fn keep_dialling(
+    dialer: &Dialer,
+    own: &Ancestor,
+    tell: &Sender<News>,
+    losses: &Receiver<()>,
+    duplicate: &Sender<Error>,
+) {
     let (mut backoff, mut said) = (Backoff::default(), String::new());
     let vet = |place: &Place| {
         let above = place.line.iter().take_while(|hub| *hub != own);
@@ -44,7 +51,7 @@ fn keep_dialling(dialer: &Dialer, own: &Ancestor, tell: &Sender<News>, losses: &
         check_for_loop(own, place)
     };
     loop {
-        match dialer.join_as_hub(&vet) {
+        match dialer.check_for_duplicate(&backoff).and_then(|()| dialer.join_as_hub(&vet)) {
             Ok((joined, reply, address)) => {
                 let since = Instant::now();
                 if tell.send(News::Joined(joined, reply.into(), address)).is_err()
@@ -55,11 +62,14 @@ fn keep_dialling(dialer: &Dialer, own: &Ancestor, tell: &Sender<News>, losses: &
                 backoff.held_for(since.elapsed());
                 said.clear();
             }
-            Err(error) if error.to_string() != said => {
-                tracing::warn!("cannot join a parent yet: {error}");
-                said = error.to_string();
+            Err(error) => {
+                if std::mem::replace(&mut said, error.to_string()) != said {
+                    tracing::warn!("cannot join a parent yet: {error}");
+                }
+                if error.kind() == ErrorKind::Conflict {
+                    let _ = duplicate.try_send(error);
+                }
             }
-            Err(_) => {}
         }
         if losses.recv_timeout(backoff.pause()).is_err_and(|end| end.is_disconnected()) {
             return;

@@ -1,9 +1,12 @@
 //! Addresses as users write them: `host:port`, `tcp://host:port` or `tls://host:port`. The last
 //! may end in `/sha256=HEX`, which pins the hub's certificate and needs no quotes in a shell.
+//! An IPv6 address may have a zone, as in `[fe80::1%eth0]:9000`.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::unix::net::UnixDatagram;
 use std::{fmt, io, str::FromStr};
 
+use rustix::net::netdevice::name_to_index;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -32,7 +35,8 @@ impl Address {
 
     /// Judged by how it is written, without asking a resolver.
     pub fn is_loopback(&self) -> bool {
-        self.host == "localhost" || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+        let host = self.host_without_zone();
+        host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
     }
 
     /// Whatever the scheme and the pin.
@@ -41,8 +45,33 @@ impl Address {
     }
 
     pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
-        Ok((self.host.as_str(), self.port).to_socket_addrs()?.collect())
+        let plain = Self { scheme: Scheme::Tcp, ..self.clone() };
+        Ok(index_zone(&plain.to_string())?.to_socket_addrs()?.collect())
     }
+
+    /// A zone means nothing to another machine, or to a certificate.
+    pub fn host_without_zone(&self) -> &str {
+        without_zone(&self.host)
+    }
+}
+
+fn without_zone(host: &str) -> &str {
+    host.split_once('%').filter(|(_, zone)| !zone.is_empty()).map_or(host, |(ip, _)| ip)
+}
+
+/// Turns `[fe80::1%eth0]:9000` into `[fe80::1%2]:9000`, which the standard library can read. Other
+/// text is left as it is.
+pub fn index_zone(text: &str) -> io::Result<String> {
+    let parts = text.split_once('%').filter(|(ip, _)| ip.starts_with('['));
+    let parts = parts.and_then(|(ip, rest)| Some((ip, rest.split_once(']')?)));
+    let Some((ip, (zone, rest))) = parts.filter(|(_, (zone, _))| zone.parse::<u32>().is_err())
+    else {
+        return Ok(text.into());
+    };
+    // The kernel answers this on a socket of any kind.
+    let index = name_to_index(UnixDatagram::unbound()?, zone)
+        .map_err(|_| io::Error::other(format!("there is no network interface {zone:?}")))?;
+    Ok(format!("{ip}%{index}]{rest}"))
 }
 
 impl Default for Address {
@@ -79,7 +108,7 @@ impl FromStr for Address {
             _ => (rest, DEFAULT_PORT),
         };
         let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
-            Some(inner) if inner.parse::<Ipv6Addr>().is_ok() => inner,
+            Some(inner) if without_zone(inner).parse::<Ipv6Addr>().is_ok() => inner,
             _ if host.is_empty() || host.contains([':', '/', '[', ' ']) => return Err(malformed()),
             _ => host,
         };
@@ -124,13 +153,23 @@ mod tests {
             ("tcp://127.0.0.1:80/", "127.0.0.1:80"),
             ("[::1]", "[::1]:9000"),
             ("[::1]:7", "[::1]:7"),
+            ("tls://[fe80::1%eth0]", "tls://[fe80::1%eth0]:9000"),
             ("TLS://hub.example/", "tls://hub.example:9000"),
         ] {
             assert_eq!(text.parse::<Address>().unwrap().to_string(), shown);
         }
-        for text in ["", ":80", "a:b", "a:99999", "::1", "http://a:80"] {
+        for text in ["", ":80", "a:b", "a:99999", "::1", "[::1%]:7", "http://a:80"] {
             assert!(text.parse::<Address>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_zone_is_an_interfaces_name_or_index() {
+        let resolve = |text: &str| text.parse::<Address>().unwrap().resolve();
+        for text in ["[fe80::1%lo]:7", "[fe80::1%1]:7"] {
+            assert_eq!(resolve(text).unwrap(), ["[fe80::1%1]:7".parse().unwrap()]);
+        }
+        assert!(resolve("[fe80::1%absent0]").unwrap_err().to_string().contains("absent0"));
     }
 
     #[test]

@@ -7,12 +7,16 @@ use crate::identity::random;
 const FIRST: Duration = Duration::from_millis(100);
 const LONGEST: Duration = Duration::from_secs(5);
 
-#[derive(Debug)]
-pub struct Backoff(Duration);
+#[derive(Debug, Clone)]
+pub struct Backoff {
+    next: Duration,
+    /// Links in a row that were cut soon after they were made.
+    short_links: u32,
+}
 
 impl Default for Backoff {
     fn default() -> Self {
-        Self(FIRST)
+        Self { next: FIRST, short_links: 0 }
     }
 }
 
@@ -20,15 +24,21 @@ impl Backoff {
     /// Spread out, so that a hub's nodes do not all return in the same instant.
     pub fn pause(&mut self) -> Duration {
         let [jitter] = random();
-        let pause = self.0.mul_f32(0.5 + f32::from(jitter) / 512.0);
-        self.0 = (self.0 * 2).min(LONGEST);
+        let pause = self.next.mul_f32(0.5 + f32::from(jitter) / 512.0);
+        self.next = (self.next * 2).min(LONGEST);
         pause
     }
 
     /// A link that is cut as soon as it is made must not be remade at full speed.
     pub fn held_for(&mut self, time: Duration) {
         if time > LONGEST {
-            self.0 = FIRST;
+            *self = Self::default();
+        } else {
+            self.short_links = self.short_links.saturating_add(1);
         }
+    }
+
+    pub(super) fn is_flapping(&self) -> bool {
+        self.short_links >= 2
     }
 }

@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::Address;
+use super::{Address, connect};
 use crate::error::{Error, ErrorKind, Result};
+use crate::plane::Transport;
 use crate::plane::tls::Trust;
-use crate::plane::{Transport, tcp_socket};
 use crate::wire::auth::Reply;
-use crate::wire::envelope::{self, Envelope};
+use crate::wire::envelope::{self, Envelope, OK};
+use crate::wire::management::{NODE_ECHO, Request};
 use crate::wire::{Frame, HEADER_BYTES, Header, Major, NodeId, SubProto};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -65,12 +66,23 @@ impl Exchange {
         }
     }
 
+    /// Whether `node` answers within `wait`, on a link that has logged in as `own`.
+    pub(super) fn echoes(mut self, own: NodeId, node: NodeId, wait: Duration) -> bool {
+        let header = Header::new(Major::Cmd, SubProto::MANAGEMENT, own, node);
+        let payload = envelope::encode(NODE_ECHO, &Request::default());
+        let reply = self.transport.set_timeout(wait).and_then(|()| self.request(header, payload));
+        reply.is_ok_and(|reply| reply.code == OK)
+    }
+
     fn ask(&mut self, action: &str, data: &impl Serialize) -> io::Result<Reply> {
-        self.msg_id += 1;
         let header = Header::new(Major::Cmd, SubProto::AUTH, NodeId::NONE, NodeId::NONE);
-        let header = Header { msg_id: self.msg_id, ..header };
-        let request = Frame::new(header, envelope::encode(action, data)).encode();
-        self.transport.write_all(&request).and_then(|()| self.read_reply())
+        self.request(header, envelope::encode(action, data))
+    }
+
+    fn request(&mut self, header: Header, payload: Vec<u8>) -> io::Result<Reply> {
+        self.msg_id += 1;
+        let request = Frame::new(Header { msg_id: self.msg_id, ..header }, payload).encode();
+        self.transport.write_all(&request).and_then(|()| self.read_reply(header.sub))
     }
 
     fn failure(&self, cause: &io::Error) -> Error {
@@ -84,7 +96,7 @@ impl Exchange {
     }
 
     /// Reads no byte past the reply: what follows is for the link's next owner.
-    fn read_reply(&mut self) -> io::Result<Reply> {
+    fn read_reply(&mut self, sub: SubProto) -> io::Result<Reply> {
         let deadline = Instant::now() + REPLY_TIMEOUT;
         while Instant::now() < deadline {
             let mut raw = [0; HEADER_BYTES];
@@ -98,7 +110,7 @@ impl Exchange {
             let header = Header::parse(&raw, u32::MAX).map_err(invalid)?.expect("a whole header");
             let extension = u64::from(header.header_len) - HEADER_BYTES as u64;
             self.skip(extension)?;
-            if header.sub != SubProto::AUTH || header.msg_id != self.msg_id {
+            if header.sub != sub || header.msg_id != self.msg_id {
                 // Left over from this number's last link.
                 self.skip(header.payload_len.into())?;
                 continue;
@@ -121,14 +133,5 @@ fn invalid(cause: impl std::error::Error + Send + Sync + 'static) -> io::Error {
 }
 
 fn open(address: &Address, pace_loopback: bool) -> io::Result<Transport> {
-    let mut outcome = Err(io::Error::other("the name has no address"));
-    for candidate in address.resolve()? {
-        outcome = tcp_socket(candidate, pace_loopback).and_then(|socket| {
-            socket.connect_timeout(&candidate.into(), CONNECT_TIMEOUT).map(|()| socket)
-        });
-        if outcome.is_ok() {
-            break;
-        }
-    }
-    Transport::tcp(outcome?)
+    Transport::tcp(connect(&address.resolve()?, CONNECT_TIMEOUT, pace_loopback, || false)?)
 }

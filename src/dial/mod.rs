@@ -2,13 +2,16 @@
 
 mod address;
 mod backoff;
+mod connect;
+mod duplicate;
 mod exchange;
 mod probe;
 mod remembered;
 mod stock;
 
-pub use address::{Address, Scheme};
+pub use address::{Address, Scheme, index_zone};
 pub use backoff::Backoff;
+pub use connect::connect;
 pub use exchange::Exchange;
 pub use probe::{Probe, probe};
 pub use remembered::{Enrolment, Remembered};
@@ -29,7 +32,7 @@ const TEMPORARY_DRAWS: usize = 32;
 /// Which number a link logs in under.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Number {
-    /// The device's own, by which others find it. This replaces any other link that has it.
+    /// The device's own, by which others find it. This replaces a link that has it and is dead.
     Own,
     /// One that replaces no other link.
     Temporary,
@@ -92,7 +95,7 @@ impl Dialer {
         Self { permit: permit.unwrap_or_default(), ..self }
     }
 
-    /// An error of any kind but `Denied` may pass, so it is worth trying again.
+    /// An error of any kind but `Denied` and `Conflict` may pass, so it is worth trying again.
     pub fn join(&self) -> Result<Joined> {
         self.first_that_admits(None).map(|(link, reply, _)| Joined::new(link, &reply))
     }
@@ -117,6 +120,7 @@ impl Dialer {
             let link = Exchange::connect(address, trust.as_ref(), self.pace_loopback);
             match link.and_then(|link| self.join_at(link, address, vet)) {
                 Ok((link, reply)) => return Ok((link, reply, address)),
+                Err(error) if error.kind() == ErrorKind::Conflict => return Err(error),
                 Err(error) => errors.push(error),
             }
         }
@@ -198,6 +202,7 @@ impl Dialer {
             code::TAKEN | code::TOO_MANY | code::INTERNAL | code::CUT_OFF => {
                 (ErrorKind::Unreachable, "cannot admit")
             }
+            _ if reply.duplicate => (ErrorKind::Conflict, "refused"),
             _ if reply.retry => (ErrorKind::Unreachable, "refused"),
             _ => (ErrorKind::Denied, "refused"),
         };
@@ -212,7 +217,9 @@ impl Dialer {
 fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>> {
     match address.scheme {
         Scheme::Tcp => Ok(None),
-        Scheme::Tls { pin } => Trust::new(&address.host, pin, &settings.tls).map(Some),
+        Scheme::Tls { pin } => {
+            Trust::new(address.host_without_zone(), pin, &settings.tls).map(Some)
+        }
     }
 }
 

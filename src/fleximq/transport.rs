@@ -6,6 +6,7 @@
 use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::stream::{SplitSink, SplitStream};
@@ -25,10 +26,11 @@ use super::Url;
 use super::frame::{self, BLOCK_BYTES, MOST_BYTES};
 use super::message::{Fault, status};
 use super::ration::{RATION_BYTES, Ration};
-use crate::dial::{Address, Scheme};
+use crate::dial::{Address, Scheme, connect};
 use crate::plane::tls::Trust;
 use crate::settings::TlsSettings;
 
+const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 /// A connection reads this much at once, until it shows that it has more to say.
 const FIRST_READ_BYTES: usize = 4 << 10;
 /// tungstenite copies each frame that it writes, so a large message leaves in pieces.
@@ -91,13 +93,15 @@ pub(super) async fn dial(url: &Url, tls: &TlsSettings) -> io::Result<Halves> {
         Url::Web(address, path) => {
             let mut socket: Box<dyn Socket> = Box::new(dial_tcp(address).await?);
             if let Scheme::Tls { pin } = address.scheme {
-                let trust = Trust::new(&address.host, pin, tls).map_err(io::Error::other)?;
+                let trust =
+                    Trust::new(address.host_without_zone(), pin, tls).map_err(io::Error::other)?;
                 let (config, name): (Arc<_>, _) = trust.into_parts();
                 socket = Box::new(
                     TlsConnector::from(config).connect(name, socket).await.map_err(distrust)?,
                 );
             }
-            let plain = Url::Web(Address { scheme: Scheme::Tcp, ..address.clone() }, path.clone());
+            let (host, port) = (address.host_without_zone().into(), address.port);
+            let plain = Url::Web(Address { host, port, scheme: Scheme::Tcp }, path.clone());
             let config = web_config(MOST_BYTES);
             let shaken =
                 tokio_tungstenite::client_async_with_config(plain.to_string(), socket, config);
@@ -112,8 +116,12 @@ fn distrust(cause: io::Error) -> io::Error {
 }
 
 async fn dial_tcp(address: &Address) -> io::Result<TcpStream> {
-    let socket = TcpStream::connect((address.host.as_str(), address.port)).await?;
-    socket.set_nodelay(true).map(|()| socket)
+    let address = address.clone();
+    let open = move || connect(&address.resolve()?, CONNECT_LIMIT, true, || false);
+    let socket = tokio::task::spawn_blocking(open).await??;
+    socket.set_nodelay(true)?;
+    socket.set_nonblocking(true)?;
+    TcpStream::from_std(socket)
 }
 
 impl Inlet {

@@ -68,8 +68,13 @@ impl StateDir {
     }
 
     pub fn note_hub(&self, hub: &LocalHub) -> Result<()> {
-        let path = self.hub_folder(&hub.name)?.join(LOCAL_HUB_FILE);
-        let written = fs::write(&path, serde_json::json!(hub).to_string());
+        let folder = self.hub_folder(&hub.name)?;
+        let path = folder.join(LOCAL_HUB_FILE);
+        // A command that read half of it would go to the default address instead.
+        let written = tempfile::NamedTempFile::new_in(folder).and_then(|mut file| {
+            file.write_all(serde_json::json!(hub).to_string().as_bytes())?;
+            Ok(file.persist(&path).map(drop)?)
+        });
         written.map_err(|cause| Error::io(format!("cannot write {}", path.display()), cause))
     }
 

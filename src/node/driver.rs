@@ -223,9 +223,10 @@ async fn rejoin(dialer: &Dialer, backoff: &mut Backoff, serving: bool) -> Result
     let mut said = String::new();
     loop {
         sleep(backoff.pause()).await;
-        let dialer = dialer.clone();
-        match blocking(move || dialer.join()).await {
-            Err(error) if error.kind() != ErrorKind::Denied => {
+        let (dialer, backoff) = (dialer.clone(), backoff.clone());
+        let join = move || dialer.check_for_duplicate(&backoff).and_then(|()| dialer.join());
+        match blocking(join).await {
+            Err(error) if ![ErrorKind::Denied, ErrorKind::Conflict].contains(&error.kind()) => {
                 if serving && std::mem::replace(&mut said, error.to_string()) != said {
                     tracing::warn!("{error}; still trying");
                 }

@@ -25,6 +25,8 @@ pub(super) fn handle(link: &Link, header: &Header, payload: &[u8]) {
     };
     if message.action.ends_with("_resp") {
         link.calls.handle_management(header, &message);
+    } else if message.action == NODE_ECHO && link.check().is_err() {
+        // The silence of a node that is stopping lets its successor have the number.
     } else if header.major == Major::Cmd && payload.len() <= MAX_REQUEST_BYTES {
         let action = envelope::response_to(&message.action);
         let payload = envelope::encode(&action, &answer(link, &message));

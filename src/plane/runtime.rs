@@ -157,7 +157,7 @@ fn run<F: Future<Output = ()>>(
     if io != Io::Epoll {
         let builder = RuntimeBuilder::<IoUringDriver>::new().with_entries(RING_ENTRIES);
         match builder.enable_timer().build() {
-            // Before Linux 5.6 there are rings, but they lack operations that we use.
+            // Before Linux 5.7 there are rings, but monoio wants IORING_OP_PROVIDE_BUFFERS.
             Ok(mut runtime) if monoio::utils::detect_uring() => {
                 ON_URING.set(true);
                 started(Io::Uring);

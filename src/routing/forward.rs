@@ -124,6 +124,7 @@ impl<L: PartialEq> Routes<L> {
         match (may_be_request(header, payload), header.major) {
             (true, Major::Cmd) => return Verdict::Control,
             (true, _) => return Verdict::Discard(Discard::HiddenRequest),
+            (false, _) if self.is_probe_answer(header) => return Verdict::Control,
             (false, _) => {}
         }
         let Some(hop_limit) = self.hop_limit_toward(header, header.target) else {
@@ -136,6 +137,13 @@ impl<L: PartialEq> Routes<L> {
             Some(link) => Verdict::Forward { link, hop_limit },
             None => Verdict::Discard(Discard::NoRoute),
         }
+    }
+
+    /// The hub's own node never asks with MsgID 0, so such an answer is for the hub itself.
+    #[inline]
+    pub fn is_probe_answer(&self, header: &Header) -> bool {
+        header.sub == SubProto::MANAGEMENT
+            && (header.major, header.target, header.msg_id) == (Major::Ok, self.hub, 0)
     }
 
     /// Whether a frame goes to one link whatever follows the first byte of its payload.

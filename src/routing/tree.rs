@@ -47,6 +47,8 @@ pub enum Refusal {
     NoWay,
     /// A hub above said no.
     Above,
+    /// The login that has the number has answered a probe, here or above.
+    Duplicate,
 }
 
 /// What the hub must now do. `T` stands for whoever waits for the outcome of a claim.

@@ -20,6 +20,10 @@ pub const APP: &str = "ringhaul";
 /// In a nonce, this is followed by a challenge.
 pub const CHALLENGE_MARK: &str = "@ringhaul:";
 
+/// Why a process may not have its device's own number.
+pub const DUPLICATE: &str = "another process is online with this name and key, and one identity \
+    serves one folder; stop that process, or give this one its own --name";
+
 pub mod code {
     /// The device waits for approval.
     pub const WAITING: u32 = 202;
@@ -189,6 +193,9 @@ pub struct Reply {
     /// Ours: the refusal may pass, so it is worth trying again.
     #[serde(skip_serializing_if = "is_default")]
     pub retry: bool,
+    /// Ours: the refusal is because another live process has the number.
+    #[serde(skip_serializing_if = "is_default")]
+    pub duplicate: bool,
     /// Ours: [`APP`].
     #[serde(skip_serializing_if = "is_default")]
     pub app: String,

@@ -253,8 +253,8 @@ fn send_to_a_gateway_is_verified_and_names_what_failed() {
     unanswered.fails(1, "refused");
 }
 
-/// Takes one file as the phone does, and gives its bytes.
-fn phone(listener: TcpListener) -> Vec<u8> {
+/// Takes one file as the phone does, and gives its bytes and the connection, still open.
+fn phone(listener: &TcpListener) -> (Vec<u8>, Peer) {
     let mut peer = Peer::new(listener.accept().unwrap().0);
     assert!(peer.hear()["platform"].is_string());
     assert_eq!(peer.ask(json!({"type": "handshake_ack", "accepted": true}))["type"], "ping");
@@ -278,7 +278,7 @@ fn phone(listener: TcpListener) -> Vec<u8> {
     peer.ask(
         json!({"type": "file_complete", "transferId": id, "success": true, "receivedChunks": 3}),
     );
-    body
+    (body, peer)
 }
 
 #[test]
@@ -287,10 +287,31 @@ fn send_to_a_phone_is_delivered_but_not_verified() {
     rig.write("a.zip", &body);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap().to_string();
-    let phone = std::thread::spawn(|| phone(listener));
+    let phone = std::thread::spawn(move || phone(&listener).0);
     let events = send(&rig, &address, &["--json", "--chunk-bytes", "1M", "a.zip"]).json();
     assert_eq!(events[0]["assurance"], "delivered");
     assert!(phone.join().unwrap() == body);
+}
+
+#[test]
+fn the_next_file_waits_until_the_phone_has_closed_and_a_stopped_phone_is_explained() {
+    let rig = Rig::new();
+    rig.write("a.zip", "a");
+    rig.write("b.zip", "b");
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    let phone = std::thread::spawn(move || {
+        // It returns once the sender's half of the connection has ended.
+        let (_, peer) = phone(&listener);
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        listener.set_nonblocking(true).unwrap();
+        let dialled_early = listener.accept().is_ok();
+        drop(listener);
+        drop(peer);
+        dialled_early
+    });
+    send(&rig, &address, &["a.zip", "b.zip"]).fails(3, "a phone stops listening after one file");
+    assert!(!phone.join().unwrap());
 }
 
 #[test]

@@ -17,6 +17,7 @@ const PIPE_BYTES: usize = 1 << 20;
 /// The kernel's default quota for a user, which is 64 such pipes.
 const USUAL_PIPE_PAGES: u64 = 16_384;
 const PAGE_BYTES: u64 = 4096;
+const OLD_FOR_RINGS: &str = "io_uring needs Linux 5.7: upgrade, or choose --io epoll";
 
 pub fn check(settings: &Settings, io: Io) -> Vec<Finding> {
     let found = [kernel(), rings(io), descriptors(), pipes()];
@@ -38,6 +39,7 @@ fn kernel() -> Finding {
     let slower = "from Linux 5.17, many small files are synced at once";
     Finding::new("kernel", format!("Linux {release}"))
         .unless(kernel_is_at_least((5, 17)), Level::Note, slower)
+        .unless(kernel_is_at_least((5, 7)), Level::Note, OLD_FOR_RINGS)
         .unless(kernel_is_at_least((5, 6)), Level::Fail, "upgrade to Linux 5.6 or later")
 }
 
@@ -60,7 +62,9 @@ fn rings(io: Io) -> Finding {
         return Finding::new("io_uring", format!("{got} of {wanted} cores get a ring"));
     };
     let cause = refusal.split_once(": ").map_or(&*refusal, |(_, cause)| cause);
-    let remedy = if cause == Errno::NOMEM.to_string() {
+    let remedy = if !kernel_is_at_least((5, 7)) {
+        OLD_FOR_RINGS
+    } else if cause == Errno::NOMEM.to_string() {
         "rings count as this user's locked memory: raise `ulimit -l`, or LimitMEMLOCK=, to 8 MiB"
     } else if sysctl_number("kernel.io_uring_disabled").is_some_and(|value| value > 0) {
         "sysctl kernel.io_uring_disabled=0, or choose --io epoll"

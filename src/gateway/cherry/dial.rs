@@ -6,6 +6,7 @@ use super::codec::{Chunk, FileStart};
 use super::sender::{Sender, Step};
 use super::socket::{Socket, TICK};
 use super::{PORT, ZIP_TYPES, is_zip};
+use crate::dial::index_zone;
 use crate::gateway::Outgoing;
 use crate::wire::file::{Code, Fault};
 use crate::{Assurance, Phase, Transferred};
@@ -19,6 +20,10 @@ pub fn send(file: &Outgoing, authority: &str, device_name: &str) -> Result<Trans
     let (id, sender) = (start.transfer_id.clone(), Sender::new(device_name.into(), start));
     let mut call = Call { socket: connect(file, authority)?, sender, file, id, frame: Vec::new() };
     let outcome = call.run().unwrap_or_else(|fault| call.give_up(fault));
+    // When the phone sees this connection close, it destroys any that has been made since.
+    if !outcome.as_ref().is_err_and(|fault| fault.code == Code::CANCELLED) {
+        call.socket.linger();
+    }
     outcome.map(|assurance| file.transferred(0, assurance))
 }
 
@@ -41,12 +46,9 @@ fn describe(file: &Outgoing) -> Result<FileStart, Fault> {
 }
 
 fn connect(file: &Outgoing, authority: &str) -> Result<Socket, Fault> {
-    let addresses = file.resolve(authority, PORT)?;
-    let connect = |address: &_| Socket::connect(*address, || file.progress(Phase::Waiting, 0));
-    addresses[1..].iter().fold(connect(&addresses[0]), |earlier, address| match earlier {
-        Err(fault) if fault.is_outage() => connect(address),
-        settled => settled,
-    })
+    let authority =
+        index_zone(authority).map_err(|it| Fault::new(Code::NOT_FOUND, it.to_string()))?;
+    Socket::connect(&file.resolve(&authority, PORT)?, || file.progress(Phase::Waiting, 0))
 }
 
 struct Call<'a> {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mdns_sd::{IfKind, ResolvedService, ScopedIp, ServiceDaemon, ServiceEvent, ServiceInfo};
 
-use super::VERSION;
+use super::{APP_VERSION, VERSION};
 use crate::error::{Error, Result};
 
 const SERVICE: &str = "_cherrystudio._tcp.local.";
@@ -25,6 +25,11 @@ impl Drop for Responder {
     }
 }
 
+/// The desktop lists a receiver under its `modelName`, and as "Unknown" without one.
+fn txt_records(name: &str) -> [(&str, &str); 4] {
+    [("version", VERSION), ("platform", "linux"), ("modelName", name), ("appVersion", APP_VERSION)]
+}
+
 /// Advertises `address` on the interfaces that it listens on.
 pub fn advertise(name: &str, address: SocketAddr) -> Result<Responder> {
     let advertise = || {
@@ -32,7 +37,7 @@ pub fn advertise(name: &str, address: SocketAddr) -> Result<Responder> {
         // The machine's own name may belong to another responder, such as Avahi.
         let host = format!("ringhaul-{}.local.", hex::encode(crate::identity::random::<4>()));
         let name = &name[..name.floor_char_boundary(MAX_NAME_BYTES)];
-        let facts = [("version", VERSION), ("platform", "linux")];
+        let facts = txt_records(name);
         let service =
             |ip: &[IpAddr]| ServiceInfo::new(SERVICE, name, &host, ip, address.port(), &facts[..]);
         let (interfaces, service) = match address.ip() {
@@ -111,6 +116,15 @@ mod tests {
             Found::new(&service.unwrap().as_resolved_service()).unwrap().name,
             "nas.example"
         );
+    }
+
+    #[test]
+    fn the_desktop_is_given_a_model_name_and_an_app_version() {
+        let facts = txt_records("nas");
+        let service =
+            ServiceInfo::new(SERVICE, "nas", "h.local.", "192.0.2.7", 1, &facts[..]).unwrap();
+        assert_eq!(service.get_property_val_str("modelName"), Some("nas"));
+        assert!(service.get_property_val_str("appVersion").unwrap().starts_with("ringhaul "));
     }
 
     #[test]

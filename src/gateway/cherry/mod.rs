@@ -25,6 +25,7 @@ const VERSION: &str = "1";
 const ZIP_TYPES: [&str; 2] = ["application/zip", "application/x-zip-compressed"];
 /// Starts our `appVersion`. Only a sender that gives it is told whether its file was verified.
 const OUR_APP: &str = "ringhaul";
+const APP_VERSION: &str = concat!("ringhaul ", env!("CARGO_PKG_VERSION"));
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::codec::{FileComplete, FileStart, Item, Message};
-use super::{CHUNK_LIMIT, COMPLETE_LIMIT, HANDSHAKE_LIMIT, OUR_APP, VERSION};
+use super::{APP_VERSION, CHUNK_LIMIT, COMPLETE_LIMIT, HANDSHAKE_LIMIT, OUR_APP, VERSION};
 use crate::transfer::timed_out;
 use crate::wire::file::{Code, Fault};
 use crate::{Assurance, Phase};
@@ -47,7 +47,7 @@ impl Sender {
             version: VERSION.into(),
             // The phone does not answer without it.
             platform: Some("linux".into()),
-            app_version: Some(format!("{OUR_APP} {}", env!("CARGO_PKG_VERSION"))),
+            app_version: Some(APP_VERSION.into()),
         };
         let steps = [Step::Say(handshake)].into();
         Self { start, state: State::Greeting, chunks: 0, since: None, steps }

@@ -5,11 +5,10 @@ use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
-use socket2::{Domain, Type};
 
 use super::codec::Decoder;
 use super::{CHUNK_LIMIT, CONNECT_LIMIT};
+use crate::dial::connect;
 use crate::transfer::timed_out;
 use crate::wire::file::{Code, Fault};
 
@@ -40,27 +39,20 @@ impl Socket {
         Ok(Self { stream, scratch: vec![0; READ_BYTES], decoder: Decoder::default(), torn: false })
     }
 
-    /// Connects, unless `check` fails while that is waited for.
+    /// Connects, unless `check` fails while that is waited for. There is at least one address.
     pub fn connect(
-        address: SocketAddr,
+        addresses: &[SocketAddr],
         check: impl Fn() -> Result<(), Fault>,
     ) -> Result<Self, Fault> {
-        let failed = |error: io::Error| {
-            Fault::new(Code::UNAVAILABLE, format!("cannot connect to {address}: {error}"))
-        };
-        let stream = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None);
-        let (socket, started) = (Self::new(stream.map_err(failed)?.into())?, Instant::now());
-        loop {
-            // Asking again gives the outcome of the first call.
-            match rustix::net::connect(&socket.stream, &address) {
-                Ok(()) | Err(Errno::ISCONN) => return Ok(socket),
-                Err(Errno::INPROGRESS | Errno::ALREADY) if started.elapsed() < CONNECT_LIMIT => {
-                    check().map(|()| socket.wait(PollFlags::OUT, TICK))?;
-                }
-                Err(Errno::ALREADY) => return Err(failed(Errno::TIMEDOUT.into())),
-                Err(error) => return Err(failed(error.into())),
+        let stream = connect(addresses, CONNECT_LIMIT, true, || check().is_err());
+        check()?;
+        Self::new(stream.map_err(|error| {
+            let mut cause = format!("cannot connect to {}: {error}", addresses[0]);
+            if error.kind() == ErrorKind::ConnectionRefused {
+                cause += "; a phone stops listening after one file";
             }
-        }
+            Fault::new(Code::UNAVAILABLE, cause)
+        })?)
     }
 
     fn wait(&self, wanted: PollFlags, limit: Duration) {

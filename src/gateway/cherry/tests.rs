@@ -147,7 +147,7 @@ fn connecting_to_a_receiver_that_does_not_answer_can_be_cancelled() {
     rustix::net::listen(&listener, 0).unwrap();
     let _queued = TcpStream::connect(address).unwrap();
     assert_eq!(
-        Socket::connect(address, || Err(Fault::cancelled())).err(),
+        Socket::connect(&[address], || Err(Fault::cancelled())).err(),
         Some(Fault::cancelled())
     );
 }

@@ -9,7 +9,7 @@ use super::messages::{Offer, SHA256};
 use super::sender::Sender;
 use super::socket::{Inbox, Path, Socket};
 use super::{PORT, TICK};
-use crate::dial::Backoff;
+use crate::dial::{Backoff, index_zone};
 use crate::gateway::Outgoing;
 use crate::identity::random;
 use crate::wire::file::{Code, Dir, Fault};
@@ -20,7 +20,9 @@ use crate::{Assurance, Phase, Transferred};
 /// A busy receiver is waited for, and so is one that goes away after it has accepted.
 pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transferred, Fault> {
     let (authority, dir) = target.split_once('/').unwrap_or((target, ""));
-    let (offer, addresses) = (offer_of(file, &Dir::parse(dir)?), file.resolve(authority, PORT)?);
+    let authority =
+        index_zone(authority).map_err(|it| Fault::new(Code::NOT_FOUND, it.to_string()))?;
+    let (offer, addresses) = (offer_of(file, &Dir::parse(dir)?), file.resolve(&authority, PORT)?);
     let (mut backoff, mut advanced, mut reached) = (Backoff::default(), Instant::now(), None);
     let (mut index, mut afresh) = (0, false);
     loop {
