@@ -23,6 +23,8 @@ class Setup:
     # The relay on CPU 0 and the load on CPU 1.
     pinned: bool = True
     veth: bool = False
+    # ringhaul's own choice on loopback. Otherwise it keeps the system's congestion control, as its peers do.
+    reno: bool = False
 
 
 def haproxy(rig: Rig, front: str, back: str, prefix: Words = ()) -> Process:
@@ -55,7 +57,8 @@ def start(rig: Rig, setup: Setup) -> tuple[Process, list[object]]:
     address, backend = f"{host}:{port}", f"{back}:{free_port()}"
     if setup.relay == "ringhaul":
         quiet = ("--quiet", "--set", "link.dead_sec=1h", "--set", "link.heartbeat_sec=1h")
-        hub = rig.hub(*setup.hub, *quiet, *OPEN_TO_ALL, listen=setup.scheme + address, prefix=prefix)
+        pacing = ("--set", f"link.pace_loopback={str(not setup.reno).lower()}")
+        hub = rig.hub(*setup.hub, *quiet, *pacing, *OPEN_TO_ALL, listen=setup.scheme + address, prefix=prefix)
         return hub.process, ["hub", hub.address, "--state", "state"]
     if setup.relay == "haproxy":
         return haproxy(rig, address, backend, prefix), ["proxy", address, "--backend", backend]
@@ -79,7 +82,8 @@ def once(rig: Rig, setup: Setup) -> Figures:
     process, words = start(rig, setup)
     prefix = [*(IN_NEAR if setup.veth else ()), *(("taskset", "-c", 1) if setup.pinned else ())]
     load = rig.program.parent / "examples/load"
-    figures: Figures = json.loads(rig.run([*prefix, load, *words, process.pid, *setup.load]))
+    pacing = () if setup.reno else ("--paced",)
+    figures: Figures = json.loads(rig.run([*prefix, load, *words, process.pid, *pacing, *setup.load]))
     stop(process)
     return figures
 

@@ -17,6 +17,8 @@ class Table:
     base: str
     rows: dict[str, float]
     notes: dict[str, str] = field(default_factory=dict)
+    # Rows measured under other conditions than the base. They get no ratio and no bar.
+    unlike: frozenset[str] = frozenset()
 
 
 def figure(value: float) -> str:
@@ -25,8 +27,9 @@ def figure(value: float) -> str:
 
 def plot(table: Table) -> str:
     parts = [f'<text x="{LABELS}" y="18" font-weight="bold">{html.escape(table.unit)}</text>']
-    for row, (name, value) in enumerate(table.rows.items(), 1):
-        y, length = 18 + row * ROW, BARS * value / max(table.rows.values())
+    rows = {name: value for name, value in table.rows.items() if name not in table.unlike}
+    for row, (name, value) in enumerate(rows.items(), 1):
+        y, length = 18 + row * ROW, BARS * value / max(rows.values())
         colour = "#1f6feb" if name.startswith("ringhaul") else "#9aa4b1"
         parts += [
             f'<text x="{LABELS - 8}" y="{y}" text-anchor="end">{html.escape(name)}</text>',
@@ -34,7 +37,7 @@ def plot(table: Table) -> str:
             f'<text x="{LABELS + length + 6:.1f}" y="{y}">{figure(value)}</text>',
         ]
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="690" height="{30 + len(table.rows) * ROW}" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="690" height="{30 + len(rows) * ROW}" '
         'font-family="sans-serif" font-size="13">\n<rect width="100%" height="100%" fill="#fff"/>\n'
         + "\n".join(parts)
         + "\n</svg>\n"
@@ -44,8 +47,8 @@ def plot(table: Table) -> str:
 def markdown(table: Table) -> str:
     lines = [f"| | {table.unit} | Ratio to {table.base} | |", "|---|--:|--:|---|"]
     for name, value in table.rows.items():
-        ratio = value / table.rows[table.base]
-        lines.append(f"| {name} | {figure(value)} | {ratio:.2f} | {table.notes.get(name, '')} |")
+        ratio = "" if name in table.unlike else f"{value / table.rows[table.base]:.2f}"
+        lines.append(f"| {name} | {figure(value)} | {ratio} | {table.notes.get(name, '')} |")
     return "\n".join(lines)
 
 

@@ -33,7 +33,8 @@ link.recv(1)"""
 def costs(rig: Rig, base: str, setups: dict[str, Setup]) -> Table:
     found = in_turns(rig, setups)
     notes = {name: f"{it['gib_per_s']:.2f} GiB/s, peak {it['peak_mib']:.0f} MiB" for name, it in found.items()}
-    return Table(CPU, base, {name: it["cpu_s_per_gib"] for name, it in found.items()}, notes)
+    unlike = frozenset(name for name, setup in setups.items() if setup.reno != setups[base].reno)
+    return Table(CPU, base, {name: it["cpu_s_per_gib"] for name, it in found.items()}, notes, unlike)
 
 
 def three(rig: Rig, load: list[object], key: str, rounds: int = ROUNDS, *, proxy: bool = True) -> dict[str, float]:
@@ -45,11 +46,9 @@ def three(rig: Rig, load: list[object], key: str, rounds: int = ROUNDS, *, proxy
 def bulk(rig: Rig) -> Table:
     setups = {
         "ringhaul": Setup("ringhaul"),
-        "ringhaul, link.pace_loopback": Setup(
-            "ringhaul", ["--paced"], ["--cores", 1, "--set", "link.pace_loopback=true"]
-        ),
-        "ringhaul, epoll": Setup("ringhaul", hub=["--cores", 1, "--io", "epoll"]),
-        "ringhaul, TLS": Setup("ringhaul", scheme="tls://"),
+        "ringhaul, reno": Setup("ringhaul", reno=True),
+        "ringhaul, reno, epoll": Setup("ringhaul", hub=["--cores", 1, "--io", "epoll"], reno=True),
+        "ringhaul, reno, TLS": Setup("ringhaul", scheme="tls://", reno=True),
         "HAProxy": Setup("haproxy"),
         "NATS": Setup("nats"),
     }
