@@ -12,7 +12,7 @@ use super::probe::Probe;
 use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
-use crate::identity::{Registry, StateDir, host_name, random_hex};
+use crate::identity::{Registry, StateDir, folder_id, host_name, random_hex};
 use crate::node::{Access, Config, Observer};
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
@@ -239,6 +239,7 @@ impl HubBuilder {
         let mut listeners = Listeners::bind(&self.listen, &self.settings)?;
         let share = self.share.as_deref().or(self.settings.file.base_dir.as_deref());
         let store = share.map(open_share).transpose()?;
+        let id = share.and_then(folder_id);
         let state = StateDir::open(self.state)?;
         // A root's numbers mean nothing in another tree, and are kept for when it is a root again.
         let file = if parents.is_empty() { "registry.db" } else { "branch.db" };
@@ -260,7 +261,13 @@ impl HubBuilder {
             Uplink::start(dialer.permit(self.permit), own.clone(), tell_duplicate)
         });
         let start_node = store.map(|store| {
-            own_node(name.clone(), store, self.settings.clone(), self.io, self.observer.clone())
+            own_node(
+                name.clone(),
+                (store, id),
+                self.settings.clone(),
+                self.io,
+                self.observer.clone(),
+            )
         });
         let (key, settings, uplink) =
             (state.key(&name)?, self.settings.clone(), uplink.transpose()?);
@@ -290,15 +297,21 @@ impl HubBuilder {
 
 fn own_node(
     name: String,
-    store: Store,
+    (store, folder_id): (Store, Option<u64>),
     settings: Settings,
     io: Io,
     observer: Observer,
 ) -> StartNode {
     Box::new(move |joined| {
         let (name, settings, store) = (name.clone(), settings.clone(), Some(store.clone()));
-        let config =
-            Config { name, settings, store, access: Access::default(), observer: observer.clone() };
+        let config = Config {
+            name,
+            settings,
+            store,
+            folder_id,
+            access: Access::default(),
+            observer: observer.clone(),
+        };
         Ok(Box::new(Node::start(config, io, joined, None)?))
     })
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::files::NodeInfo;
 use crate::dial::{Dialer, Joined, Number};
 use crate::error::{Error, ErrorKind, Result};
-use crate::identity::{StateDir, host_name};
+use crate::identity::{StateDir, folder_id, host_name};
 use crate::node::{Access, Config, Driver, Observer};
 use crate::plane::runtime::Io;
 use crate::settings::Settings;
@@ -110,6 +110,7 @@ impl NodeBuilder {
             name,
             settings: self.settings,
             store,
+            folder_id: self.share.as_deref().and_then(folder_id),
             access: self.access,
             observer: self.observer,
         };

@@ -1,6 +1,7 @@
 //! Who a device is and what it may do: keys, roles and the registry of devices.
 
 mod attempts;
+mod folder;
 mod key;
 mod registry;
 mod replay;
@@ -9,6 +10,7 @@ mod state;
 mod waiting;
 
 pub use attempts::{Attempts, origin};
+pub use folder::folder_id;
 pub use key::{DeviceKey, PublicKey};
 pub use registry::{Above, Device, Permit, Registry, Written};
 pub use replay::mark_of;

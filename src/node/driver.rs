@@ -41,6 +41,8 @@ pub struct Config {
     pub settings: Settings,
     /// Without it, file requests are refused.
     pub store: Option<Store>,
+    /// Lets a peer tell whether it is still dealing with the same folder.
+    pub folder_id: Option<u64>,
     pub access: Access,
     /// Hears of the transfers that this node serves.
     pub observer: super::Observer,

@@ -54,7 +54,12 @@ impl Link {
             ("features", FEATURES),
             ("link", &self.epoch.to_string()),
         ];
-        items.map(|(key, value)| (key.to_owned(), value.to_owned())).into()
+        let folder = self.config.folder_id.map(|id| ("folder".to_owned(), id.to_string()));
+        items
+            .map(|(key, value)| (key.to_owned(), value.to_owned()))
+            .into_iter()
+            .chain(folder)
+            .collect()
     }
 
     pub async fn ping(&self, node: NodeId) -> Result<Duration, Fault> {

@@ -43,6 +43,7 @@ fn rig() -> (Rig, Peer) {
     transport.set_timeout(Duration::from_secs(20)).unwrap();
     let store = Some(Store::open(folder.path()).unwrap());
     let config = Config {
+        folder_id: None,
         observer: Default::default(),
         name: "node".into(),
         settings: Settings::default(),

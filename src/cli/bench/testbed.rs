@@ -91,6 +91,7 @@ impl Testbed {
                     name: name.clone(),
                     settings: settings.clone(),
                     store,
+                    folder_id: None,
                     access,
                     observer: Default::default(),
                 },
