@@ -368,9 +368,10 @@ fn a_refusal_that_must_be_cut_keeps_its_cause() {
     let into = ["--into", &format!("nas:{dir}"), "--hub", hub.address(), "--name", "door"];
     let gateway = gateway_on(&rig, "127.0.0.1:0", &into);
     rig.write(&format!("nas/{dir}/f"), "old");
-    rig.write("f", "new");
-    Ran::of(&mut send(&rig, gateway.address(), &["f"]))
-        .fails(1, ": exists already, and is not to be replaced");
+    // Unlike `send`, it does not pad its requests, which leaves the reply little room.
+    let (kind, reply) = Peer::greeted(&gateway).ask(OFFER, 0, &offer("f", b"new", 1, &[]));
+    let refusal = fields(&[(1, &[0]), (2, b"exists already, and is not to be replaced")]);
+    assert!(kind == ACCEPT && reply.starts_with(&refusal), "{}", reply.escape_ascii());
 }
 
 #[test]
