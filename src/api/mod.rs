@@ -8,6 +8,7 @@ mod node;
 mod probe;
 mod transfer;
 
+pub(crate) use browse::Requests;
 pub use files::{Listing, NodeInfo, Preview};
 pub use hub::{Hub, HubBuilder};
 pub use node::{Node, NodeBuilder};

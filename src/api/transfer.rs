@@ -1,7 +1,7 @@
 //! A node's calls that move files.
 //!
 //! All of them skip or resume what an earlier attempt delivered, wait while the destination is
-//! busy, and go on by themselves after a lost link.
+//! busy, and go on by themselves after a lost link or damaged data.
 
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};

@@ -6,6 +6,7 @@ use std::time::Instant;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
+use super::destination::Destination;
 use super::output::{self, Output};
 use super::progress::Bar;
 use super::{Failure, Outcome};
@@ -21,8 +22,6 @@ pub struct Voice {
     pub verb: &'static str,
     pub verbose: bool,
     pub dry_run: bool,
-    /// Stdout carries the file, so results go to stderr.
-    pub stdout_taken: bool,
 }
 
 #[derive(Default)]
@@ -31,10 +30,23 @@ struct Seen {
     last: Option<Transferred>,
     /// The least that any file is known to have arrived with.
     weakest: Option<Assurance>,
+    /// The name in the destination folder under which the first entry landed.
+    top: Option<String>,
+    /// Others landed beside that.
+    several_tops: bool,
+}
+
+impl Seen {
+    fn landed(&mut self, path: &str) {
+        let top = path.split('/').next().unwrap_or(path);
+        self.several_tops |= self.top.get_or_insert_with(|| top.into()) != top;
+    }
 }
 
 pub struct Account {
     voice: Voice,
+    /// Absent if stdout carries the file. Results then go to stderr.
+    destination: Option<Destination>,
     bar: Bar,
     started: Instant,
     seen: Mutex<Seen>,
@@ -64,9 +76,9 @@ fn counted(count: u64, what: &str) -> String {
 }
 
 impl Account {
-    pub fn new(voice: Voice, label: &str) -> Arc<Self> {
+    pub fn new(voice: Voice, label: &str, destination: Option<Destination>) -> Arc<Self> {
         let (bar, started) = (Bar::new(voice.output, label), Instant::now());
-        Arc::new(Self { voice, bar, started, seen: Mutex::default() })
+        Arc::new(Self { voice, destination, bar, started, seen: Mutex::default() })
     }
 
     fn seen(&self) -> MutexGuard<'_, Seen> {
@@ -81,6 +93,12 @@ impl Account {
     pub fn record(&self, event: &Event) {
         let mut seen = self.seen();
         seen.summary.count(event);
+        if let Event::File(Transferred { path, .. })
+        | Event::Made { path, .. }
+        | Event::Planned { path, .. } = event
+        {
+            seen.landed(path);
+        }
         let Voice { output, verb, verbose, .. } = self.voice;
         let text = |line: &dyn Fn() -> String| if verbose { line() } else { String::new() };
         match event {
@@ -114,7 +132,7 @@ impl Account {
                 self.bar.above(|| output::error(error));
             }
             Event::Retrying(cause) => {
-                self.say(|| json!({ "event": "retrying", "cause": cause }), String::new());
+                self.say(|| retrying_json(cause), String::new());
                 self.bar.above(|| output.note(format!("{cause}; trying again")));
             }
         }
@@ -122,7 +140,7 @@ impl Account {
 
     /// Prints one of the two, unless that is an empty text.
     fn say(&self, json: impl FnOnce() -> Value, text: String) {
-        let Voice { output, stdout_taken, .. } = self.voice;
+        let (output, stdout_taken) = (self.voice.output, self.destination.is_none());
         let line = if output.json { json().to_string() } else { text };
         if !line.is_empty() && (output.json || !output.quiet) {
             self.bar.above(|| {
@@ -137,6 +155,12 @@ impl Account {
         if skipped + failed > 0 { Ok(()) } else { ended.map(drop) }
     }
 
+    /// Whether all that landed, or would, is one file.
+    pub fn is_one_file(&self) -> bool {
+        let Summary { files, unchanged, folders, .. } = self.seen().summary;
+        (files + unchanged, folders) == (1, 0)
+    }
+
     /// Prints the summary, and gives the command's outcome.
     pub fn close(&self, ended: crate::Result<()>) -> Outcome {
         self.bar.clear();
@@ -149,12 +173,13 @@ impl Account {
                 "event": "summary", "files": files, "bytes": bytes, "moved": moved,
                 "unchanged": unchanged, "folders": folders, "links": links, "skipped": skipped,
                 "failed": failed, "complete": ended.is_ok() && failed == 0, "seconds": seconds,
+                "destination": self.destination.as_ref().map(Destination::folder),
             })
         };
         self.say(
             json,
             if done > 0 || (ended.is_ok() && !reported) {
-                self.describe(&seen, seconds)
+                self.describe(&seen, seconds) + &self.place(&seen).unwrap_or_default()
             } else {
                 String::new()
             },
@@ -164,6 +189,16 @@ impl Account {
             _ if failed > 0 => Err(Failure::Reported { some_done: done > 0 }),
             _ => Ok(()),
         }
+    }
+
+    /// Where things landed, as the end of the closing line.
+    fn place(&self, seen: &Seen) -> Option<String> {
+        let (destination, top) = (self.destination.as_ref()?, seen.top.as_ref()?);
+        let (word, place) = match (seen.several_tops, self.voice.dry_run) {
+            (true, dry_run) => (if dry_run { "into" } else { "in" }, destination.folder()),
+            (false, dry_run) => (if dry_run { "to" } else { "at" }, destination.child(top)),
+        };
+        Some(format!(", {word} {}", printable(&place)))
     }
 
     fn describe(&self, seen: &Seen, seconds: f64) -> String {
@@ -200,6 +235,10 @@ impl Account {
             rest.into_iter().filter(|(count, _)| *count > 0).map(|it| it.1).collect();
         if rest.is_empty() { head } else { format!("{head} ({})", rest.join(", ")) }
     }
+}
+
+pub fn retrying_json(cause: &str) -> Value {
+    json!({ "event": "retrying", "cause": cause })
 }
 
 fn file_json(file: &Transferred) -> Value {

@@ -1,25 +1,45 @@
 //! `ringhaul mkdir`, `rm` and `mv`
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use clap::Args;
 use serde_json::json;
 
+use super::account::retrying_json;
 use super::client::Client;
 use super::remote::Remote;
+use super::transfer::patience;
 use super::{Failure, Outcome, Tally, output};
-use crate::{Kind, Node, NodeId};
+use crate::api::Requests;
+use crate::{Event, Kind, NodeId, TransferOptions};
+
+#[derive(Args)]
+struct Editing {
+    /// How long to keep trying while the folder is locked or the node is full [default: 3600]
+    #[arg(long, value_name = "SECONDS", value_parser = patience)]
+    retry_for: Option<Duration>,
+    #[command(flatten)]
+    client: Client,
+}
 
 /// Applies `change` to each path. It gives the path to report.
 fn each(
-    client: &Client,
+    Editing { retry_for, client }: &Editing,
     paths: &[Remote],
-    change: impl Fn(&Node, NodeId, &str) -> crate::Result<String>,
+    change: impl Fn(&Requests, NodeId, &str) -> crate::Result<String>,
 ) -> Outcome {
-    let (node, mut tally) = (client.connect()?, Tally::default());
+    let (node, mut tally, out) = (client.connect()?, Tally::default(), client.common.output);
+    let options = TransferOptions::new().events(move |event| match event {
+        Event::Retrying(cause) if out.json => output::print_line(retrying_json(cause)),
+        Event::Retrying(cause) => out.note(format!("{cause}; trying again")),
+        _ => {}
+    });
+    let requests =
+        node.requests_with(retry_for.iter().copied().fold(options, TransferOptions::busy_timeout));
     for remote in paths {
-        let changed = node.resolve(&remote.node).and_then(|id| change(&node, id, &remote.path));
-        if let Some(path) = tally.count(changed).filter(|_| client.common.output.json) {
+        let changed = node.resolve(&remote.node).and_then(|id| change(&requests, id, &remote.path));
+        if let Some(path) = tally.count(changed).filter(|_| out.json) {
             output::print_line(json!({ "node": remote.node, "path": path }));
         }
     }
@@ -32,11 +52,11 @@ pub struct MkdirArgs {
     #[arg(value_name = "NODE:PATH", required = true)]
     folders: Vec<Remote>,
     #[command(flatten)]
-    client: Client,
+    editing: Editing,
 }
 
 pub fn mkdir(args: MkdirArgs) -> Outcome {
-    each(&args.client, &args.folders, |node, id, path| node.mkdir(id, path).map(|()| path.into()))
+    each(&args.editing, &args.folders, |node, id, path| node.mkdir(id, path).map(|()| path.into()))
 }
 
 #[derive(Args)]
@@ -48,12 +68,12 @@ pub struct RmArgs {
     #[arg(long, short = 'r', short_alias = 'R')]
     recursive: bool,
     #[command(flatten)]
-    client: Client,
+    editing: Editing,
 }
 
 pub fn rm(args: RmArgs) -> Outcome {
-    let RmArgs { paths, recursive, client } = args;
-    each(&client, &paths, |node, id, path| node.remove(id, path, recursive).map(|()| path.into()))
+    let RmArgs { paths, recursive, editing } = args;
+    each(&editing, &paths, |node, id, path| node.remove(id, path, recursive).map(|()| path.into()))
 }
 
 #[derive(Args)]
@@ -66,7 +86,7 @@ pub struct MvArgs {
     #[arg(long, short)]
     force: bool,
     #[command(flatten)]
-    client: Client,
+    editing: Editing,
 }
 
 fn name_of(path: &str) -> &str {
@@ -74,7 +94,7 @@ fn name_of(path: &str) -> &str {
 }
 
 pub fn mv(args: MvArgs) -> Outcome {
-    let MvArgs { mut paths, force, client } = args;
+    let MvArgs { mut paths, force, editing } = args;
     let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
         return Err(Failure::Usage(
             "say what to move, and where: ringhaul mv NODE:PATH... NODE:DEST".into(),
@@ -91,7 +111,7 @@ pub fn mv(args: MvArgs) -> Outcome {
         )));
     }
     let says_folder = paths.len() > 1 || ["", "."].contains(&&*to.path) || to.path.ends_with('/');
-    each(&client, &paths, |node, id, path| {
+    each(&editing, &paths, |node, id, path| {
         let into = says_folder || node.stat(id, &to.path).is_ok_and(|it| it.kind == Kind::Dir);
         let new = if into { to.child(name_of(path)) } else { to.path.clone() };
         node.rename(id, path, &new, force).map(|()| new)

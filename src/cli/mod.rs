@@ -8,6 +8,7 @@ mod broker;
 mod browse;
 mod client;
 mod config;
+mod destination;
 mod discover;
 mod doctor;
 mod edit;

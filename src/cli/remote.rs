@@ -23,19 +23,33 @@ impl Remote {
     pub fn from_os(text: &OsStr) -> Result<Self, String> {
         text.to_str().ok_or("the protocol needs paths in UTF-8")?.parse()
     }
+
+    /// Whether `text` has the form `NODE:PATH`, be that path valid or not.
+    pub fn has_form(text: &OsStr) -> bool {
+        text.to_str().and_then(split).is_some()
+    }
+}
+
+/// A slash before the first colon makes it a local path, so `./a:b` is no remote.
+fn split(text: &str) -> Option<(&str, &str)> {
+    text.split_once(':').filter(|(node, _)| !node.is_empty() && !node.contains('/'))
 }
 
 impl FromStr for Remote {
     type Err = String;
 
-    /// A slash before the first colon makes it a local path, so `./a:b` is no remote.
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.split_once(':') {
-            Some((node, path)) if !node.is_empty() && !node.contains('/') => {
-                Ok(Self { node: node.into(), path: path.into() })
-            }
-            _ => Err(format!("{text:?} names no node: write NODE: or NODE:PATH")),
+        let Some((node, path)) = split(text) else {
+            return Err(format!("{text:?} names no node: write NODE: or NODE:PATH"));
+        };
+        if let Some(rest) = path.strip_prefix("~/").or((path == "~").then_some("")) {
+            let (node, path, rest) = (printable(node), printable(path), printable(rest));
+            return Err(format!(
+                "paths start at the node's shared folder, not at a home: write {node}:{rest}, \
+                 or {node}:./{path} for the literal name ~"
+            ));
         }
+        Ok(Self { node: node.into(), path: path.into() })
     }
 }
 

@@ -10,6 +10,8 @@ use clap::Args;
 
 use super::account::{Account, Voice};
 use super::client::{Client, stop_when_interrupted};
+use super::destination::Destination;
+use super::output::quoted;
 use super::process::{self, WaryStdin};
 use super::remote::Remote;
 use super::{Failure, Outcome};
@@ -18,9 +20,9 @@ use crate::gateway::{Outgoing, cherry, pyftpx};
 use crate::identity::host_name;
 use crate::plane::runtime::spawn_thread;
 use crate::settings::{bytes, duration};
-use crate::wire::file::Fault;
+use crate::wire::file::{Fault, FilePath, Name};
 use crate::{
-    Algorithm, Cancel, ErrorKind, Event, Kind, Node, NodeId, TransferOptions, Transferred,
+    Algorithm, Cancel, Error, ErrorKind, Event, Kind, Node, NodeId, TransferOptions, Transferred,
 };
 
 #[derive(Args)]
@@ -32,9 +34,6 @@ pub struct SendArgs {
     /// each lands under its own name
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
-    /// The name that stdin gets
-    #[arg(long = "as", value_name = "NAME")]
-    stdin_name: Option<String>,
     /// For pyftpx://, the most chunks in flight [default: what the receiver announces, or 64]
     #[arg(long, value_name = "CHUNKS")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(pyftpx::MAX_WINDOW)))]
@@ -55,6 +54,9 @@ pub struct GetArgs {
 
 #[derive(Args)]
 struct Moving {
+    /// The name that a single file or folder gets at the destination; stdin needs one
+    #[arg(long = "as", value_name = "NAME")]
+    new_name: Option<String>,
     /// Leave a file that exists as it is
     #[arg(long, short = 'n')]
     no_clobber: bool,
@@ -70,8 +72,8 @@ struct Moving {
     /// The size of the chunks [default: the sender's file.chunk_bytes]
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| bytes::<usize>(text, 1 << 10..=8 << 20))]
     chunk_bytes: Option<usize>,
-    /// How long to keep trying while the hub or the node is away; if given, from the start too
-    /// [default: 600]
+    /// How long to keep trying while the hub or the node is away (if given, from the start too), or
+    /// the destination is busy [default: 600 if away, 3600 if busy]
     #[arg(long, value_name = "SECONDS", value_parser = patience)]
     retry_for: Option<Duration>,
     /// Name every entry
@@ -81,7 +83,7 @@ struct Moving {
     client: Client,
 }
 
-fn patience(text: &str) -> Result<Duration, String> {
+pub(super) fn patience(text: &str) -> Result<Duration, String> {
     if text.trim() == "0" { Ok(Duration::ZERO) } else { duration(text) }
 }
 
@@ -97,39 +99,76 @@ fn label(first: &Path, count: usize) -> String {
 }
 
 pub fn send(args: SendArgs) -> Outcome {
-    let SendArgs { mut paths, stdin_name, window, moving } = args;
-    let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
+    let SendArgs { mut paths, window, moving } = args;
+    let Some(last) = paths.pop().filter(|_| !paths.is_empty()) else {
         return usage("say what to send, and where: ringhaul send PATH... NODE:[DIR]");
     };
-    if window.is_some() && !to.to_string_lossy().starts_with("pyftpx://") {
+    if window.is_some() && !last.to_string_lossy().starts_with("pyftpx://") {
         return usage("--window is only for pyftpx://");
     }
-    if let Some((scheme, authority)) = to.to_str().and_then(|to| to.split_once("://")) {
-        if stdin_name.is_some() || paths.iter().any(|path| path.as_os_str() == "-") {
+    let from_stdin = paths.iter().any(|path| path.as_os_str() == "-");
+    let url = last.to_str().and_then(|to| to.split_once("://"));
+    if let Some((scheme, authority)) = url.filter(|(scheme, _)| !scheme.contains(':')) {
+        if from_stdin {
             return usage("that protocol needs the size and the checksum first: send a file");
         }
+        moving.check_name(paths.len())?;
         return send_by_url(&paths, scheme, authority.trim_end_matches('/'), window, &moving);
     }
-    let to = Remote::from_os(to.as_os_str()).map_err(Failure::Usage)?;
-    match (paths.iter().any(|path| path.as_os_str() == "-"), &stdin_name) {
-        (true, None) => return usage("stdin needs a name: add --as NAME"),
-        (false, Some(_)) => return usage("--as names stdin: give - as the path"),
-        (true, _) if paths.len() > 1 || moving.dry_run => {
-            return usage("stdin is sent alone, and not in a dry run");
-        }
-        _ => {}
+    let to = Remote::from_os(last.as_os_str()).map_err(Failure::Usage)?;
+    if from_stdin {
+        return send_stdin(paths.len(), &to, &moving);
     }
+    moving.check_name(paths.len())?;
+    let node = moving.connect()?;
+    let target =
+        moving.patiently(|| node.resolve(&to.node)).map_err(|error| match last.exists() {
+            true => {
+                advised(error, &format!("{to} is a path here, but the last one must be NODE:[DIR]"))
+            }
+            false => error,
+        })?;
+    let destination = Destination::remote(&to);
+    let account = moving.account("sent", &label(&paths[0], paths.len()), Some(&destination));
+    let sent = node.send_all(&paths, target, &to.path, &account.attach(moving.options()));
+    let outcome = account.close(sent.map(drop));
+    let is_remote = |path: &&PathBuf| Remote::has_form(path.as_os_str()) && !path.exists();
+    if let Some(path) = paths.iter().find(is_remote) {
+        let note =
+            format!("send takes {} for a path here; get fetches from a node", path.display());
+        moving.client.common.output.note(note);
+    }
+    moving.suggest_name("send", &paths, &destination, &account, &outcome);
+    outcome
+}
+
+fn advised(error: Error, advice: &str) -> Error {
+    Error::new(error.kind(), format!("{error}; {advice}"))
+}
+
+fn send_stdin(paths: usize, to: &Remote, moving: &Moving) -> Outcome {
+    let Some(name) = &moving.new_name else { return usage("stdin needs a name: add --as NAME") };
+    if paths > 1 || moving.dry_run {
+        return usage("stdin is sent alone, and not in a dry run");
+    }
+    // Unlike any other, this name may have folders before it.
+    let FilePath { dir, .. } = FilePath::parse(&format!("./{name}")).map_err(bad_name)?;
+    let folder = Remote { path: to.child(dir.as_str()), ..to.clone() };
+    let destination = Destination::remote(if dir.as_str().is_empty() { to } else { &folder });
     let node = moving.connect()?;
     let target = moving.patiently(|| node.resolve(&to.node))?;
-    let label = stdin_name.clone().unwrap_or_else(|| label(&paths[0], paths.len()));
-    let account = moving.account("sent", &label, false);
+    let account = moving.account("sent", name, Some(&destination));
     let options = account.attach(moving.options());
-    account.close(match stdin_name {
-        Some(name) => {
-            account.unreported(node.send_stream(WaryStdin, target, &to.child(&name), &options))
-        }
-        None => node.send_all(&paths, target, &to.path, &options).map(drop),
-    })
+    account.close(account.unreported(node.send_stream(
+        WaryStdin,
+        target,
+        &to.child(name),
+        &options,
+    )))
+}
+
+fn bad_name(fault: Fault) -> Failure {
+    Failure::Usage(format!("--as has an {fault}"))
 }
 
 /// Sends each file straight to a program that speaks another protocol. No hub takes part.
@@ -153,7 +192,8 @@ fn send_by_url(
     }
     moving.client.prepare()?;
     let (cancel, interrupted) = (Cancel::new(), process::interruption()?);
-    let account = moving.account("sent", &label(&paths[0], paths.len()), false);
+    let destination = Destination::url(scheme, authority);
+    let account = moving.account("sent", &label(&paths[0], paths.len()), Some(&destination));
     let options = account.attach(moving.options().cancel_with(&cancel));
     spawn_thread("interrupt", move || {
         interrupted.recv().into_iter().for_each(|()| cancel.cancel())
@@ -162,13 +202,13 @@ fn send_by_url(
         let what = format!("send {} to {scheme}://{authority}", path.display());
         let failed = |fault: Fault| fault.while_trying_to(&what);
         let attempt = || {
-            let (name, source) = Outgoing::open(path).map_err(failed)?;
+            let (name, source) = Outgoing::open(path, &options).map_err(failed)?;
             if moving.dry_run {
                 let (path, size) = (name.as_str().into(), source.size());
                 return Ok(Event::Planned { path, kind: Kind::File, size });
             }
             let file = Outgoing::new(name, source, &options).map_err(failed)?;
-            moving.patiently(|| send(&file).map_err(failed)).map(Event::File)
+            moving.patiently(|| file.deliver(send).map_err(failed)).map(Event::File)
         };
         account.record(&match attempt() {
             Err(error) if error.kind() == ErrorKind::Cancelled => return account.close(Err(error)),
@@ -177,21 +217,35 @@ fn send_by_url(
             }
         });
     }
-    account.close(Ok(()))
+    let outcome = account.close(Ok(()));
+    moving.suggest_name("send", paths, &destination, &account, &outcome);
+    outcome
 }
 
 pub fn get(args: GetArgs) -> Outcome {
     let GetArgs { mut paths, moving } = args;
     let several = paths.len() > 1;
-    let folder = paths.pop_if(|last| several && Remote::from_os(last).is_err());
+    let folder = paths.pop_if(|last| several && !Remote::has_form(last));
+    let may_be_folder = several && folder.is_none();
     let folder = PathBuf::from(folder.unwrap_or(".".into()));
     let remotes: Result<Vec<_>, _> = paths.iter().map(|path| Remote::from_os(path)).collect();
     let (remotes, to_stdout) = (remotes.map_err(Failure::Usage)?, folder.as_os_str() == "-");
-    if to_stdout && (remotes.len() > 1 || moving.dry_run) {
-        return usage("stdout takes one file, and not in a dry run");
+    if to_stdout && (remotes.len() > 1 || moving.dry_run || moving.new_name.is_some()) {
+        return usage("stdout takes one file, with no --as, and not in a dry run");
     }
-    let node = moving.connect()?;
-    let account = moving.account("got", &label(remotes[0].path.as_ref(), remotes.len()), to_stdout);
+    let (last, earlier) = remotes.split_last().expect("a lone path is never the folder");
+    let doubtful = may_be_folder && earlier.iter().all(|remote| remote.node != last.node);
+    let advice = format!("if {last} is the folder to get into, write ./{last}");
+    moving.check_name(remotes.len()).map_err(|failure| match failure {
+        Failure::Usage(cause) if doubtful => Failure::Usage(format!("{cause}; {advice}")),
+        failure => failure,
+    })?;
+    let (node, destination) = (moving.connect()?, Destination::local(&folder));
+    let label = label(remotes[0].path.as_ref(), remotes.len());
+    let account = moving.account("got", &label, Some(&destination).filter(|_| !to_stdout));
+    if doubtful && let Err(error) = moving.patiently(|| check_online(&node, &last.node)) {
+        return account.close(Err(advised(error, &format!("nothing was moved: {advice}"))));
+    }
     let mut wanted: Vec<(NodeId, String)> = Vec::new();
     for Remote { node: name, path } in remotes {
         match moving.patiently(|| node.resolve(&name)) {
@@ -200,15 +254,57 @@ pub fn get(args: GetArgs) -> Outcome {
         }
     }
     let options = account.attach(moving.options());
-    account.close(match &wanted[..] {
+    let outcome = account.close(match &wanted[..] {
         [(id, path)] if to_stdout => {
             account.unreported(node.get_stream(*id, path, stdout(), &options))
         }
         _ => node.get_all(wanted, folder, &options).map(drop),
-    })
+    });
+    moving.suggest_name("get", &paths, &destination, &account, &outcome);
+    outcome
+}
+
+/// A number resolves whether or not it is a node's, so the node itself is asked.
+fn check_online(node: &Node, name: &str) -> crate::Result<()> {
+    let met = node.driver.meet(node.resolve(name)?, None);
+    met.map(drop).map_err(|fault| fault.while_trying_to(format!("reach node {name}")))
 }
 
 impl Moving {
+    /// Refuses an `--as` that does not suit this many `sources`.
+    fn check_name(&self, sources: usize) -> Outcome {
+        match &self.new_name {
+            Some(_) if sources > 1 => usage("--as names a single file or folder"),
+            Some(name) => Name::parse(name).map(drop).map_err(bad_name),
+            None => Ok(()),
+        }
+    }
+
+    /// Tells of `--as` when a lone file went into, or clashed with, what looks like its new name.
+    fn suggest_name(
+        &self,
+        verb: &str,
+        sources: &[impl AsRef<Path>],
+        destination: &Destination,
+        account: &Account,
+        outcome: &Outcome,
+    ) {
+        let ([source], None) = (sources, &self.new_name) else { return };
+        let source = source.as_ref().to_string_lossy();
+        let path = source.split_once(':').filter(|_| verb == "get").map_or(&*source, |it| it.1);
+        let clashed =
+            matches!(outcome, Err(Failure::Failed(it)) if it.kind() == ErrorKind::Conflict);
+        let meant = destination.as_new_name_of(&label(path.as_ref(), 1));
+        if let Some((above, name)) = meant.filter(|_| clashed || account.is_one_file()) {
+            let [source, name, above] = [&*source, name, &above].map(quoted);
+            self.client.common.output.note(format!(
+                "{} was taken for a folder; to give the file that name: \
+                 ringhaul {verb} {source} --as {name} {above}",
+                destination.folder()
+            ));
+        }
+    }
+
     fn connect(&self) -> Result<Arc<Node>, Failure> {
         let settings = self.client.prepare()?;
         let connect = |builder: crate::NodeBuilder| self.patiently(|| builder.clone().connect());
@@ -233,16 +329,22 @@ impl Moving {
         }
     }
 
-    fn account(&self, verb: &'static str, label: &str, stdout_taken: bool) -> Arc<Account> {
+    fn account(
+        &self,
+        verb: &'static str,
+        label: &str,
+        destination: Option<&Destination>,
+    ) -> Arc<Account> {
         let Self { verbose, dry_run, .. } = *self;
         let output = self.client.common.output;
-        Account::new(Voice { output, verb, verbose, dry_run, stdout_taken }, label)
+        Account::new(Voice { output, verb, verbose, dry_run }, label, destination.cloned())
     }
 
     fn options(&self) -> TransferOptions {
         let mut options = TransferOptions::new().overwrite(!self.no_clobber).hash(self.hash);
         options = options.dry_run(self.dry_run).limit(self.limit.unwrap_or(0));
         options = self.chunk_bytes.into_iter().fold(options, TransferOptions::chunk_bytes);
-        self.retry_for.into_iter().fold(options, TransferOptions::retry_for)
+        options = self.new_name.iter().fold(options, TransferOptions::rename_to);
+        self.retry_for.into_iter().fold(options, |it, time| it.retry_for(time).busy_timeout(time))
     }
 }

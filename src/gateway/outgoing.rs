@@ -6,6 +6,7 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use crate::job::DamageCount;
 use crate::node::Throttle;
 use crate::pace::Sieve;
 use crate::store::{Meter, Source, disk_fault};
@@ -50,11 +51,34 @@ impl<'a> Outgoing<'a> {
     }
 
     /// Opens a regular file, and gives the name that it travels under.
-    pub fn open(path: &Path) -> Result<(Name, Source), Fault> {
+    pub fn open(path: &Path, options: &TransferOptions) -> Result<(Name, Source), Fault> {
         let source = Source::open(path)?;
-        let name = path.file_name().and_then(|name| name.to_str());
-        let name = name.ok_or_else(|| Fault::new(Code::INVALID, "its name is not UTF-8"))?;
-        Ok((Name::parse(name)?, source))
+        let own_name = || {
+            let name = path.file_name().and_then(|name| name.to_str());
+            Name::parse(name.ok_or_else(|| Fault::new(Code::INVALID, "its name is not UTF-8"))?)
+        };
+        Ok((options.new_name(1)?.map_or_else(own_name, Ok)?, source))
+    }
+
+    /// Calls `send`, and again a few times if the file arrives damaged.
+    pub fn deliver(
+        &self,
+        send: impl Fn(&Self) -> Result<Transferred, Fault>,
+    ) -> Result<Transferred, Fault> {
+        let (mut count, mut damage) = (DamageCount::default(), None::<Fault>);
+        loop {
+            match (send(self), damage) {
+                (Ok(sent), _) => return Ok(sent),
+                // Some receivers end after one file, whatever became of it.
+                (Err(fault), Some(first)) if fault.is_outage() => {
+                    let cause = format!("{}; on the next try, {}", first.cause, fault.cause);
+                    return Err(Fault::new(first.code, cause));
+                }
+                (Err(fault), _) => {
+                    damage = Some(count.retry(fault).inspect(|it| self.retrying(it))?)
+                }
+            }
+        }
     }
 
     /// The size that the user chose, or else `usual`; less under a low rate limit.
@@ -72,7 +96,7 @@ impl<'a> Outgoing<'a> {
         self.options.patience()
     }
 
-    /// Says that the receiver has gone away, and is being waited for.
+    /// Says why there will be another try.
     pub fn retrying(&self, cause: &Fault) {
         self.options.tell(&Event::Retrying(cause.to_string()));
     }

@@ -45,7 +45,8 @@ pub enum Event {
         /// The cause, in a line that names the entry.
         error: Error,
     },
-    /// The hub or the node has gone away for this cause, and is being waited for.
+    /// Something is tried again for this cause: the hub or the node has gone away, the destination
+    /// is busy or full, or data arrived damaged.
     Retrying(String),
 }
 

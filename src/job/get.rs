@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::path::Path;
 
+use rustix::io::Errno;
+
 use super::listing::{each_page, stat};
 use super::manifest::{Batch, Manifest, Record};
 use super::passes::Carrier;
@@ -11,21 +13,37 @@ use super::send::{leave_alone, occupied};
 use super::worker::Worker;
 use super::{Job, Way};
 use crate::node::{Errand, Phase, Step, Transferred};
-use crate::store::{Landing, Meter, Rules, Store};
+use crate::store::{Landing, Meter, Rules, Store, disk_fault};
 use crate::threads::lock;
 use crate::wire::NodeId;
 use crate::wire::file::{
     BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Entry, Fate, Fault, FilePath, Kind,
+    Name,
 };
 
-/// One of the paths that were asked for.
+/// One of the paths that were asked for. Its entries have the paths that they get here.
+#[derive(Clone)]
 struct Root {
     node: NodeId,
     /// The folder there that the entries' paths start from.
     dir: Dir,
     extended: bool,
-    /// 1 if every path begins with the name that was asked for, and 0 for a whole shared folder.
+    /// 1 if every path begins with the same name, and 0 if they are those of a whole shared folder.
     fixed: usize,
+    /// If that name is a new one, what it is there. Empty for a whole shared folder.
+    old_name: Option<String>,
+}
+
+impl Root {
+    /// The path that an entry has there, within `dir`.
+    fn source(&self, path: &str) -> String {
+        let rest = &path[path.find('/').unwrap_or(path.len())..];
+        match self.old_name.as_deref() {
+            None => path.into(),
+            Some("") => rest.strip_prefix('/').unwrap_or(rest).into(),
+            Some(name) => format!("{name}{rest}"),
+        }
+    }
 }
 
 struct Getting<'a> {
@@ -34,11 +52,12 @@ struct Getting<'a> {
     /// Absent in a dry run whose folder does not exist yet.
     store: Option<Store>,
     folders: bool,
+    new_name: Option<Name>,
 }
 
 impl Job<'_> {
-    /// Each of `paths` lands in `local` under its own name. The empty path stands for all that
-    /// its node shares. Without `folders`, a folder is an error.
+    /// Each of `paths` lands in `local` under its own name, or the one that the options give. The
+    /// empty path stands for all that its node shares. Without `folders`, a folder is an error.
     pub fn get(
         &self,
         paths: &[(NodeId, String)],
@@ -46,7 +65,8 @@ impl Job<'_> {
         folders: bool,
     ) -> Result<(), Fault> {
         let (worker, mut found) = (Worker::new(self, 0), Manifest::new());
-        let mut getting = Getting { job: self, roots: Vec::new(), store: None, folders };
+        let new_name = self.options.new_name(paths.len())?;
+        let mut getting = Getting { job: self, roots: Vec::new(), store: None, folders, new_name };
         let mut names = HashSet::new();
         if paths.len() > 1 && paths.iter().any(|(_, path)| Dir::parse(path) == Ok(Dir::default())) {
             let cause = "a whole shared folder must be the only path, or its names could clash";
@@ -64,11 +84,24 @@ impl Job<'_> {
             }
         }
         let (manifest, local) = (getting.sift(found)?, Path::new(".").join(local));
+        if manifest.mark() > 0 {
+            check_folder(&local)?;
+        }
         getting.store = match self.options.dry_run || manifest.mark() == 0 {
             true => Store::existing(&local).ok(),
             false => Some(Store::open(&local)?),
         };
         self.carry(manifest, &getting)
+    }
+}
+
+/// Fails if something else is in the place of `folder`, or of one above it.
+fn check_folder(folder: &Path) -> Result<(), Fault> {
+    // Collecting drops a slash at the end, with which a file would not be found.
+    let folder: std::path::PathBuf = folder.components().collect();
+    match folder.ancestors().find(|path| path.symlink_metadata().is_ok()) {
+        Some(found) if !found.is_dir() => Err(disk_fault("make the folder", Errno::EXIST)),
+        _ => Ok(()),
     }
 }
 
@@ -105,22 +138,27 @@ impl Getting<'_> {
         }
         let (root, mark, extended) = (self.roots.len(), found.mark(), worker.peer(node)?.extended);
         let dir = top.as_ref().map(|top| top.dir.clone()).unwrap_or_default();
-        self.roots.push(Root { node, dir, extended, fixed: usize::from(top.is_some()) });
+        let own_name = top.as_ref().map(|top| top.name.as_str());
+        let name = self.new_name.as_ref().map(Name::as_str).or(own_name);
+        let old_name = (name != own_name).then(|| own_name.unwrap_or_default().into());
+        self.roots.push(Root { node, dir, extended, fixed: usize::from(name.is_some()), old_name });
+        let prefix = name.map(|name| format!("{name}/")).unwrap_or_default();
         worker.attempt(node, |errand| {
             found.rewind(mark)?;
-            let mut prefix = String::new();
-            if let Some(top) = &top {
-                let entry =
-                    if extended { stat(errand, top, true) } else { plain_kind(errand, top) }?;
+            if let Some(name) = name {
+                let entry = match &top {
+                    Some(top) if extended => stat(errand, top, true)?,
+                    Some(top) => plain_kind(errand, top)?,
+                    None => Entry { kind: Kind::Dir, ..Entry::default() },
+                };
                 let kind = entry.kind;
                 if ![Kind::File, Kind::Dir].contains(&kind) {
                     return Err(Fault::new(Code::INVALID, "it is neither a file nor a folder"));
                 }
-                found.push(&Record { root, entry })?;
+                found.push(&Record { root, entry: Entry { path: name.into(), ..entry } })?;
                 if kind == Kind::File {
                     return Ok(());
                 }
-                prefix = format!("{}/", top.name.as_str());
             }
             if !self.folders {
                 return Err(Fault::new(Code::INVALID, "it is a folder; use get_all"));
@@ -164,8 +202,12 @@ impl Getting<'_> {
         let overwrite = errand.manner.overwrite;
         errand.work(Phase::Checking, move |meter: &Meter| {
             let found = store.survey((&Dir::default(), &entries), hash, overwrite, meter)?;
-            let compared = entries.iter_mut().zip(found).filter(|(it, _)| it.kind != Kind::Dir);
-            compared.for_each(|(entry, found)| entry.learn(found));
+            for (entry, found) in entries.iter_mut().zip(found) {
+                match entry.kind {
+                    Kind::Dir => entry.fault = found.fault,
+                    _ => entry.learn(found),
+                }
+            }
             Ok(entries)
         })
     }
@@ -192,8 +234,12 @@ impl Getting<'_> {
             worker.weight.set(entries.iter().map(|entry| entry.size).fold(0, u64::saturating_add));
             let (taken, room) =
                 (occupied(&entries, errand), if dry_run { 0 } else { BUNDLE_DATA_BYTES });
-            let mut entries =
-                errand.pull_bundle(dir.clone(), Landing::pulled(target, entries), room)?;
+            let root = self.roots[batch.root].clone();
+            let landing = move || {
+                Landing::pulled(target.clone(), entries.clone())
+                    .renamed_from(|path| root.source(path))
+            };
+            let mut entries = errand.pull_bundle(dir.clone(), landing, room)?;
             leave_alone(&mut entries, taken);
             entries
         } else {
@@ -228,9 +274,10 @@ impl Carrier for Getting<'_> {
     }
 
     fn file(&self, worker: &Worker, root: usize, entry: &Entry) -> Result<Transferred, Fault> {
-        let Root { node, dir, .. } = &self.roots[root];
+        let root @ Root { node, dir, .. } = &self.roots[root];
         let store = self.store.clone().expect("only a dry run has no folder, and it moves no file");
-        let (remote, local) = (dir.join(&entry.path)?, (store, Dir::default().join(&entry.path)?));
+        let (remote, local) =
+            (dir.join(&root.source(&entry.path))?, (store, Dir::default().join(&entry.path)?));
         worker.attempt(*node, |errand| errand.pull(remote.clone(), local.clone()))
     }
 }

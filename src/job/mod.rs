@@ -5,6 +5,7 @@
 //! - The caller's callbacks run on the caller's thread.
 
 mod board;
+mod damage;
 mod events;
 mod get;
 mod listing;
@@ -24,6 +25,7 @@ use std::time::Duration;
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 pub use board::Progress;
+pub use damage::DamageCount;
 pub use events::{Event, Summary};
 pub use listing::{FileInfo, each_page, stat};
 pub use options::TransferOptions;
@@ -71,7 +73,7 @@ pub fn run(
 ) -> Result<Summary, Fault> {
     let ((notes, news), halt) = (crossbeam_channel::bounded(QUEUED_NOTES), Cancel::new());
     let throttle = options.bytes_per_second.map(|rate| Arc::new(Throttle::new(rate)));
-    let manner = Manner { throttle, cancel: halt.clone(), ..options.manner.clone() };
+    let manner = Manner { throttle, cancel: halt.clone(), ..options.fresh_manner() };
     let (peers, board) = Default::default();
     let job = Job { driver, options, manner, peers, board, notes };
     if options.manner.cancel.is_cancelled() {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Event, Progress};
-use crate::node::{Cancel, Manner};
-use crate::wire::file::Algorithm;
+use crate::node::{BusyTimer, Cancel, Manner};
+use crate::wire::file::{Algorithm, Code, Fault, Name};
 
 const USUAL_RETRY: Duration = Duration::from_secs(600);
 
@@ -20,6 +20,8 @@ pub struct TransferOptions {
     pub(crate) bytes_per_second: Option<u64>,
     pub(super) dry_run: bool,
     pub(super) retry_for: Option<Duration>,
+    busy_timeout: Option<Duration>,
+    name: Option<String>,
     progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     events: Option<Listener>,
 }
@@ -35,6 +37,13 @@ impl TransferOptions {
     pub fn overwrite(mut self, overwrite: bool) -> Self {
         self.manner.overwrite = overwrite;
         self
+    }
+
+    /// The name that a single file or folder gets at the destination, in place of its own. With
+    /// several paths, or a name that holds a slash, the call fails with
+    /// [`ErrorKind::Invalid`](crate::ErrorKind::Invalid). Streams take no notice of it.
+    pub fn rename_to(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
     }
 
     /// Changes nothing, and gives [`Event::Planned`] for what would be moved. Only for
@@ -66,6 +75,12 @@ impl TransferOptions {
         Self { retry_for: Some(time), ..self }
     }
 
+    /// How long to wait, since the last progress, while the destination is locked, is being
+    /// written by another transfer, or is on a full node. An hour by default, and a second at least.
+    pub fn busy_timeout(self, time: Duration) -> Self {
+        Self { busy_timeout: Some(time), ..self }
+    }
+
     /// Lets `cancel` end the transfer, with [`ErrorKind::Cancelled`](crate::ErrorKind::Cancelled).
     pub fn cancel_with(mut self, cancel: &Cancel) -> Self {
         self.manner.cancel = cancel.clone();
@@ -81,6 +96,22 @@ impl TransferOptions {
     /// Calls `callback` with what becomes of each entry, on the thread that began the transfer.
     pub fn events(self, callback: impl Fn(&Event) + Send + Sync + 'static) -> Self {
         Self { events: Some(Arc::new(callback)), ..self }
+    }
+
+    /// With a timer of its own, since options may serve many calls.
+    pub(crate) fn fresh_manner(&self) -> Manner {
+        Manner { busy: Arc::new(BusyTimer::new(self.busy_timeout)), ..self.manner.clone() }
+    }
+
+    /// The new name, if there is one, for a call with this many `paths`.
+    pub(crate) fn new_name(&self, paths: usize) -> Result<Option<Name>, Fault> {
+        if self.name.is_some() && paths > 1 {
+            return Err(Fault::new(
+                Code::INVALID,
+                "only a single file or folder can get a new name",
+            ));
+        }
+        self.name.as_deref().map(Name::parse).transpose()
     }
 
     pub(crate) fn is_dry_run(&self) -> bool {
@@ -107,6 +138,8 @@ impl fmt::Debug for TransferOptions {
             .field("dry_run", &self.dry_run)
             .field("limit", &self.bytes_per_second)
             .field("retry_for", &self.retry_for)
+            .field("busy_timeout", &self.busy_timeout)
+            .field("rename_to", &self.name)
             .finish_non_exhaustive()
     }
 }

@@ -50,8 +50,9 @@ impl Reporter<'_> {
     /// Reports an entry as a bundle has left it. Gives it back if it needs a session of its own.
     pub fn settle(&self, entry: Entry) -> Option<Entry> {
         let (dry_run, is_file) = (self.job.options.dry_run, entry.kind == Kind::File);
-        let needs_session =
-            entry.fault.as_ref().map_or(entry.fate == Fate::Apart, |it| it.code == Code::GONE);
+        let may_pass =
+            |fault: &Fault| [Code::GONE, Code::BAD_DIGEST].contains(&fault.code) || fault.passes();
+        let needs_session = entry.fault.as_ref().map_or(entry.fate == Fate::Apart, may_pass);
         if is_file && needs_session && !dry_run {
             return Some(entry);
         }

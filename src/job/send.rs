@@ -23,14 +23,15 @@ struct Sending<'a> {
 }
 
 impl Job<'_> {
-    /// Each of `paths` lands in `dir` under its own name.
+    /// Each of `paths` lands in `dir` under its own name, or the one that the options give.
     pub fn send(&self, paths: &[PathBuf], node: NodeId, dir: Dir) -> Result<(), Fault> {
+        let name = self.options.new_name(paths.len())?;
         let (worker, reporter) =
             (Worker::new(self, 0), Reporter { job: self, way: Way::Send, node });
         let extended = worker.peer(node)?.extended;
         let (mut origins, mut manifest) = (Origins::default(), Manifest::new());
         for path in paths {
-            match origins.add(path) {
+            match origins.add(path, name.clone()) {
                 Err(fault) => reporter.fail(path.to_string_lossy().into(), &fault),
                 Ok((top, walker)) => {
                     let name = top.path.clone();
@@ -73,8 +74,15 @@ impl Job<'_> {
 }
 
 /// Fills in what the destination holds. A node that may not be read from is sent everything.
-fn survey(errand: Errand, dir: &Dir, entries: &mut [Entry]) -> Result<(), Fault> {
-    let mut compared: Vec<_> = entries.iter_mut().filter(|it| it.kind != Kind::Dir).collect();
+/// Folders are asked about only `with_folders`: making one tells as much.
+fn survey(
+    errand: Errand,
+    dir: &Dir,
+    entries: &mut [Entry],
+    with_folders: bool,
+) -> Result<(), Fault> {
+    let mut compared: Vec<_> =
+        entries.iter_mut().filter(|it| with_folders || it.kind != Kind::Dir).collect();
     if compared.is_empty() {
         return Ok(());
     }
@@ -127,7 +135,7 @@ pub(super) fn confirm(
     ours: impl FnOnce() -> Result<Digest, Fault>,
 ) -> Result<Option<Transferred>, Fault> {
     let mut entries = vec![Entry { digest: None, fault: None, fate: Fate::Carried, ..entry }];
-    survey(errand, dir, &mut entries)?;
+    survey(errand, dir, &mut entries, false)?;
     let Some(theirs) = entries[0].digest else { return Ok(None) };
     if theirs != ours()? {
         return Ok(None);
@@ -156,8 +164,8 @@ impl Sending<'_> {
         errand: Errand,
         mut entries: Vec<Entry>,
     ) -> Result<Vec<Entry>, Fault> {
-        survey(errand, &self.dir, &mut entries)?;
         let dry_run = worker.job.options.dry_run;
+        survey(errand, &self.dir, &mut entries, dry_run)?;
         let how = (errand.manner.algorithm, if dry_run { 0 } else { BUNDLE_DATA_BYTES });
         let (origins, taken) = (self.origins.clone(), occupied(&entries, errand));
         let pack = move |meter: &Meter| pack(entries, |path| origins.open(path), how, meter);

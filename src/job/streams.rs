@@ -57,7 +57,14 @@ impl Job<'_> {
                     return Ok(file);
                 }
             }
-            errand.offer(remote.clone(), Supply::Stream(spout.clone()))
+            match errand.offer(remote.clone(), Supply::Stream(spout.clone())) {
+                Err(fault) if fault.code == Code::BAD_DIGEST && !spout.is_whole() => {
+                    let cause =
+                        format!("{}; so long a stream cannot be read a second time", fault.cause);
+                    Err(Fault::new(Code::GONE, cause))
+                }
+                sent => sent,
+            }
         });
         spout.close();
         sent
@@ -73,8 +80,14 @@ impl Job<'_> {
         if range.is_some() && !worker.peer(node)?.extended {
             return Err(Fault::unsupported("a part of a file"));
         }
-        let got =
-            worker.attempt(node, |it: Errand| it.pull_stream(remote.clone(), range, drain.clone()));
+        let pull = |errand: Errand| match errand.pull_stream(remote.clone(), range, drain.clone()) {
+            Err(fault) if fault.code == Code::BAD_DIGEST => {
+                let cause = "what was written does not match its digest, and cannot be taken back";
+                Err(Fault::new(Code::GONE, cause))
+            }
+            got => got,
+        };
+        let got = worker.attempt(node, pull);
         Reporter { job: self, way: Way::Get, node }.conclude(entry_of(remote), got)
     }
 }

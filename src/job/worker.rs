@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use super::{Event, Job};
+use super::{DamageCount, Event, Job};
 use crate::node::{Errand, Peer, Phase, Step};
 use crate::threads::lock;
 use crate::wire::NodeId;
@@ -63,25 +63,29 @@ impl<'a> Worker<'a> {
         Ok(*lock(peers).entry(node).or_insert(peer))
     }
 
-    /// Repeats `operation` for as long as it fails only because the node cannot be reached.
+    /// Repeats `operation` for as long as it fails only because the node cannot be reached,
+    /// and a few times if its data arrives damaged.
     pub fn attempt<T>(
         &self,
         node: NodeId,
         mut operation: impl FnMut(Errand) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         let Job { driver, manner, .. } = self.job;
-        let (furthest, mut outage) = (Cell::new(0), None);
+        let (furthest, mut outage, mut damage) = (Cell::new(0), None, DamageCount::default());
         self.may_have_arrived.set(false);
         let listener = |step: Step| {
             if matches!(step.phase, Phase::Moving | Phase::Finishing) {
                 furthest.set(furthest.get().max(step.done));
                 self.may_have_arrived.set(step.phase == Phase::Finishing);
             }
+            self.tell_waits();
             self.show(step);
         };
         let outcome = loop {
             let (peer, before) = (self.peer(node)?, furthest.get());
-            let mut fault = match operation(Errand { driver, peer, manner, listener: &listener }) {
+            let outcome = operation(Errand { driver, peer, manner, listener: &listener });
+            self.tell_waits();
+            let mut fault = match outcome {
                 Err(fault) => self.job.check().err().unwrap_or(fault),
                 done => break done,
             };
@@ -90,7 +94,14 @@ impl<'a> Worker<'a> {
                 fault = Fault::new(Code::UNAVAILABLE, format!("node {node} is not online"));
             }
             if !fault.is_outage() {
-                break Err(fault);
+                match damage.retry(fault) {
+                    Ok(cause) => self.job.tell(Event::Retrying(cause.to_string())),
+                    Err(fault) => break Err(fault),
+                }
+                // The receiver has dropped it all.
+                furthest.set(0);
+                self.may_have_arrived.set(false);
+                continue;
             }
             outage.take_if(|_| furthest.get() > before);
             let met =
@@ -101,6 +112,12 @@ impl<'a> Worker<'a> {
         };
         self.rest();
         outcome
+    }
+
+    fn tell_waits(&self) {
+        while let Some(cause) = self.job.manner.busy.take_cause() {
+            self.job.tell(Event::Retrying(cause.to_string()));
+        }
     }
 
     fn wait_for(

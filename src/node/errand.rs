@@ -16,8 +16,7 @@ use crate::wire::NodeId;
 use crate::wire::file::{Algorithm, Code, Dir, Fault, Op, Request, Response};
 use crate::wire::management::NodeEntry;
 
-/// How long a busy destination or a full node is waited for, and the pauses between tries.
-const BUSY_LIMIT: Duration = Duration::from_secs(3600);
+/// The pauses between tries at a busy destination or a full node.
 const FIRST_BUSY_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_BUSY_PAUSE: Duration = Duration::from_millis(500);
 /// Some plain peers ask a person before they accept an offer.
@@ -174,18 +173,22 @@ impl Running<'_> {
         self.link.work(work, |done, total| self.watch.progress(phase, done, total)).await
     }
 
-    /// Repeats `request` while it is refused for a reason that passes.
+    /// Repeats `request` while it is refused for a reason that passes, and the manner's timer allows.
     pub async fn patiently<T>(
         &self,
         request: impl AsyncFn() -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        let (started, mut pause) = (Instant::now(), FIRST_BUSY_PAUSE);
+        let mut pause = FIRST_BUSY_PAUSE;
         loop {
+            let asked = Instant::now();
             match request().await {
-                Err(fault) if fault.passes() && started.elapsed() < BUSY_LIMIT => {}
+                Err(fault) if fault.passes() => self.watch.refused(asked, fault)?,
+                Ok(granted) if pause > FIRST_BUSY_PAUSE => {
+                    self.watch.advance();
+                    return Ok(granted);
+                }
                 outcome => return outcome,
             }
-            self.watch.progress(Phase::Waiting, 0, 0)?;
             if let Some(cause) = timeout(pause, self.link.until_ended()).await {
                 return Err(cause);
             }

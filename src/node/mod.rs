@@ -7,6 +7,7 @@
 //! - Memory limits are for the whole node, not for each session.
 
 mod access;
+mod busy;
 mod calls;
 mod consume;
 mod driver;
@@ -35,6 +36,7 @@ mod trial;
 mod watch;
 
 pub use access::Access;
+pub use busy::BusyTimer;
 pub use driver::{Config, Driver};
 pub use errand::{Errand, Peer};
 pub use feed::Supply;

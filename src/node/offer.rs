@@ -19,13 +19,7 @@ impl Errand<'_> {
         self.run(async move |running| {
             let start = Cell::new(0);
             let once = async || running.offer_file(&remote, &supply, &start).await;
-            let sent = match running.patiently(&once).await {
-                // What was resumed from belongs to other content, and the receiver has dropped it.
-                Err(fault) if fault.code == Code::BAD_DIGEST && start.get() > 0 => {
-                    running.patiently(&once).await
-                }
-                sent => sent,
-            }?;
+            let sent = running.patiently(once).await?;
             let assurance = match sent.receipt {
                 Receipt::Durable => Assurance::Verified,
                 Receipt::Delivered => Assurance::Delivered,

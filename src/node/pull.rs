@@ -18,14 +18,14 @@ impl Errand<'_> {
     /// Gets `remote` as `local`, resuming an earlier attempt if it can.
     pub fn pull(&self, remote: FilePath, local: (Store, FilePath)) -> Result<Transferred, Fault> {
         self.run(async move |running| {
-            let (first, resumed) = running.fetch(&remote, &local, true).await;
-            match first {
+            let once = async || match running.fetch(&remote, &local, true).await {
                 // What was resumed from belongs to other content, so the file must be moved whole.
-                Err(fault) if resumed && [Code::BAD_DIGEST, Code::GONE].contains(&fault.code) => {
+                (Err(fault), true) if fault.code == Code::GONE => {
                     running.fetch(&remote, &local, false).await.0
                 }
-                first => first,
-            }
+                (outcome, _) => outcome,
+            };
+            running.patiently(once).await
         })
     }
 
@@ -48,27 +48,16 @@ impl Errand<'_> {
         })
     }
 
-    /// Asks for the files that `landing` wants, with at most `room` bytes of their data. Gives
+    /// Asks for the files that a `landing` wants, with at most `room` bytes of their data. Gives
     /// every entry with its fate or its fault.
-    pub fn pull_bundle(&self, dir: Dir, landing: Landing, room: u64) -> Result<Vec<Entry>, Fault> {
+    pub fn pull_bundle(
+        &self,
+        dir: Dir,
+        landing: impl Fn() -> Landing + Send + 'static,
+        room: u64,
+    ) -> Result<Vec<Entry>, Fault> {
         self.run(async move |running| {
-            let (entries, about) = (landing.wanted(), running.about_bundle(&dir));
-            let request = Request { entries, max_bytes: room, ..about };
-            let opened = running.open(Op::PullBundle, request, None).await?;
-            if opened.from.content.size > MAX_BUNDLE_BYTES {
-                return Err(opened.refuse(Fault::new(Code::TOO_LARGE, "the bundle is too large")));
-            }
-            let landing = SharedLanding::new(landing);
-            landing.lock().expect(opened.from.content.size);
-            let (Opened { session, from, peer, .. }, sink) =
-                (opened, Sink::Bundle(landing.clone()));
-            let pulled = consume(&session, sink, from, peer, running.watch).await;
-            let entries = std::mem::take(&mut landing.lock().entries);
-            // The entries are there only once they are durable, whatever a peer's abort claims.
-            match pulled {
-                Err(fault) if entries.is_empty() => Err(fault),
-                _ => Ok(entries),
-            }
+            running.patiently(async || running.fetch_bundle(&dir, landing(), room).await).await
         })
     }
 }
@@ -87,6 +76,30 @@ struct Opened<'a> {
 }
 
 impl<'a> Running<'a> {
+    async fn fetch_bundle(
+        &self,
+        dir: &Dir,
+        landing: Landing,
+        room: u64,
+    ) -> Result<Vec<Entry>, Fault> {
+        let request =
+            Request { entries: landing.wanted(), max_bytes: room, ..self.about_bundle(dir) };
+        let opened = self.open(Op::PullBundle, request, None).await?;
+        if opened.from.content.size > MAX_BUNDLE_BYTES {
+            return Err(opened.refuse(Fault::new(Code::TOO_LARGE, "the bundle is too large")));
+        }
+        let landing = SharedLanding::new(landing);
+        landing.lock().expect(opened.from.content.size);
+        let (Opened { session, from, peer, .. }, sink) = (opened, Sink::Bundle(landing.clone()));
+        let pulled = consume(&session, sink, from, peer, self.watch).await;
+        let entries = std::mem::take(&mut landing.lock().entries);
+        // The entries are there only once they are durable, whatever a peer's abort claims.
+        match pulled {
+            Err(fault) if entries.is_empty() => Err(fault),
+            _ => Ok(entries),
+        }
+    }
+
     /// Also says whether it tried to resume.
     async fn fetch(
         &self,
@@ -94,8 +107,7 @@ impl<'a> Running<'a> {
         local: &(Store, FilePath),
         resume: bool,
     ) -> (Result<Transferred, Fault>, bool) {
-        let open = async || self.open_partial(local.clone(), resume).await;
-        let (partial, found) = match self.patiently(open).await {
+        let (partial, found) = match self.open_partial(local.clone(), resume).await {
             Ok(opened) => opened,
             Err(fault) => return (Err(fault), false),
         };

@@ -1,4 +1,5 @@
-//! A stream as a source: what has been read from it, until the consumer has acknowledged that.
+//! A stream as a source: what has been read from it, until the consumer has acknowledged that
+//! and the room is needed. So a short stream can be sent again from its start.
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, Read};
@@ -19,6 +20,8 @@ const READ_BYTES: usize = 256 << 10;
 #[derive(Debug, Default)]
 struct Held {
     start: u64,
+    /// What lies before this may make way for new bytes.
+    released: u64,
     bytes: VecDeque<u8>,
     ending: Option<Result<Seal, Fault>>,
     closed: bool,
@@ -60,13 +63,17 @@ impl Spout {
                 Err(error) => break Err(disk_fault("read the stream", error)),
             };
             hasher.update(piece);
-            let full =
-                |held: &mut Held| !held.closed && held.bytes.len() + piece.len() > HELD_BYTES;
+            let full = |held: &mut Held| {
+                !held.closed && (held.end() - held.released) as usize + piece.len() > HELD_BYTES
+            };
             let waited = self.changed.wait_while(self.lock(), full);
             let mut held = waited.unwrap_or_else(PoisonError::into_inner);
             if held.closed {
                 return;
             }
+            let excess = (held.bytes.len() + piece.len()).saturating_sub(HELD_BYTES);
+            held.bytes.drain(..excess);
+            held.start += excess as u64;
             let room = (held.bytes.len() + piece.len()).next_power_of_two() - held.bytes.len();
             held.bytes.reserve_exact(room);
             held.bytes.extend(piece);
@@ -95,11 +102,21 @@ impl Spout {
         }
     }
 
+    /// Whether all that has been read is still held.
+    pub fn is_whole(&self) -> bool {
+        self.lock().start == 0
+    }
+
+    /// Holds on to everything from `offset`, if that is still there.
     pub(super) fn check_start(&self, offset: u64) -> Result<(), Fault> {
-        let held = self.lock();
-        let cause = "the receiver lost data, and a stream cannot be read a second time";
-        let holds = (held.start..=held.end()).contains(&offset);
-        holds.then_some(()).ok_or_else(|| Fault::new(Code::GONE, cause))
+        let mut held = self.lock();
+        if !(held.start..=held.end()).contains(&offset) {
+            let cause = "the receiver lost data, and a stream cannot be read a second time";
+            return Err(Fault::new(Code::GONE, cause));
+        }
+        held.released = offset;
+        self.changed.notify_all();
+        Ok(())
     }
 
     /// Waits a little for bytes beyond `known`. Gives their end, and the seal if there is one.
@@ -122,9 +139,8 @@ impl Spout {
 
     pub(super) fn release(&self, before: u64) {
         let mut held = self.lock();
-        if let Some(count @ 1..) = before.checked_sub(held.start) {
-            held.bytes.drain(..count as usize);
-            held.start = before;
+        if before > held.released {
+            held.released = before;
             self.changed.notify_all();
         }
     }

@@ -1,12 +1,12 @@
 //! The caller's side of an operation on the node's thread: its wishes, its progress and its end.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::link::{Link, TICK};
-use super::{Phase, Step, Throttle};
+use super::{BusyTimer, Phase, Step, Throttle};
 use crate::pace::Sieve;
 use crate::wire::file::{Algorithm, Fault, Pending, Work};
 
@@ -49,12 +49,20 @@ pub struct Manner {
     pub window: Option<u64>,
     pub throttle: Option<Arc<Throttle>>,
     pub cancel: Cancel,
+    pub busy: Arc<BusyTimer>,
 }
 
 impl Default for Manner {
     fn default() -> Self {
-        let (algorithm, cancel) = (Algorithm::Blake3, Cancel::new());
-        Self { overwrite: true, algorithm, chunk_bytes: None, window: None, throttle: None, cancel }
+        Self {
+            overwrite: true,
+            algorithm: Algorithm::Blake3,
+            chunk_bytes: None,
+            window: None,
+            throttle: None,
+            cancel: Cancel::new(),
+            busy: Arc::default(),
+        }
     }
 }
 
@@ -65,6 +73,9 @@ pub(super) struct Watch {
     listener: Option<Box<dyn Fn(Step)>>,
     reports: Sieve<Phase>,
     halted: OnceCell<Fault>,
+    moved: Cell<bool>,
+    /// It was refused after it had moved data, so moving that again is no progress.
+    repeats: Cell<bool>,
 }
 
 impl Watch {
@@ -87,12 +98,35 @@ impl Watch {
         if let Some(listener) = &self.listener
             && self.reports.passes(phase, Instant::now(), REPORT_INTERVAL)
         {
+            let moves = matches!(phase, Phase::Moving | Phase::Finishing);
+            self.moved.set(self.moved.get() || moves);
+            if moves || done > 0 {
+                self.advance();
+            }
             listener(Step { phase, done, total });
         }
         if self.manner.cancel.is_cancelled() {
             return Err(Fault::cancelled());
         }
         self.halted.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Gives the job's other operations more time to wait.
+    pub fn advance(&self) {
+        if !self.repeats.get() {
+            self.manner.busy.handle_progress(Instant::now());
+        }
+    }
+
+    /// What was begun at `asked` met something busy or full. Fails if the operation should end.
+    pub fn refused(&self, asked: Instant, cause: Fault) -> Result<(), Fault> {
+        self.repeats.set(self.moved.get());
+        if self.halted.get().is_none()
+            && let Err(last) = self.manner.busy.handle_refusal((asked, Instant::now()), cause)
+        {
+            self.halt(last);
+        }
+        self.progress(Phase::Waiting, 0, 0)
     }
 
     pub fn pending(&self, pending: Pending) -> Result<(), Fault> {

@@ -12,6 +12,8 @@ pub struct Landing {
     target: Option<(Store, Dir, Rules)>,
     /// What we asked for, if the bundle answers a pull.
     asked: Option<Vec<Entry>>,
+    /// The path that the provider has for each file of `asked`.
+    sources: Vec<String>,
     bytes: Vec<u8>,
     unpacker: Option<Unpacker>,
     /// After the last step, every entry with the fault that it met.
@@ -25,14 +27,25 @@ impl Landing {
 
     /// The bundle must hold the files of `asked`. Its folders and links are delivered with them.
     pub fn pulled(target: Option<(Store, Dir, Rules)>, asked: Vec<Entry>) -> Self {
-        Self { target, asked: Some(asked), ..Self::default() }
+        let sources = files(&asked).map(|file| file.path.clone()).collect();
+        Self { target, asked: Some(asked), sources, ..Self::default() }
+    }
+
+    /// For files that land under other paths than the provider's, which `source` gives.
+    pub fn renamed_from(mut self, source: impl Fn(&str) -> String) -> Self {
+        self.sources.iter_mut().for_each(|path| *path = source(path));
+        self
     }
 
     /// The entries that the provider is asked about.
     pub fn wanted(&self) -> Vec<Entry> {
-        let files = self.asked.iter().flatten().filter(|entry| entry.kind == Kind::File);
-        let brief = |it: &Entry| Entry { attrs: None, stamp: 0, ..it.clone() };
-        files.map(brief).collect()
+        let brief = |(it, path): (&Entry, &String)| Entry {
+            path: path.clone(),
+            attrs: None,
+            stamp: 0,
+            ..it.clone()
+        };
+        files(self.asked.as_deref().unwrap_or_default()).zip(&self.sources).map(brief).collect()
     }
 
     pub fn expect(&mut self, size: u64) {
@@ -47,9 +60,10 @@ impl Landing {
         if let DiskStep::Finish(_) = step {
             let mut bundle = Bundle::decode(std::mem::take(&mut self.bytes).into())?;
             if let Some(asked) = self.asked.take() {
-                bundle.entries = answered(asked, bundle.entries).ok_or_else(|| {
-                    Fault::new(Code::INVALID, "the bundle is not the one that was asked for")
-                })?;
+                bundle.entries =
+                    answered(asked, &self.sources, bundle.entries).ok_or_else(|| {
+                        Fault::new(Code::INVALID, "the bundle is not the one that was asked for")
+                    })?;
             }
             match &self.target {
                 Some((store, dir, rules)) => {
@@ -67,16 +81,20 @@ impl Landing {
     }
 }
 
+fn files(entries: &[Entry]) -> impl Iterator<Item = &Entry> {
+    entries.iter().filter(|entry| entry.kind == Kind::File)
+}
+
 /// Puts the provider's word in place of each file. It can neither add a path nor change a kind,
 /// and can call a file unchanged only if we hold that very content.
-fn answered(mut asked: Vec<Entry>, given: Vec<Entry>) -> Option<Vec<Entry>> {
+fn answered(mut asked: Vec<Entry>, sources: &[String], given: Vec<Entry>) -> Option<Vec<Entry>> {
     let mut given = given.into_iter();
-    for ours in asked.iter_mut().filter(|entry| entry.kind == Kind::File) {
-        let theirs = given.next().filter(|it| (&it.path, it.kind) == (&ours.path, Kind::File))?;
+    for (ours, source) in asked.iter_mut().filter(|entry| entry.kind == Kind::File).zip(sources) {
+        let theirs = given.next().filter(|it| (&it.path, it.kind) == (source, Kind::File))?;
         if theirs.fate == Fate::Kept && (ours.digest.is_none() || ours.digest != theirs.digest) {
             return None;
         }
-        *ours = Entry { stamp: ours.stamp, ..theirs };
+        *ours = Entry { path: std::mem::take(&mut ours.path), stamp: ours.stamp, ..theirs };
     }
     given.next().is_none().then_some(asked)
 }
@@ -88,7 +106,7 @@ mod tests {
     #[test]
     fn a_provider_cannot_slip_in_a_path_a_link_or_a_false_unchanged() {
         let file = |path: &str| Entry { path: path.into(), ..Entry::default() };
-        let takes = |given| answered(vec![file("a")], given).is_some();
+        let takes = |given| answered(vec![file("a")], &["a".into()], given).is_some();
         assert!(takes(vec![file("a")]));
         let (link, kept) =
             (Entry { kind: Kind::Link, ..file("a") }, Entry { fate: Fate::Kept, ..file("a") });

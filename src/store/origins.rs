@@ -18,10 +18,14 @@ use crate::wire::file::{Code, Dir, Entry, Fault, Kind, Name};
 pub struct Origins(HashMap<String, PathBuf>);
 
 impl Origins {
-    /// The entry for `path`, and for a folder a walk through it.
-    pub fn add(&mut self, path: &Path) -> Result<(Entry, Option<Walker>), Fault> {
+    /// The entry for `path`, and for a folder a walk through it. It goes by `name`, or else its own.
+    pub fn add(
+        &mut self,
+        path: &Path,
+        name: Option<Name>,
+    ) -> Result<(Entry, Option<Walker>), Fault> {
         let stat = fs::stat(path).doing("open it")?;
-        let name = own_name(path)?;
+        let name = name.map_or_else(|| own_name(path), Ok)?;
         if self.0.contains_key(name.as_str()) {
             let cause = "an earlier path has the same name, and would be overwritten";
             return Err(Fault::new(Code::INVALID, cause));

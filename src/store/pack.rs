@@ -1,18 +1,40 @@
 //! Finding what a destination already holds, and putting the rest in a bundle.
 
 use rustix::fs::{self, AtFlags, OFlags};
+use rustix::io::Errno;
 
-use super::fault::Doing;
+use super::fault::{Doing, disk_fault};
 use super::walk::describe;
 use super::{Meter, Source, Store, attrs, naming};
 use crate::transfer::Hasher;
 use crate::wire::file::{
-    Algorithm, BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Dir, Entry, Fate, Fault, Kind,
+    Algorithm, BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Entry, Fate, Fault, Kind,
 };
+
+/// What is at an entry's place.
+enum Found {
+    /// Nothing that would be replaced.
+    Nothing,
+    /// Something of its name.
+    Entry(Entry),
+    /// It, or a folder on the way to it, cannot be made.
+    Blocked(Fault),
+}
+
+/// Something of this kind is where a folder must be.
+fn no_folder(kind: Kind) -> Fault {
+    match kind {
+        Kind::Link => {
+            Fault::new(Code::CONFLICT, "a link stands in the place of a folder; remove it first")
+        }
+        _ => disk_fault("make the folder", Errno::EXIST),
+    }
+}
 
 impl Store {
     /// For each entry, what is at its place beneath `dir`. With `hash`, a file of the same size is
-    /// hashed and a link compared. Without `overwrite`, whatever else is there is a fault.
+    /// hashed and a link compared. Without `overwrite`, whatever else is there is a fault. So is
+    /// anything that no delivery replaces: a folder in a file's place, or the reverse.
     pub fn survey(
         &self,
         (dir, entries): (&Dir, &[Entry]),
@@ -20,17 +42,47 @@ impl Store {
         overwrite: bool,
         meter: &Meter,
     ) -> Result<Vec<Entry>, Fault> {
+        match self.obstacle(dir) {
+            // A sender takes a refused survey for a node that tells nothing, and goes on.
+            Some(fault) if fault.code == Code::FORBIDDEN => {
+                return Ok(vec![Entry::failed("", fault); entries.len()]);
+            }
+            Some(fault) => return Err(fault),
+            None => {}
+        }
         let survey = |wanted: &Entry| {
             meter.step()?;
             // What cannot be read here is simply sent, and fails then if it must.
-            let found = self.find(dir, wanted, hash, meter).unwrap_or_default();
+            let found = self.find(dir, wanted, hash, meter).unwrap_or(Found::Nothing);
             let unlike = |found: &Entry| found.digest.is_none() && found.fate != Fate::Kept;
             Ok(match found {
-                Some(found) if !overwrite && unlike(&found) => Entry::failed("", Fault::exists()),
-                found => found.unwrap_or_default(),
+                Found::Blocked(fault) => Entry::failed("", fault),
+                Found::Entry(found) if !overwrite && unlike(&found) => {
+                    Entry::failed("", Fault::exists())
+                }
+                Found::Entry(found) => found,
+                Found::Nothing => Entry::default(),
             })
         };
         entries.iter().map(survey).collect()
+    }
+
+    /// What keeps `dir` from being made. Links on the way to it are followed.
+    fn obstacle(&self, dir: &Dir) -> Option<Fault> {
+        let closed = |path: String| {
+            let error = self.open_beneath(&path, OFlags::PATH | OFlags::DIRECTORY).err()?;
+            Some((path, error))
+        };
+        match dir.ancestors().find_map(closed)? {
+            (path, Errno::NOENT) => {
+                let dangling = self.open_beneath(&path, OFlags::PATH | OFlags::NOFOLLOW);
+                dangling.ok().map(|_| no_folder(Kind::Link))
+            }
+            (_, Errno::NOTDIR) => Some(no_folder(Kind::File)),
+            (_, Errno::LOOP) => Some(no_folder(Kind::Link)),
+            (_, Errno::XDEV) => Some(disk_fault("make the folder", Errno::XDEV)),
+            _ => None,
+        }
     }
 
     fn find(
@@ -39,18 +91,29 @@ impl Store {
         wanted: &Entry,
         hash: Option<Algorithm>,
         meter: &Meter,
-    ) -> Result<Option<Entry>, Fault> {
+    ) -> Result<Found, Fault> {
         let path = dir.join(&wanted.path)?;
         let base = Store::within(self.open_folder(dir.as_str()).doing("open the folder")?);
         let parent = wanted.path.rsplit_once('/').map_or("", |(parent, _)| parent);
-        let folder = base.open_directly(parent, OFlags::DIRECTORY).doing("open the folder")?;
+        let folder = match base.open_directly(parent, OFlags::DIRECTORY) {
+            Err(Errno::NOTDIR) => return Ok(Found::Blocked(no_folder(Kind::File))),
+            Err(Errno::LOOP) => return Ok(Found::Blocked(no_folder(Kind::Link))),
+            opened => opened.doing("open the folder")?,
+        };
         let (name, mut there) = (path.name.as_str(), Entry::default());
         let stat = fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).doing("inspect it")?;
         describe(&mut there, &stat, &folder, name)?;
-        if [wanted.kind, there.kind].contains(&Kind::Dir) || naming::is_ours(&folder, name) {
-            return Ok(None);
-        }
         let mut found = Entry::default();
+        match (wanted.kind, there.kind) {
+            (Kind::Dir, Kind::Dir) => return Ok(Found::Nothing),
+            (Kind::Dir, other) => return Ok(Found::Blocked(no_folder(other))),
+            _ if naming::is_ours(&folder, name) => return Ok(Found::Nothing),
+            (_, Kind::Dir) => {
+                found.fault = Some(disk_fault("write the file", Errno::ISDIR));
+                return Ok(Found::Entry(found));
+            }
+            _ => {}
+        }
         let alike =
             (there.kind, there.size, &there.target) == (wanted.kind, wanted.size, &wanted.target);
         match hash.filter(|_| alike) {
@@ -62,7 +125,7 @@ impl Store {
             }
             None => {}
         }
-        Ok(Some(found))
+        Ok(Found::Entry(found))
     }
 }
 

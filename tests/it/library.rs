@@ -282,3 +282,20 @@ fn a_range_gives_as_much_of_it_as_the_file_has() {
         assert!(got == bytes[from.min(bytes.len())..to.min(bytes.len())], "{from}..{to}");
     }
 }
+
+#[test]
+fn one_path_can_get_a_new_name_and_several_cannot() {
+    let net = Network::new();
+    let (file, nas) = (net.write("f", b"x"), net.nas.id());
+    let named = |name: &str| options().rename_to(name);
+    assert_eq!(net.client.send(&file, nas, "in", &named("g")).unwrap().path, "g");
+    assert_eq!(net.client.get(nas, "in/g", net.at("back"), &named("h")).unwrap().path, "h");
+    assert!(net.holds("share/in/g", b"x") && net.holds("back/h", b"x"));
+    for error in [
+        net.client.send(&file, nas, "", &named("../g")).unwrap_err(),
+        net.client.send_all([&file, &file], nas, "", &named("g")).unwrap_err(),
+        net.client.get_all([(nas, "in"), (nas, "in/g")], net.at("back"), &named("g")).unwrap_err(),
+    ] {
+        assert_eq!(error.kind(), ErrorKind::Invalid, "{error}");
+    }
+}

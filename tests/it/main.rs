@@ -22,6 +22,7 @@ mod options;
 mod proxy;
 mod pyftpx;
 mod remembered;
+mod retries;
 mod rig;
 mod route;
 mod socketpipe;

@@ -18,6 +18,8 @@ const READ_BYTES: usize = 64 << 10;
 const READS_IN_FLIGHT: usize = 256;
 /// A limited rate is dealt out in this many slices a second.
 const SLICES: u64 = 100;
+/// Where [`Proxy::damage`] strikes. Its first byte occurs in it only once.
+pub const MARK: &[u8] = b"<damage this>";
 
 #[derive(Debug, Clone, Copy)]
 pub enum Way {
@@ -55,6 +57,8 @@ struct Flow {
     rate: AtomicU64,
     /// The value of `bytes` at which to cut.
     cut_at: Mutex<Option<u64>>,
+    /// How many more marks to damage.
+    damages: AtomicU64,
 }
 
 struct Pair {
@@ -124,6 +128,11 @@ impl Proxy {
         self.shared.each(Pair::cut);
     }
 
+    /// Changes one byte in each of the next `times` [`MARK`]s that pass.
+    pub fn damage(&self, way: Way, times: u64) {
+        self.shared.ways[way as usize].damages.store(times, SeqCst);
+    }
+
     /// Cuts, once, the connection that passes on exactly `bytes` more.
     pub fn cut_after(&self, way: Way, bytes: u64) {
         *self.shared.ways[way as usize].cut_at.lock().unwrap() = Some(self.bytes(way) + bytes);
@@ -158,11 +167,13 @@ impl Shared {
         for from in 0..2 {
             let (reads, in_flight) = mpsc::sync_channel(READS_IN_FLIGHT);
             let (shared, reader, writer) = (self.clone(), pair.clone(), pair.clone());
+            let damaging = self.clone();
             thread::spawn(move || {
-                let mut buffer = vec![0; READ_BYTES];
+                let (mut buffer, mut matched) = (vec![0; READ_BYTES], 0);
                 loop {
                     // An empty read stands for the end.
                     let count = (&reader.sockets[from]).read(&mut buffer).unwrap_or(0);
+                    damaging.ways[from].damage(&mut buffer[..count], &mut matched);
                     let sent = reads.send((Instant::now(), buffer[..count].to_vec()));
                     if count == 0 || sent.is_err() {
                         return;
@@ -203,6 +214,23 @@ impl Shared {
 }
 
 impl Flow {
+    /// `matched` is how much of a mark the earlier bytes ended in.
+    fn damage(&self, bytes: &mut [u8], matched: &mut usize) {
+        if self.damages.load(SeqCst) == 0 {
+            return;
+        }
+        for byte in bytes {
+            *matched =
+                if *byte == MARK[*matched] { *matched + 1 } else { (*byte == MARK[0]).into() };
+            if *matched == MARK.len() {
+                *matched = 0;
+                *byte ^= u8::from(
+                    self.damages.fetch_update(SeqCst, SeqCst, |it| it.checked_sub(1)).is_ok(),
+                );
+            }
+        }
+    }
+
     /// Counts up to `wanted` bytes as passed on, and says whether the cut follows them.
     fn take(&self, wanted: u64) -> (u64, bool) {
         let (mut cut_at, passed) = (self.cut_at.lock().unwrap(), self.bytes.load(SeqCst));

@@ -125,7 +125,15 @@ impl Sender {
     fn complete(&mut self, word: FileComplete) {
         let size = self.start.file_size;
         let outcome = match word.received_bytes {
-            _ if !word.success => Err(refusal(Code::INTERNAL, "failed", word.error)),
+            _ if !word.success => {
+                // The protocol has no codes, only words.
+                let damaged = word.error.iter().any(|it| it.to_lowercase().contains("checksum"));
+                Err(refusal(
+                    if damaged { Code::BAD_DIGEST } else { Code::INTERNAL },
+                    "failed",
+                    word.error,
+                ))
+            }
             _ if self.state != State::Ending => return,
             Some(got) if got != size => {
                 Err(Fault::new(Code::BAD_DIGEST, format!("the receiver has {got} of {size} bytes")))

@@ -24,18 +24,13 @@ pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transf
         index_zone(authority).map_err(|it| Fault::new(Code::NOT_FOUND, it.to_string()))?;
     let (offer, addresses) = (offer_of(file, &Dir::parse(dir)?), file.resolve(&authority, PORT)?);
     let (mut backoff, mut advanced, mut reached) = (Backoff::default(), Instant::now(), None);
-    let (mut index, mut afresh) = (0, false);
+    let (mut index, mut told) = (0, false);
     loop {
         let mut attempt = Attempt::new(file, addresses[index], offer.clone(), window)?;
         let fault = match attempt.run() {
             Ok(assurance) => return Ok(file.transferred(attempt.sender.skipped(), assurance)),
             Err(fault) => fault,
         };
-        // What was resumed from was not this file's, and the receiver has dropped it.
-        if fault.code == Code::BAD_DIGEST && attempt.sender.skipped() > 0 && !afresh {
-            (afresh, reached, advanced) = (true, Some(0), Instant::now());
-            continue;
-        }
         if attempt.reached > reached {
             (reached, advanced) = (attempt.reached, Instant::now());
         }
@@ -51,7 +46,7 @@ pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transf
         if advanced.elapsed() >= file.patience() {
             return Err(fault);
         }
-        if attempt.reached.is_some() {
+        if attempt.reached.is_some() || (fault.passes() && !std::mem::replace(&mut told, true)) {
             file.retrying(&fault);
         }
         let until = Instant::now() + backoff.pause();
