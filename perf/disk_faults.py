@@ -123,12 +123,14 @@ def fill(folder: Path, spare: int = 0) -> None:
 
 
 def close_error(rig: Rig, _: argparse.Namespace) -> None:
-    """An rclone mount over a full disk takes writes and syncs, and reports its error at `close`."""
+    """An rclone mount over a full disk takes writes and syncs, and reports its error at `close`.
+
+    With a cache it reports the error to no program at all, so that mode is not tried.
+    """
     hub = rig.hub()
-    modes = {"no cache": [], "a cache": ["--vfs-cache-mode", "writes", "--vfs-write-back", "0s"]}
-    for mode, verb, size in product(modes, VERBS, SIZES):
+    for verb, size in product(VERBS, SIZES):
         with (
-            case(rig, hub, f"close_error: {verb}, {size}, {mode}") as it,
+            case(rig, hub, f"close_error: {verb}, {size}") as it,
             mounted(rig, tmpfs(1), it.folder / "disk") as disk,
         ):
             tree, old = it.tree({"file": SIZES[size]}), disk.path / "tree/file"
@@ -136,7 +138,8 @@ def close_error(rig: Rig, _: argparse.Namespace) -> None:
             # Room for a record, but not for the file.
             fill(disk.path, spare=8192)
             before = snapshot(disk.path)
-            with mounted(rig, rclone(*modes[mode], over=disk.path), it.folder / "target") as target:
+            # Without `About` it claims to have room, so nothing is refused early.
+            with mounted(rig, rclone("--disable", "About", over=disk.path), it.folder / "target") as target:
                 outcome = it.run(*it.route(verb, tree, target.path)[1])
                 assert not outcome.paths("file"), f"{outcome}, while the disk has {describe(old)}"
                 outcome.assert_failure(r"input/output|i/o|space")

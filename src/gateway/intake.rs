@@ -13,10 +13,9 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 
 use super::onward::Onward;
-use super::stored::Stored;
-use crate::store::{Store, check_size};
-use crate::transfer::Hasher;
-use crate::wire::file::{Code, Digest, Dir, Fault, FilePath};
+use crate::store::{Store, Writer, check_size};
+use crate::transfer::{Content, Hasher, Proof};
+use crate::wire::file::{Code, Digest, Dir, Fault, FilePath, Terms};
 use crate::wire::printable;
 use crate::{Assurance, Cancel, Node};
 
@@ -125,8 +124,14 @@ impl Intake {
 
     /// Accepts or refuses a file. It may wait for the disk, or some seconds for the far node.
     pub fn begin(self: &Arc<Self>, offer: Offer) -> Result<Arrival, Fault> {
-        let (place, sink, hasher) = self.open(&offer).inspect_err(|it| offer.audit(Err(it)))?;
-        Ok(Arrival { offer, sink: Some(sink), hasher, gathered: Vec::new(), place })
+        let (place, sink) = self.open(&offer).inspect_err(|it| offer.audit(Err(it)))?;
+        Ok(Arrival {
+            offer,
+            offset: sink.hasher().offset(),
+            sink: Some(sink),
+            gathered: Vec::new(),
+            place,
+        })
     }
 
     /// The refusals that do not depend on other transfers or on the destination. It never waits.
@@ -137,19 +142,24 @@ impl Intake {
         check_size(offer.size, self.rules.max_size_bytes)
     }
 
-    fn open(self: &Arc<Self>, offer: &Offer) -> Result<(Place, Sink, Hasher), Fault> {
+    fn open(self: &Arc<Self>, offer: &Offer) -> Result<(Place, Sink), Fault> {
         self.screen(offer)?;
         let (place, overwrite) = (Place::take(self)?, self.rules.overwrite);
         self.check_running()?;
         Ok(match &self.destination {
             Destination::Folder(store) => {
-                let (stored, hasher) = Stored::open(store, offer, overwrite)?;
-                (place, Sink::Stored(Box::new(stored)), hasher)
+                let content = Content { size: offer.size, proof: Proof::Digest(offer.digest) };
+                let partial = store.receive(&offer.path, overwrite)?;
+                let mut writer = partial.writer(content, &Terms::default(), offer.resumable)?;
+                if let Some(seconds) = offer.mtime.filter(|seconds| *seconds >= 0) {
+                    writer.set_mtime((seconds, 0));
+                }
+                (place, Sink::Folder(Box::new(writer)))
             }
             Destination::Node { through, name, dir } => {
                 let path = dir.join(offer.path.joined().trim_start_matches("./"))?;
                 let onward = Onward::open(through, name, (&path, offer.size), overwrite)?;
-                (place, Sink::Onward(onward), Hasher::new(offer.digest.parts().0))
+                (place, Sink::Onward(onward, Box::new(Hasher::new(offer.digest.parts().0))))
             }
         })
     }
@@ -196,8 +206,18 @@ impl Drop for Place {
 }
 
 enum Sink {
-    Stored(Box<Stored>),
-    Onward(Onward),
+    Folder(Box<Writer>),
+    Onward(Onward, Box<Hasher>),
+}
+
+impl Sink {
+    /// Of all that it has taken.
+    fn hasher(&self) -> &Hasher {
+        match self {
+            Self::Folder(writer) => writer.hasher().expect("an arrival only appends"),
+            Self::Onward(_, hasher) => hasher,
+        }
+    }
 }
 
 /// A file on its way in. Dropping it abandons it.
@@ -205,8 +225,8 @@ pub struct Arrival {
     offer: Offer,
     /// Gone once the transfer has ended.
     sink: Option<Sink>,
-    /// Of all that the sink has taken.
-    hasher: Hasher,
+    /// How much the sink has taken.
+    offset: u64,
     gathered: Vec<u8>,
     place: Place,
 }
@@ -214,7 +234,7 @@ pub struct Arrival {
 impl Arrival {
     /// Where the next byte belongs. It starts above 0 if an earlier attempt is being resumed.
     pub fn offset(&self) -> u64 {
-        self.hasher.offset() + self.gathered.len() as u64
+        self.offset + self.gathered.len() as u64
     }
 
     /// Takes the next bytes, and waits while the destination is behind. An error ends the transfer.
@@ -249,15 +269,17 @@ impl Arrival {
     fn pass(&mut self, bytes: &[u8]) -> Result<(), Fault> {
         match self.sink.as_mut().ok_or_else(Fault::cancelled)? {
             _ if bytes.is_empty() => Ok(()),
-            Sink::Stored(stored) => stored.write(bytes, &mut self.hasher),
-            Sink::Onward(onward) => onward.write(bytes).map(|()| self.hasher.update(bytes)),
-        }
+            Sink::Folder(writer) => writer.append(bytes),
+            Sink::Onward(onward, hasher) => onward.write(bytes).map(|()| hasher.update(bytes)),
+        }?;
+        self.offset += bytes.len() as u64;
+        Ok(())
     }
 
     /// The digest of all that has arrived. An error ends the transfer.
     pub fn digest(&mut self) -> Result<Digest, Fault> {
         self.flush().inspect_err(|fault| self.end(fault))?;
-        Ok(self.hasher.digest())
+        Ok(self.sink.as_ref().ok_or_else(Fault::cancelled)?.hasher().digest())
     }
 
     /// Checks the size and the digest, and commits. Less than [`Assurance::Verified`] means that
@@ -270,17 +292,17 @@ impl Arrival {
     }
 
     fn commit(&mut self) -> Result<Assurance, Fault> {
-        self.flush()?;
-        let (got, Offer { size, digest, .. }) = (self.offset(), &self.offer);
+        let (arrived, got, Offer { size, digest, .. }) =
+            (self.digest()?, self.offset(), &self.offer);
         if got != *size {
             return Err(Fault::new(Code::INVALID, format!("only {got} of {size} bytes arrived")));
-        } else if self.hasher.digest() != *digest {
+        } else if arrived != *digest {
             let cause = format!("the file does not match its {} checksum", digest.algorithm());
             return Err(Fault::new(Code::BAD_DIGEST, cause));
         }
         match self.sink.as_mut().ok_or_else(Fault::cancelled)? {
-            Sink::Stored(stored) => stored.commit().map(|()| Assurance::Verified),
-            Sink::Onward(onward) => onward.commit(),
+            Sink::Folder(writer) => writer.commit().map(|()| Assurance::Verified),
+            Sink::Onward(onward, _) => onward.commit(),
         }
     }
 
@@ -295,8 +317,8 @@ impl Arrival {
         let keep = keep && self.flush().is_ok();
         match self.sink.take() {
             None => return,
-            Some(Sink::Stored(stored)) => stored.close(keep.then_some(&self.hasher)),
-            Some(Sink::Onward(onward)) => drop(onward),
+            Some(Sink::Folder(mut writer)) if keep => writer.keep(),
+            Some(sink) => drop(sink),
         }
         self.offer.audit(Err(cause));
     }

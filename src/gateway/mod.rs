@@ -11,7 +11,6 @@ mod onward;
 mod outgoing;
 pub mod pyftpx;
 pub mod socketpipe;
-mod stored;
 
 pub use intake::{Arrival, Destination, Intake, Offer, Rules};
 use intake::{Debt, audit_refusal};

@@ -10,9 +10,8 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded, select};
 
-use super::stored::check_space;
 use crate::plane::runtime::spawn_thread;
-use crate::store::Store;
+use crate::store::{check_space, disk_fault};
 use crate::wire::file::{Code, Fault, FilePath};
 use crate::wire::printable;
 use crate::{Assurance, Cancel, Error, ErrorKind, Node, Phase, TransferOptions};
@@ -68,7 +67,8 @@ impl Onward {
         let target = through.resolve(name).map_err(fault_of)?;
         let answers_first = through.driver.meet(target, None)?.extended;
         if !answers_first {
-            check_space(&Store::existing(&std::env::temp_dir())?, size)?;
+            let spool = std::fs::File::open(std::env::temp_dir());
+            check_space(spool.map_err(|it| disk_fault("open the temporary folder", it))?, size)?;
         }
         let (pieces, queue) = bounded(QUEUED_PIECES);
         let ((conclude, outcome), (accept, accepted)) = (bounded(1), bounded(1));

@@ -89,7 +89,7 @@ impl Job<'_> {
         }
         getting.store = match self.options.dry_run || manifest.mark() == 0 {
             true => Store::existing(&local).ok(),
-            false => Some(Store::open(&local)?),
+            false => Some(Store::open_with_parents(&local)?),
         };
         self.carry(manifest, &getting)
     }
@@ -224,7 +224,7 @@ impl Getting<'_> {
         let (mut entries, refused): (Vec<_>, Vec<_>) = surveyed.partition(|it| it.fault.is_none());
         let max_size = self.job.driver.settings().file.max_size_bytes;
         let overwrite = errand.manner.overwrite;
-        let rules = Rules { overwrite, may_widen: overwrite, max_size };
+        let rules = Rules { overwrite, max_size };
         let target = self.store.clone().filter(|_| !dry_run).map(|it| (it, Dir::default(), rules));
         let mut files = entries.iter().filter(|entry| entry.kind == Kind::File);
         // Nothing is gained by asking about a large file that we do not hold.

@@ -33,6 +33,8 @@ pub(super) struct Manifest {
     file: BufWriter<SpooledTempFile>,
     bytes: u64,
     pub has_folders: bool,
+    /// Others may not look into one, so it must not be made with the usual mode, even for a moment.
+    pub has_private_folders: bool,
 }
 
 fn failed(error: io::Error) -> Fault {
@@ -45,13 +47,18 @@ impl Manifest {
             file: BufWriter::new(SpooledTempFile::new(IN_MEMORY_BYTES)),
             bytes: 0,
             has_folders: false,
+            has_private_folders: false,
         }
     }
 
     pub fn push(&mut self, record: &Record) -> Result<(), Fault> {
         let mut line = serde_json::to_vec(record).expect("a record has only string keys");
         line.push(b'\n');
-        self.has_folders |= record.entry.kind == Kind::Dir;
+        if record.entry.kind == Kind::Dir {
+            self.has_folders = true;
+            self.has_private_folders |=
+                record.entry.attrs.is_some_and(|it| it.mode & 0o055 != 0o055);
+        }
         self.bytes += line.len() as u64;
         self.file.write_all(&line).map_err(failed)
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::{Event, Progress};
 use crate::node::{BusyTimer, Cancel, Manner};
+use crate::store::Replace;
 use crate::wire::file::{Algorithm, Code, Fault, Name};
 
 const USUAL_RETRY: Duration = Duration::from_secs(600);
@@ -112,6 +113,13 @@ impl TransferOptions {
             ));
         }
         self.name.as_deref().map(Name::parse).transpose()
+    }
+
+    pub(crate) fn replacing(mut self, replace: Replace) -> Self {
+        if let Replace::Unchanged(size, attrs) = replace {
+            self.manner.replaces = Some((size, attrs));
+        }
+        self.overwrite(replace != Replace::Nothing)
     }
 
     pub(crate) fn is_dry_run(&self) -> bool {

@@ -20,20 +20,17 @@ pub(super) trait Carrier: Sync {
     fn file(&self, worker: &Worker, root: usize, entry: &Entry) -> Result<Transferred, Fault>;
 }
 
-/// Others may not look into it, so it must not be made with the usual mode, even for a moment.
-fn is_private(entry: &Entry) -> bool {
-    entry.attrs.is_some_and(|attrs| attrs.mode & 0o055 != 0o055)
-}
-
 impl Job<'_> {
-    /// Private folders come first, then everything, and last the times of the folders, which
-    /// filling them has changed.
+    /// Where a folder is private, all folders come first, since each gets its mode only as it is
+    /// made. Then comes everything, and last the times of the folders, which filling them has changed.
     pub(super) fn carry(
         &self,
         mut manifest: Manifest,
         carrier: &impl Carrier,
     ) -> Result<(), Fault> {
-        self.folders(&mut manifest, carrier, |entry| is_private(&entry).then_some(entry))?;
+        if manifest.has_private_folders {
+            self.folders(&mut manifest, carrier, |entry| entry)?;
+        }
         let all = batches(manifest.records(), |root| !carrier.takes_bundles(root));
         self.each_batch(all, |worker, batch| {
             let (root, reporter) = (batch.root, carrier.reporter(batch.root));
@@ -46,21 +43,21 @@ impl Job<'_> {
                 reporter.conclude(entry, outcome)
             })
         })?;
-        self.folders(&mut manifest, carrier, |entry| Some(Entry { fate: Fate::Kept, ..entry }))
+        self.folders(&mut manifest, carrier, |entry| Entry { fate: Fate::Kept, ..entry })
     }
 
     fn folders(
         &self,
         manifest: &mut Manifest,
         carrier: &impl Carrier,
-        choose: impl Fn(Entry) -> Option<Entry> + Sync,
+        mark: impl Fn(Entry) -> Entry + Sync,
     ) -> Result<(), Fault> {
         if self.options.dry_run || !manifest.has_folders {
             return Ok(());
         }
         let chosen = |(Record { root, entry }, length): (Record, usize)| {
             let wanted = entry.kind == Kind::Dir && carrier.takes_bundles(root);
-            Some((Record { root, entry: choose(entry).filter(|_| wanted)? }, length))
+            wanted.then(|| (Record { root, entry: mark(entry) }, length))
         };
         let folders = manifest.records().filter_map(|record| record.map(chosen).transpose());
         self.each_batch(batches(folders, |_| false), |worker, batch| {

@@ -10,7 +10,7 @@ use futures_util::future::LocalBoxFuture;
 
 use super::trial::TRIAL_BYTES;
 use super::{Spout, Trial};
-use crate::plane::disk::{DiskFile, Operation};
+use crate::plane::disk::DiskFile;
 use crate::plane::runtime::blocking;
 use crate::store::{Meter, Source, disk_fault};
 use crate::transfer::{Content, Provider};
@@ -53,6 +53,9 @@ impl Supply {
 /// How far the supply can be read, and its seal once that is known.
 type News = LocalBoxFuture<'static, Result<(u64, Option<Seal>), Fault>>;
 
+/// A read in flight. It fails if its bytes may belong to a later version of the source.
+pub(super) type Read = LocalBoxFuture<'static, Result<Bytes, Fault>>;
+
 /// A supply, opened on the node's thread.
 pub(super) struct Feed {
     supply: Supply,
@@ -89,23 +92,28 @@ impl Feed {
         }
     }
 
-    pub fn read(&self, offset: u64, length: usize) -> Operation<Bytes> {
+    pub fn read(&self, offset: u64, length: usize) -> Read {
         let ready = match (&self.supply, &self.file) {
-            (Supply::File(source), Some(file)) => return file.read(source.base() + offset, length),
+            (Supply::File(source), Some(file)) => {
+                let (read, source) = (file.read(source.base() + offset, length), source.clone());
+                let is_last = offset + length as u64 == source.size();
+                return async move {
+                    let body = read.await.map_err(|error| disk_fault("read the file", error));
+                    // Asked after the read, so that no byte of a later version is ever sent.
+                    match is_last {
+                        true => blocking(move || source.confirm_unchanged()).await,
+                        false => source.check_unchanged(),
+                    }
+                    .and(body)
+                }
+                .boxed_local();
+            }
             (Supply::File(_), None) => unreachable!("a file is opened with its feed"),
             (Supply::Bundle(bytes), _) => bytes.slice(offset as usize..offset as usize + length),
             (Supply::Stream(spout), _) => spout.read(offset, length),
             (Supply::Trial(_), _) => Trial::read(length),
         };
         std::future::ready(Ok(ready)).boxed_local()
-    }
-
-    /// Fails if what has been read may belong to a later version of the source.
-    pub fn check_unchanged(&self) -> Result<(), Fault> {
-        match &self.supply {
-            Supply::File(source) => source.check_unchanged(),
-            _ => Ok(()),
-        }
     }
 
     /// Nothing before `acked` will be read again.

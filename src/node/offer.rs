@@ -11,7 +11,7 @@ use super::provide::{Provided, provide};
 use super::sessions::{Key, Role, Session};
 use super::{Assurance, Errand, Supply, Transferred, Trial};
 use crate::transfer::Receipt;
-use crate::wire::file::{Code, Dir, Fault, FilePath, Op, Request, SessionId};
+use crate::wire::file::{Code, Dir, Fault, FilePath, Op, Request, SessionId, Terms};
 
 impl Errand<'_> {
     /// For a plain peer, `supply` must be a file that has been hashed.
@@ -100,7 +100,7 @@ impl Running<'_> {
             size: if terms.stream { 0 } else { content.size },
             sha256: content.digest().map(|digest| digest.to_string()).unwrap_or_default(),
             overwrite: Some(self.watch.manner.overwrite),
-            terms,
+            terms: Terms { replaces: self.watch.manner.replaces, ..terms },
             ..about
         };
         let response = self.ask(op, request).await?;

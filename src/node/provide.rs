@@ -7,13 +7,11 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::feed::Feed;
+use super::feed::{Feed, Read};
 use super::gauge::{Share, ready_if};
 use super::sessions::{Event, Session};
 use super::{Phase, Supply, Watch};
-use crate::plane::disk::Operation;
 use crate::plane::runtime::{timeout, yield_now};
-use crate::store::disk_fault;
 use crate::transfer::{Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes};
 use crate::wire::Major;
 use crate::wire::file::{Abilities, Chunk, Digest, Fault, Terms};
@@ -62,7 +60,7 @@ struct Sending<'a> {
     feed: Feed,
     sparse: bool,
     provider: Provider,
-    reads: VecDeque<(u64, Operation<Bytes>)>,
+    reads: VecDeque<(u64, Read)>,
     reading: Share,
 }
 
@@ -142,9 +140,7 @@ impl Sending<'_> {
         if let Some((offset, read)) = self.reads.front_mut()
             && let Poll::Ready(body) = read.as_mut().poll(context)
         {
-            let body = body.map_err(|error| disk_fault("read the file", error));
-            // Asked after the read, so that no byte of a later version is ever sent.
-            self.provider.handle_read(*offset, self.feed.check_unchanged().and(body));
+            self.provider.handle_read(*offset, body);
             self.reads.pop_front();
             news = true;
         }

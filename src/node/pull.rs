@@ -145,7 +145,7 @@ impl<'a> Running<'a> {
         let sink = async {
             self.link.check_size(size)?;
             self.work(Phase::Checking, move |_| shortened.start_at(start, size, &terms)).await?;
-            Sink::file(partial, &terms)
+            Sink::file(partial)
         };
         let sink = sink.await.map_err(|fault| opened.refuse(fault))?;
         opened.receive(sink, remote).await

@@ -13,7 +13,7 @@ use crate::plane::runtime::blocking;
 use crate::store::{Landing, Partial, Resumable, disk_fault};
 use crate::threads::lock;
 use crate::transfer::{Content, DiskStep, split_at_holes};
-use crate::wire::file::{Chunk, Code, Entry, Fault, Terms};
+use crate::wire::file::{Chunk, Code, Entry, Fault};
 
 /// An abort repeats this much of each entry's cause.
 const ENTRY_CAUSE_CHARS: usize = 120;
@@ -80,9 +80,9 @@ pub(super) enum Sink {
 }
 
 impl Sink {
-    pub fn file(partial: Arc<Partial>, terms: &Terms) -> Result<Self, Fault> {
+    pub fn file(partial: Arc<Partial>) -> Result<Self, Fault> {
         let file = DiskFile::new(partial.file()).map_err(|e| disk_fault("write the file", e))?;
-        Ok(Self::File { partial, file, sparse: terms.sparse })
+        Ok(Self::File { sparse: partial.is_sparse(), partial, file })
     }
 
     /// Gives the write, and how many of its bytes are no hole. Await writes in their order.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::link::{Link, TICK};
 use super::{BusyTimer, Phase, Step, Throttle};
 use crate::pace::Sieve;
-use crate::wire::file::{Algorithm, Fault, Pending, Work};
+use crate::wire::file::{Algorithm, Attrs, Fault, Pending, Work};
 
 /// Within one phase, progress is passed on no more often than this.
 pub const REPORT_INTERVAL: Duration = Duration::from_millis(50);
@@ -41,6 +41,8 @@ impl Cancel {
 #[derive(Clone, Debug)]
 pub struct Manner {
     pub overwrite: bool,
+    /// The size and attributes of the only file that an offer may replace.
+    pub replaces: Option<(u64, Attrs)>,
     /// For ringhaul nodes. Others always get SHA-256.
     pub algorithm: Algorithm,
     /// In place of `file.chunk_bytes`.
@@ -56,6 +58,7 @@ impl Default for Manner {
     fn default() -> Self {
         Self {
             overwrite: true,
+            replaces: None,
             algorithm: Algorithm::Blake3,
             chunk_bytes: None,
             window: None,

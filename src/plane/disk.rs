@@ -31,16 +31,32 @@ pub type Operation<T> = LocalBoxFuture<'static, io::Result<T>>;
 /// An open file, for one executor.
 pub struct DiskFile {
     file: Arc<File>,
-    ring: Option<Rc<monoio::fs::File>>,
+    ring: Option<Rc<RingFile>>,
     flushed: u64,
     flushing: Arc<AtomicBool>,
+}
+
+/// When monoio drops a file it queues a close and cancels it at once. Where closing has to wait,
+/// as on overlayfs and FUSE, the cancellation wins and the descriptor leaks. This awaits the close.
+struct RingFile(Option<monoio::fs::File>);
+
+impl RingFile {
+    fn get(&self) -> &monoio::fs::File {
+        self.0.as_ref().expect("it is taken only when dropped")
+    }
+}
+
+impl Drop for RingFile {
+    fn drop(&mut self) {
+        drop(self.0.take().map(|file| run_to_end(file.close())));
+    }
 }
 
 impl DiskFile {
     /// Call on the executor that will use it.
     pub fn new(file: &File) -> io::Result<Self> {
         let ring = on_uring().then(|| monoio::fs::File::from_std(file.try_clone()?));
-        let ring = ring.transpose()?.map(Rc::new);
+        let ring = ring.transpose()?.map(|file| Rc::new(RingFile(Some(file))));
         Ok(Self { file: Arc::new(file.try_clone()?), ring, flushed: 0, flushing: Arc::default() })
     }
 
@@ -58,7 +74,8 @@ impl DiskFile {
             return blocking(read).boxed_local();
         };
         buffer.resize(start, 0);
-        let read = async move { read_on_ring(&ring, buffer, (offset, length)).await.map(share) };
+        let read =
+            async move { read_on_ring(ring.get(), buffer, (offset, length)).await.map(share) };
         run_to_end(read).boxed_local()
     }
 
@@ -68,7 +85,7 @@ impl DiskFile {
             let file = self.file.clone();
             return blocking(move || file.write_all_at(&body, offset)).boxed_local();
         };
-        run_to_end(async move { ring.write_all_at(body, offset).await.0 }).boxed_local()
+        run_to_end(async move { ring.get().write_all_at(body, offset).await.0 }).boxed_local()
     }
 
     /// Lets the kernel start putting everything before `written` on the disk. Promises nothing.

@@ -186,15 +186,19 @@ async fn supervise<F: Future<Output = ()>>(
 ) {
     spawn(collect_outcomes(outcomes));
     main().await;
-    while UNFINISHED.get() > 0 {
-        sleep(Duration::from_millis(1)).await;
-    }
+    let finish = async || {
+        while UNFINISHED.get() > 0 {
+            sleep(Duration::from_millis(1)).await;
+        }
+    };
+    finish().await;
     // A task that waits for the ring keeps the ring alive, so the runtime alone would leak both.
     for (_, task) in TASKS.take() {
         drop(task.take());
     }
     // Lets the ring carry out the cancellations and closes that dropping queued.
     sleep(Duration::from_millis(1)).await;
+    finish().await;
 }
 
 /// Runs `future` as a task of this thread's executor, until it ends or the executor does.

@@ -1,18 +1,16 @@
 //! Looking at, removing and renaming one entry.
 
 use std::ffi::CStr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags};
+use rustix::fs::{self, Access, AtFlags, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use super::fault::{Doing, disk_fault};
-use super::folder::sync_folder;
-use super::meta::Identity;
-use super::naming::{self, FolderLock, Names, PART};
-use super::place::place;
+use super::folder::Folder;
+use super::naming::{self, FolderLock};
 use super::walk::{MAX_DEPTH, describe};
-use super::{Meter, Partial, Store};
+use super::{Meter, Store, sys};
 use crate::wire::file::{Code, Dir, Entry, Fault, FilePath, Kind};
 
 impl Store {
@@ -25,21 +23,13 @@ impl Store {
         let found = self.open_beneath(&path.joined(), flags).doing("find it")?;
         let mut entry = Entry { path: path.name.as_str().into(), ..Entry::default() };
         describe(&mut entry, &fs::fstat(&found).doing("inspect it")?, &found, "")?;
-        Ok(entry)
-    }
-
-    /// Fails unless `partial` still lies beside `path`. It goes along when a folder is renamed.
-    pub fn check_beside(&self, partial: &Partial, path: &FilePath) -> Result<(), Fault> {
-        let ours = Identity::of(partial.file()).doing("inspect the file")?;
-        let names = Names::new(path.name.as_str(), PART);
-        match self.open_folder(path.dir.as_str()).map(|it| names.locate(&it, ours).is_some()) {
-            Ok(true) => Ok(()),
-            Ok(false) | Err(Errno::NOENT) => Err(Fault::new(
-                Code::NOT_FOUND,
-                "not saved, as the partial file or its folder was moved or removed",
-            )),
-            Err(error) => Err(disk_fault("open the folder", error)),
+        if entry.kind == Kind::File {
+            // Root may write any file, but one that nobody else may is still meant to stay.
+            let own = format!("/proc/self/fd/{}", found.as_raw_fd());
+            let denied = fs::accessat(fs::CWD, own, Access::WRITE_OK, AtFlags::EACCESS);
+            entry.protected = entry.is_protected() || denied.is_err_and(|it| it != Errno::NOENT);
         }
+        Ok(entry)
     }
 
     /// Removes a file, a link or an empty folder, durably. With `recursive`, a folder and all that
@@ -47,8 +37,9 @@ impl Store {
     pub fn remove(&self, path: &FilePath, recursive: bool, meter: &Meter) -> Result<(), Fault> {
         let folder = self.folder_of_users(path)?;
         let name = std::ffi::CString::new(path.name.as_str()).expect("a name holds no NUL");
-        let removed = remove_at(&folder, &name, if recursive { MAX_DEPTH } else { 0 }, meter);
-        removed.and(sync_folder(&folder))
+        let removed =
+            remove_at(folder.as_fd(), &name, if recursive { MAX_DEPTH } else { 0 }, meter);
+        removed.and(folder.make_durable(&path.dir))
     }
 
     /// Moves an entry, durably, making the folders above its new place.
@@ -62,11 +53,10 @@ impl Store {
         let new = self.make_folders(to.dir.parts())?;
         self.check_links(moved, from, to)?;
         let lock = FolderLock::take(&new)?;
-        place((&old, from.name.as_str()), (&new, to.name.as_str()), overwrite)?;
+        new.take_name((old.as_fd(), from.name.as_str()), to.name.as_str(), overwrite)??;
         drop(lock);
-        sync_folder(&new)?;
-        self.sync_above(&to.dir)?;
-        sync_folder(&old)
+        new.make_durable(&to.dir)?;
+        old.sync()
     }
 
     /// A link that climbs could lead out of the shared folder from a place nearer its top.
@@ -100,8 +90,8 @@ impl Store {
     }
 
     /// The folder that holds `path`, unless that is something of a transfer in progress.
-    fn folder_of_users(&self, path: &FilePath) -> Result<OwnedFd, Fault> {
-        let folder = self.open_folder(path.dir.as_str()).doing("open the folder")?;
+    fn folder_of_users(&self, path: &FilePath) -> Result<Folder, Fault> {
+        let folder = self.folder(path.dir.as_str()).doing("open the folder")?;
         if naming::is_ours(&folder, path.name.as_str()) {
             return Err(disk_fault("find it", Errno::NOENT));
         }
@@ -109,23 +99,32 @@ impl Store {
     }
 }
 
-fn remove_at(folder: &OwnedFd, name: &CStr, depth: usize, meter: &Meter) -> Result<(), Fault> {
+fn remove_at(folder: BorrowedFd, name: &CStr, depth: usize, meter: &Meter) -> Result<(), Fault> {
     meter.step()?;
-    match fs::unlinkat(folder, name, AtFlags::empty()) {
+    match sys::unlink(folder, name) {
         Err(Errno::ISDIR) => {}
         removed => return removed.doing("remove it"),
     }
     if depth > 0 {
         let rule = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let inner =
-            fs::openat2(folder, name, flags, Mode::empty(), rule).doing("open the folder")?;
+        let inner = match fs::openat2(folder, name, flags, Mode::empty(), rule) {
+            Err(Errno::XDEV) => return Err(mounted()),
+            opened => opened.doing("open the folder")?,
+        };
         for entry in fs::Dir::read_from(&inner).doing("read the folder")? {
             let entry = entry.doing("read the folder")?;
             if ![c".", c".."].contains(&entry.file_name()) {
-                remove_at(&inner, entry.file_name(), depth - 1, meter)?;
+                remove_at(inner.as_fd(), entry.file_name(), depth - 1, meter)?;
             }
         }
     }
-    fs::unlinkat(folder, name, AtFlags::REMOVEDIR).doing("remove it")
+    match sys::rmdir(folder, name) {
+        Err(Errno::BUSY) => Err(mounted()),
+        removed => removed.doing("remove it"),
+    }
+}
+
+fn mounted() -> Fault {
+    Fault::new(Code::FORBIDDEN, "another file system is mounted there, and is left alone")
 }

@@ -1,15 +1,14 @@
 //! Removing partial files that nobody came back for.
 
-use std::os::fd::OwnedFd;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{self, AtFlags, FileType, OFlags};
 
+use super::folder::Folder;
 use super::listing::{each_entry, join};
-use super::meta::Meta;
 use super::naming::{self, FolderLock, META, Names, PART};
 use super::stage::Stage;
-use super::{Meter, Store, partial};
+use super::{Meter, Store, partial, sys};
 use crate::wire::file::Fault;
 
 /// The walk keeps one folder open for each level.
@@ -23,7 +22,7 @@ impl Store {
     }
 
     fn expire_under(&self, path: &str, depth: usize, cutoff: SystemTime, meter: &Meter) -> usize {
-        let Ok(folder) = self.open_folder(path) else {
+        let Ok(folder) = self.folder(path) else {
             return 0;
         };
         let mut removed = 0;
@@ -42,7 +41,7 @@ impl Store {
     }
 }
 
-fn expire_one(folder: &OwnedFd, meta_name: &str, cutoff: SystemTime) -> Result<bool, Fault> {
+fn expire_one(folder: &Folder, meta_name: &str, cutoff: SystemTime) -> Result<bool, Fault> {
     if !is_stale(folder, meta_name, cutoff) {
         return Ok(false);
     }
@@ -50,7 +49,7 @@ fn expire_one(folder: &OwnedFd, meta_name: &str, cutoff: SystemTime) -> Result<b
     let Some(file) = naming::open_entry(folder, meta_name, OFlags::RDONLY) else {
         return Ok(false);
     };
-    match Meta::read(&file) {
+    match naming::read_meta(folder, meta_name, &file) {
         Some(record) => {
             let names = Names::new(&record.name, PART);
             let part = names.locate(folder, record.part);
@@ -64,14 +63,14 @@ fn expire_one(folder: &OwnedFd, meta_name: &str, cutoff: SystemTime) -> Result<b
         }
         // A crash came between making the two files and writing the first record.
         None if naming::is_reserved(meta_name) && file.metadata().is_ok_and(|of| of.len() == 0) => {
-            let _ = fs::unlinkat(folder, meta_name.replace(META, PART), AtFlags::empty());
-            Ok(fs::unlinkat(folder, meta_name, AtFlags::empty()).is_ok())
+            let _ = sys::unlink(folder, meta_name.replace(META, PART));
+            Ok(sys::unlink(folder, meta_name).is_ok())
         }
         None => Ok(false),
     }
 }
 
-fn is_stale(folder: &OwnedFd, name: &str, cutoff: SystemTime) -> bool {
+fn is_stale(folder: &Folder, name: &str, cutoff: SystemTime) -> bool {
     fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).is_ok_and(|stat| {
         let seconds = u64::try_from(stat.st_mtime).unwrap_or(0);
         let since_epoch = Duration::new(seconds, stat.st_mtime_nsec as u32);

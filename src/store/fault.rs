@@ -2,6 +2,7 @@
 
 use std::io;
 
+use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use crate::wire::file::{Code, Fault};
@@ -24,6 +25,14 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         Some(Errno::FBIG) => (Code::TOO_LARGE, "the file is too large for this file system"),
         Some(Errno::NOSPC) => (Code::INTERNAL, "no space left on the disk"),
         Some(Errno::DQUOT) => (Code::INTERNAL, "the disk quota is used up"),
+        Some(Errno::SPIPE) => {
+            (Code::INTERNAL, "an input/output error, or the file system writes only in order")
+        }
+        Some(Errno::STALE) => (Code::INTERNAL, "the folder at the top was moved or removed"),
+        Some(Errno::NOMEDIUM) => (Code::INTERNAL, "the folder's drive is no longer mounted"),
+        Some(Errno::NOSYS) if has_openat2() => {
+            (Code::INTERNAL, "the file system does not support that")
+        }
         Some(Errno::NOSYS) => (
             Code::INTERNAL,
             "openat2 is missing; it needs Linux 5.6, and no RestrictSUIDSGID= in a systemd unit",
@@ -31,6 +40,12 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         _ => return Fault::new(Code::INTERNAL, format!("cannot {doing}: {error}")),
     };
     Fault::new(code, format!("cannot {doing}: {why}"))
+}
+
+fn has_openat2() -> bool {
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let opened = fs::openat2(fs::CWD, "/", flags, Mode::empty(), ResolveFlags::empty());
+    !matches!(opened, Err(Errno::NOSYS))
 }
 
 /// `limit` is `file.max_size_bytes`.

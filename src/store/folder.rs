@@ -1,115 +1,56 @@
-//! The shared folder, and the only way to open anything beneath it.
+//! A folder that is being written into: making it, syncing it, and checking that its path still
+//! leads to it.
 
-use std::fs::File;
-use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
-use std::sync::Arc;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::OnceLock;
 
-use rustix::fs::{self, Mode, OFlags, ResolveFlags};
+use rustix::fs::{self, OFlags};
 use rustix::io::Errno;
 
-use super::fault::Doing;
-use super::naming;
-use crate::wire::file::{Code, Dir, Fault, FilePath};
+use super::fault::{Doing, disk_fault};
+use super::filesystem::FileSystem;
+use super::inheritance::Inheritance;
+use super::listing::join;
+use super::naming::{self, Names, PART};
+use super::share::open_within;
+use super::{Store, sys};
+use crate::wire::file::{Code, Dir, Fault, FilePath, SessionId};
 
-/// The kernel asks for another try when a rename races with resolving a path.
-const MAX_RESOLVE_TRIES: usize = 16;
-/// Opening for reading must neither wait for a FIFO's writer nor adopt a terminal.
-pub(super) const READ: OFlags = OFlags::RDONLY.union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
+/// A device and an inode number.
+pub(super) type FolderId = (u64, u64);
 
-/// A folder that peers may reach into. Clones share one descriptor.
-#[derive(Clone, Debug)]
-pub struct Store {
-    root: Arc<OwnedFd>,
+/// An open folder of a store, and the path by which it was found.
+#[derive(Debug)]
+pub(super) struct Folder {
+    pub store: Store,
+    pub path: String,
+    descriptor: OwnedFd,
+    /// A drop box may be written but not read. Its descriptor serves only to name entries.
+    pub readable: bool,
+    system: OnceLock<FileSystem>,
+    inheritance: OnceLock<Inheritance>,
+}
+
+impl AsFd for Folder {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.descriptor.as_fd()
+    }
 }
 
 impl Store {
-    /// Opens the folder, making it if need be.
-    pub fn open(path: &Path) -> Result<Self, Fault> {
-        let path = std::path::absolute(path).doing("find the folder")?;
-        let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
-        std::fs::create_dir_all(&path).doing("make the folder")?;
-        for parent in path.ancestors().skip(1).take(missing) {
-            sync_folder(File::open(parent).doing("open the folder")?)?;
-        }
-        Self::existing(&path)
-    }
-
-    /// Opens the folder, and changes nothing.
-    pub fn existing(path: &Path) -> Result<Self, Fault> {
-        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let root = fs::open(path, flags, Mode::empty()).doing("open the folder")?;
-        Ok(Self { root: Arc::new(root) })
-    }
-
-    /// The part of this store that lies in an open folder of it.
-    pub(super) fn within(folder: OwnedFd) -> Self {
-        Self { root: Arc::new(folder) }
-    }
-
-    pub(super) fn open_beneath(&self, path: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
-        self.resolve(path, flags, ResolveFlags::NO_MAGICLINKS)
-    }
-
-    /// Refuses a path with any link in it.
-    pub(super) fn open_directly(&self, path: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
-        self.resolve(path, flags, ResolveFlags::NO_SYMLINKS)
-    }
-
-    fn resolve(&self, path: &str, flags: OFlags, rule: ResolveFlags) -> Result<OwnedFd, Errno> {
-        let path = if path.is_empty() { "." } else { path };
-        let resolve = ResolveFlags::BENEATH | rule;
-        (0..MAX_RESOLVE_TRIES)
-            .map(|_| fs::openat2(&self.root, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve))
-            .find(|opened| !matches!(opened, Err(Errno::AGAIN | Errno::INTR)))
-            .unwrap_or(Err(Errno::AGAIN))
-    }
-
-    pub(super) fn open_folder(&self, path: &str) -> Result<OwnedFd, Errno> {
-        self.open_beneath(path, OFlags::DIRECTORY)
+    pub(super) fn folder(&self, path: &str) -> Result<Folder, Errno> {
+        Folder::open(self, path.into(), |flags| self.open_beneath(path, flags))
     }
 
     /// Opens the folder that `parts` lead to, making those that are missing.
     pub(super) fn make_folders<'a>(
         &self,
         parts: impl Iterator<Item = &'a str>,
-    ) -> Result<OwnedFd, Fault> {
-        self.make_with(parts, |path| self.open_folder(path))
-    }
-
-    /// The same, but a link on the way is an error: what is put there would land in another folder.
-    pub(super) fn make_real_folders<'a>(
-        &self,
-        parts: impl Iterator<Item = &'a str>,
-    ) -> Result<OwnedFd, Fault> {
-        self.make_with(parts, |path| self.open_directly(path, OFlags::DIRECTORY))
-    }
-
-    fn make_with<'a>(
-        &self,
-        parts: impl Iterator<Item = &'a str>,
-        open: impl Fn(&str) -> Result<OwnedFd, Errno>,
-    ) -> Result<OwnedFd, Fault> {
-        let mut path = String::from(".");
-        let mut folder = open(&path).doing("open the shared folder")?;
-        for part in parts {
-            naming::check_unreserved(part)?;
-            path = format!("{path}/{part}");
-            let opened = match open(&path) {
-                Err(Errno::NOENT) => match fs::mkdirat(&folder, part, Mode::from(0o777)) {
-                    Ok(()) | Err(Errno::EXIST) => open(&path),
-                    Err(error) => Err(error),
-                },
-                opened => opened,
-            };
-            if matches!(opened, Err(Errno::LOOP)) {
-                return Err(Fault::new(
-                    Code::CONFLICT,
-                    "a link stands in the place of a folder; remove it first",
-                ));
-            }
-            let in_the_way = |error| if error == Errno::NOTDIR { Errno::EXIST } else { error };
-            folder = opened.map_err(in_the_way).doing("make the folder")?;
+    ) -> Result<Folder, Fault> {
+        let mut folder = self.folder("").doing("open the shared folder")?;
+        for name in parts {
+            let open = || self.folder(&join(&folder.path, name));
+            folder = folder.open_or_make(name, 0o777, open)?.0;
         }
         Ok(folder)
     }
@@ -117,10 +58,10 @@ impl Store {
     /// Syncs every folder above `dir`. Not only those that we made: whoever made the others may
     /// have been killed before syncing them.
     pub(super) fn sync_above(&self, dir: &Dir) -> Result<(), Fault> {
-        let mut path = String::from(".");
+        let mut path = String::new();
         for part in dir.parts() {
-            sync_folder(self.open_folder(&path).doing("open the folder")?)?;
-            path = format!("{path}/{part}");
+            self.folder(&path).doing("open the folder")?.sync()?;
+            path = join(&path, part);
         }
         Ok(())
     }
@@ -128,15 +69,127 @@ impl Store {
     /// Makes a folder and those above it, durably. One that exists is success.
     pub fn mkdir(&self, path: &FilePath) -> Result<(), Fault> {
         self.make_folders(path.dir.parts().chain([path.name.as_str()]))?;
-        sync_folder(self.open_folder(path.dir.as_str()).doing("open the folder")?)?;
-        self.sync_above(&path.dir)
+        self.folder(path.dir.as_str()).doing("open the folder")?.make_durable(&path.dir)
     }
 }
 
-pub(super) fn sync_folder(folder: impl AsFd) -> Result<(), Fault> {
-    match fs::fsync(folder) {
+impl Folder {
+    fn open(
+        store: &Store,
+        path: String,
+        open: impl Fn(OFlags) -> Result<OwnedFd, Errno>,
+    ) -> Result<Self, Errno> {
+        let (descriptor, readable) = match open(OFlags::DIRECTORY) {
+            Err(Errno::ACCESS) => (open(OFlags::DIRECTORY | OFlags::PATH)?, false),
+            opened => (opened?, true),
+        };
+        let (system, inheritance) = Default::default();
+        Ok(Self { store: store.clone(), path, descriptor, readable, system, inheritance })
+    }
+
+    /// The folder at `relative`, to which no link may lead. The empty path opens this one again.
+    pub fn beneath(&self, relative: &str) -> Result<Self, Errno> {
+        let path = if relative.is_empty() { self.path.clone() } else { join(&self.path, relative) };
+        Self::open(&self.store, path, |flags| open_within(self, relative, flags))
+    }
+
+    /// Opens the folder `name` with `open`, making it first if need be. Says whether it did.
+    pub fn open_or_make(
+        &self,
+        name: &str,
+        mode: u32,
+        open: impl Fn() -> Result<Self, Errno>,
+    ) -> Result<(Self, bool), Fault> {
+        naming::check_unreserved(name)?;
+        let (opened, made) = match open() {
+            Err(Errno::NOENT) => match sys::mkdir((self.as_fd(), name), mode) {
+                made @ (Ok(()) | Err(Errno::EXIST)) => (open(), made.is_ok()),
+                Err(error) => (Err(error), false),
+            },
+            opened => (opened, false),
+        };
+        match opened {
+            Ok(folder) => Ok((folder, made)),
+            Err(error) => Err(not_made(error)),
+        }
+    }
+
+    pub fn system(&self) -> FileSystem {
+        *self.system.get_or_init(|| FileSystem::of(self))
+    }
+
+    pub fn inheritance(&self) -> &Inheritance {
+        self.inheritance.get_or_init(|| Inheritance::of(self))
+    }
+
+    pub fn id(&self) -> Result<FolderId, Fault> {
+        fs::fstat(self).map(|it| (it.st_dev, it.st_ino)).doing("inspect the folder")
+    }
+
+    /// Fails unless the path still leads to this folder.
+    pub fn check_in_place(&self) -> Result<(), Fault> {
+        match self.store.folder(&self.path).map_err(lost)?.id()? == self.id()? {
+            true => Ok(()),
+            false => Err(moved()),
+        }
+    }
+
+    pub fn sync(&self) -> Result<(), Fault> {
+        if self.readable {
+            return sync_readable(self).doing("sync the folder");
+        }
+        // Only a file within it leads to its file system.
+        let name = Names::new(&SessionId::random().to_string(), PART).reserved;
+        let sync = |file| sys::unlink(self, &name).and_then(|()| sys::sync_file_system(file));
+        match sys::create((self.as_fd(), &name), 0) {
+            // Then we have changed nothing in it either.
+            Err(Errno::ACCESS | Errno::ROFS) => Ok(()),
+            file => file.and_then(sync).doing("sync the folder"),
+        }
+    }
+
+    /// The last step of a change to this folder, which is `dir`. Success means that its entries
+    /// are durable, and that its path leads to them.
+    pub fn make_durable(&self, dir: &Dir) -> Result<(), Fault> {
+        self.sync()?;
+        let synced = self.store.sync_above(dir);
+        self.check_writable().and_then(|()| self.check_in_place()).and(synced)
+    }
+
+    pub fn check_writable(&self) -> Result<(), Fault> {
+        sys::check_writable(self).doing("sync the folder")
+    }
+}
+
+pub(super) fn sync_readable(folder: impl AsFd) -> Result<(), Errno> {
+    match sys::sync(folder) {
         // Some network file systems have no such operation, as their servers commit names at once.
         Err(Errno::INVAL) => Ok(()),
-        result => result.doing("sync the folder"),
+        result => result,
+    }
+}
+
+pub(super) fn not_made(error: Errno) -> Fault {
+    match error {
+        Errno::LOOP => {
+            Fault::new(Code::CONFLICT, "a link stands in the place of a folder; remove it first")
+        }
+        Errno::NOTDIR => disk_fault("make the folder", Errno::EXIST),
+        error => disk_fault("make the folder", error),
+    }
+}
+
+pub(super) fn moved() -> Fault {
+    Fault::new(
+        Code::NOT_FOUND,
+        "its folder was moved, replaced or mounted over during the transfer",
+    )
+}
+
+/// Why a folder that was there cannot be opened again.
+pub(super) fn lost(error: Errno) -> Fault {
+    match error {
+        Errno::NOENT | Errno::NOTDIR => moved(),
+        error => disk_fault("open the folder", error),
     }
 }

@@ -1,6 +1,6 @@
 //! What a folder holds.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::AsFd;
 
 use rustix::fs::{self, AtFlags, FileType, OFlags};
 use rustix::io::Errno;
@@ -22,17 +22,17 @@ pub struct Entries {
 /// Calls `visit` with the name and type of each entry, not following links. Names that are not
 /// UTF-8 are left out, since no request could name them.
 pub(super) fn each_entry(
-    folder: &OwnedFd,
+    folder: impl AsFd,
     mut visit: impl FnMut(&str, FileType) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    for entry in fs::Dir::read_from(folder).doing("read the folder")? {
+    for entry in fs::Dir::read_from(&folder).doing("read the folder")? {
         let entry = entry.doing("read the folder")?;
         let name = match entry.file_name().to_str() {
             Ok("." | "..") | Err(_) => continue,
             Ok(name) => name,
         };
         let kind = match entry.file_type() {
-            FileType::Unknown => fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)
+            FileType::Unknown => fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW)
                 .map_or(FileType::Unknown, |stat| FileType::from_raw_mode(stat.st_mode)),
             kind => kind,
         };

@@ -9,8 +9,10 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{self, AtFlags, StatxFlags};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::sys;
 use crate::transfer::{Checkpoint, Content, Hasher, Proof};
 use crate::wire::file::{Algorithm, Digest};
 
@@ -102,16 +104,15 @@ impl Meta {
         (lines.next()? == seal(json).as_bytes()).then(|| serde_json::from_slice(json).ok())?
     }
 
-    /// The record in `file`, if we wrote it there.
+    /// The record in `file`, which may be a copy.
     pub(super) fn read(file: &File) -> Option<Self> {
         let mut bytes = [0; MAX_META_BYTES];
         let length = file.read_at(&mut bytes, 0).ok()?;
-        let own = Identity::of(file).ok()?;
-        Self::decode(&bytes[..length]).filter(|record| record.meta == own)
+        Self::decode(&bytes[..length])
     }
 
-    pub(super) fn write(&self, file: &File) -> io::Result<()> {
-        file.write_all_at(self.encode().as_bytes(), 0)
+    pub(super) fn write(&self, file: &File) -> Result<(), Errno> {
+        sys::write(file, 0, self.encode().as_bytes())
     }
 }
 

@@ -2,16 +2,20 @@
 //!
 //! - The kernel resolves every path beneath the shared folder, symbolic links included.
 //! - A destination is the old file or the whole new one: data goes to a partial file first.
+//! - Success follows the syncs, and a check that the path still leads to the folder written into.
+//! - Every new file passes the steps of `commit`, and every change to a disk passes `sys`.
 //! - A file that we did not make is never resumed from, moved or removed.
 //! - Nothing here waits for a FIFO, a device or another process's lock without a limit.
 
 mod attrs;
+mod commit;
 mod edit;
 mod expiry;
 mod fault;
-mod flush;
+mod filesystem;
 mod folder;
 mod health;
+mod inheritance;
 mod landing;
 mod listing;
 mod meta;
@@ -20,23 +24,32 @@ mod naming;
 mod origins;
 mod pack;
 mod partial;
-mod place;
 mod preview;
+mod share;
+#[cfg(test)]
+mod sim;
 mod source;
+mod spelling;
 mod stage;
+mod subfolders;
+mod sys;
 #[cfg(test)]
 mod tests;
 mod unpack;
 mod walk;
+mod writer;
 
+pub use commit::{NoReplace, Replace};
 pub use fault::{check_size, disk_fault};
-pub use folder::Store;
-pub use health::{Health, kernel_is_at_least};
+pub use filesystem::{check_space, kernel_is_at_least};
+pub use health::{Features, Health};
 pub use landing::Landing;
 pub use meter::Meter;
 pub use origins::Origins;
 pub use pack::pack;
 pub use partial::{Partial, Resumable};
+pub use share::Store;
 pub use source::Source;
 pub use unpack::Rules;
 pub use walk::Walker;
+pub use writer::Writer;

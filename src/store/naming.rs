@@ -2,18 +2,21 @@
 //!
 //! Each has a plain name (`NAME.part`, `NAME.part.meta`) and a reserved one made from a digest of
 //! `NAME`. It is born under the reserved name, takes the plain one if that is free and short
-//! enough, and goes back if a user's file is delivered there. A name therefore proves nothing: a
-//! file is ours when its [`Identity`] is in a record that we wrote.
+//! enough, and goes back if a user's file is delivered there. A plain name therefore proves nothing:
+//! such a file is ours when its [`Identity`] is in a record that we wrote. Where inode numbers do
+//! not last, the files keep their reserved names, which need no proof.
 
 use std::fs::File;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
-use rustix::fs::{self, AtFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{self, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::folder::READ;
+use super::folder::Folder;
 use super::meta::{Identity, Meta};
+use super::share::READ;
+use super::sys;
 use crate::transfer::Hasher;
 use crate::wire::file::{Algorithm, Code, Fault};
 
@@ -23,7 +26,9 @@ const RESERVED_PREFIX: &str = ".ringhaul-";
 pub(super) const STAGE_PREFIX: &str = ".ringhaul-stage-";
 const RESERVED_DIGITS: usize = 32;
 /// We hold a folder's lock for a few system calls. Whoever holds it longer is another program.
-const FOLDER_LOCK_WAIT: Duration = Duration::from_secs(5);
+const FOLDER_LOCK_WAIT: Duration = Duration::from_secs(1);
+/// Giving up at a commit costs more, as what has arrived must be checked again.
+const COMMIT_LOCK_WAIT: Duration = Duration::from_secs(5);
 const FOLDER_LOCK_RETRY: Duration = Duration::from_micros(500);
 
 /// The two names that one of our files can have.
@@ -45,15 +50,15 @@ impl Names {
     }
 
     /// The name that the file with this identity has now.
-    pub(super) fn locate(&self, folder: &OwnedFd, identity: Identity) -> Option<&str> {
+    pub(super) fn locate(&self, folder: impl AsFd, identity: Identity) -> Option<&str> {
         let names = [self.plain.as_str(), self.reserved.as_str()];
-        names.into_iter().find(|name| Identity::at(folder, name) == Some(identity))
+        names.into_iter().find(|name| Identity::at(&folder, name) == Some(identity))
     }
 
     /// Removes the file with this identity, if it is still there.
-    pub(super) fn remove(&self, folder: &OwnedFd, identity: Identity) -> Result<(), Errno> {
-        let name = self.locate(folder, identity);
-        name.map_or(Ok(()), |name| fs::unlinkat(folder, name, AtFlags::empty()))
+    pub(super) fn remove(&self, folder: impl AsFd, identity: Identity) -> Result<(), Errno> {
+        let name = self.locate(&folder, identity);
+        name.map_or(Ok(()), |name| sys::unlink(folder, name))
     }
 }
 
@@ -89,7 +94,7 @@ pub(super) fn may_be_partial(name: &str) -> bool {
 }
 
 /// Opens an entry of `folder` if it is a regular file, and not a link to one.
-pub(super) fn open_entry(folder: &OwnedFd, name: &str, access: OFlags) -> Option<File> {
+pub(super) fn open_entry(folder: impl AsFd, name: &str, access: OFlags) -> Option<File> {
     let flags = READ | access | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = File::from(fs::openat(folder, name, flags, Mode::empty()).ok()?);
     (file.metadata().ok()?.is_file() && fs::fcntl_setfl(&file, OFlags::empty()).is_ok())
@@ -98,43 +103,63 @@ pub(super) fn open_entry(folder: &OwnedFd, name: &str, access: OFlags) -> Option
 
 /// Our record for `destination`, and the file that holds it.
 pub(super) fn find_meta(
-    folder: &OwnedFd,
+    folder: impl AsFd,
     destination: &str,
     access: OFlags,
 ) -> Option<(File, Meta)> {
     let names = Names::new(destination, META);
     [names.plain, names.reserved].iter().find_map(|name| {
-        let file = open_entry(folder, name, access)?;
-        let record = Meta::read(&file).filter(|record| record.name == destination)?;
+        let file = open_entry(&folder, name, access)?;
+        let record = read_meta(&folder, name, &file).filter(|record| record.name == destination)?;
         Some((file, record))
     })
 }
 
+/// The record in `file`, which is called `name`, if we wrote it there. It is given the identities
+/// that files with reserved names have now.
+pub(super) fn read_meta(folder: impl AsFd, name: &str, file: &File) -> Option<Meta> {
+    let (mut record, own) = (Meta::read(file)?, Identity::of(file).ok()?);
+    if name == Names::new(&record.name, META).reserved {
+        record.meta = own;
+        let part = Identity::at(folder, &Names::new(&record.name, PART).reserved);
+        record.part = part.unwrap_or(record.part);
+    }
+    (record.meta == own).then_some(record)
+}
+
 /// If `name` is the plain name of a file of ours, the reserved name that it can move to.
-pub(super) fn refuge(folder: &OwnedFd, name: &str) -> Option<String> {
+pub(super) fn reserved_name_of(folder: impl AsFd, name: &str) -> Option<String> {
     let (destination, suffix) = split(name)?;
-    let (_, record) = find_meta(folder, destination, OFlags::RDONLY)?;
+    let (_, record) = find_meta(&folder, destination, OFlags::RDONLY)?;
     let ours = if suffix == META { record.meta } else { record.part };
     (Identity::at(folder, name) == Some(ours)).then(|| Names::new(destination, suffix).reserved)
 }
 
-pub(super) fn is_ours(folder: &OwnedFd, name: &str) -> bool {
-    is_reserved(name) || refuge(folder, name).is_some()
+pub(super) fn is_ours(folder: impl AsFd, name: &str) -> bool {
+    is_reserved(name) || reserved_name_of(folder, name).is_some()
 }
 
 /// Takes the lock on an open file unless another process or session has it. It ends with the
 /// descriptor, so a killed writer leaves none behind.
-pub(super) fn try_lock(file: impl std::os::fd::AsFd) -> bool {
+pub(super) fn try_lock(file: impl AsFd) -> bool {
     // A file system without locks gives other errors. Refusing to write there would help nobody.
     fs::flock(file, FlockOperation::NonBlockingLockExclusive) != Err(Errno::WOULDBLOCK)
 }
 
 /// Held while names in a folder are looked at and then changed.
-pub(super) struct FolderLock<'a>(&'a OwnedFd);
+pub(super) struct FolderLock<'a>(BorrowedFd<'a>);
 
 impl<'a> FolderLock<'a> {
-    pub(super) fn take(folder: &'a OwnedFd) -> Result<Self, Fault> {
-        let deadline = Instant::now() + FOLDER_LOCK_WAIT;
+    pub(super) fn take(folder: &'a Folder) -> Result<Self, Fault> {
+        Self::take_within(folder, FOLDER_LOCK_WAIT)
+    }
+
+    pub(super) fn take_to_commit(folder: &'a Folder) -> Result<Self, Fault> {
+        Self::take_within(folder, COMMIT_LOCK_WAIT)
+    }
+
+    fn take_within(folder: &'a Folder, limit: Duration) -> Result<Self, Fault> {
+        let deadline = Instant::now() + limit;
         while !try_lock(folder) {
             if Instant::now() >= deadline {
                 let cause = "busy: another program holds a lock on the folder";
@@ -142,7 +167,7 @@ impl<'a> FolderLock<'a> {
             }
             std::thread::sleep(FOLDER_LOCK_RETRY);
         }
-        Ok(Self(folder))
+        Ok(Self(folder.as_fd()))
     }
 }
 

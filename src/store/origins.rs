@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs;
 
 use super::fault::Doing;
-use super::folder::READ;
+use super::share::READ;
 use super::walk::{describe, not_utf8};
 use super::{Source, Store, Walker};
 use crate::wire::file::{Code, Dir, Entry, Fault, Kind, Name};

@@ -4,6 +4,7 @@ use rustix::fs::{self, AtFlags, OFlags};
 use rustix::io::Errno;
 
 use super::fault::{Doing, disk_fault};
+use super::folder::not_made;
 use super::walk::describe;
 use super::{Meter, Source, Store, attrs, naming};
 use crate::transfer::Hasher;
@@ -19,16 +20,6 @@ enum Found {
     Entry(Entry),
     /// It, or a folder on the way to it, cannot be made.
     Blocked(Fault),
-}
-
-/// Something of this kind is where a folder must be.
-fn no_folder(kind: Kind) -> Fault {
-    match kind {
-        Kind::Link => {
-            Fault::new(Code::CONFLICT, "a link stands in the place of a folder; remove it first")
-        }
-        _ => disk_fault("make the folder", Errno::EXIST),
-    }
 }
 
 impl Store {
@@ -76,11 +67,9 @@ impl Store {
         match dir.ancestors().find_map(closed)? {
             (path, Errno::NOENT) => {
                 let dangling = self.open_beneath(&path, OFlags::PATH | OFlags::NOFOLLOW);
-                dangling.ok().map(|_| no_folder(Kind::Link))
+                dangling.ok().map(|_| not_made(Errno::LOOP))
             }
-            (_, Errno::NOTDIR) => Some(no_folder(Kind::File)),
-            (_, Errno::LOOP) => Some(no_folder(Kind::Link)),
-            (_, Errno::XDEV) => Some(disk_fault("make the folder", Errno::XDEV)),
+            (_, error @ (Errno::NOTDIR | Errno::LOOP | Errno::XDEV)) => Some(not_made(error)),
             _ => None,
         }
     }
@@ -93,11 +82,12 @@ impl Store {
         meter: &Meter,
     ) -> Result<Found, Fault> {
         let path = dir.join(&wanted.path)?;
-        let base = Store::within(self.open_folder(dir.as_str()).doing("open the folder")?);
+        let base = self.folder(dir.as_str()).doing("open the folder")?;
         let parent = wanted.path.rsplit_once('/').map_or("", |(parent, _)| parent);
-        let folder = match base.open_directly(parent, OFlags::DIRECTORY) {
-            Err(Errno::NOTDIR) => return Ok(Found::Blocked(no_folder(Kind::File))),
-            Err(Errno::LOOP) => return Ok(Found::Blocked(no_folder(Kind::Link))),
+        let folder = match base.beneath(parent) {
+            Err(error @ (Errno::NOTDIR | Errno::LOOP)) => {
+                return Ok(Found::Blocked(not_made(error)));
+            }
             opened => opened.doing("open the folder")?,
         };
         let (name, mut there) = (path.name.as_str(), Entry::default());
@@ -106,7 +96,8 @@ impl Store {
         let mut found = Entry::default();
         match (wanted.kind, there.kind) {
             (Kind::Dir, Kind::Dir) => return Ok(Found::Nothing),
-            (Kind::Dir, other) => return Ok(Found::Blocked(no_folder(other))),
+            (Kind::Dir, Kind::Link) => return Ok(Found::Blocked(not_made(Errno::LOOP))),
+            (Kind::Dir, _) => return Ok(Found::Blocked(not_made(Errno::NOTDIR))),
             _ if naming::is_ours(&folder, name) => return Ok(Found::Nothing),
             (_, Kind::Dir) => {
                 found.fault = Some(disk_fault("write the file", Errno::ISDIR));

@@ -4,37 +4,40 @@
 //! Dropping it leaves the files for a later session; expiry removes them if none comes.
 
 use std::fs::File;
-use std::os::fd::OwnedFd;
+use std::os::fd::AsFd;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
+use super::commit::{self, Replace};
 use super::fault::{Doing, disk_fault};
-use super::folder::sync_folder;
+use super::filesystem::check_space;
+use super::folder::Folder;
 use super::meta::{Identity, Meta, Progress};
 use super::naming::{self, FolderLock, META, Names, PART};
-use super::place::{place, rename_new};
-use super::{Meter, Store, attrs};
-use crate::transfer::{Checkpoint, Content, DiskStep, Hasher, OPEN_ENDED};
+use super::spelling::Spellings;
+use super::{Meter, Store, sys};
+use crate::transfer::{Content, DiskStep, Hasher, OPEN_ENDED};
 use crate::wire::file::{Attrs, Code, Fault, FilePath, Name, Terms};
 
 /// A file is its owner's alone until it is whole.
-const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+const PRIVATE: u32 = 0o600;
 
 /// See the module's description.
 #[derive(Debug)]
 pub struct Partial {
-    store: Store,
     path: FilePath,
-    overwrite: bool,
-    folder: OwnedFd,
+    pub(super) replace: Replace,
+    folder: Folder,
     part: File,
     meta: File,
     record: Meta,
     /// For a sender that gives no `attrs`.
-    mode: Mode,
+    mode: u32,
     attrs: OnceLock<Attrs>,
+    sparse: AtomicBool,
 }
 
 /// The start of a file that an earlier session left, read back and found intact.
@@ -52,49 +55,46 @@ impl Resumable {
 
 impl Store {
     /// Locks the destination and opens its partial file, making that and its folders if need be.
-    pub fn receive(&self, path: &FilePath, overwrite: bool) -> Result<Partial, Fault> {
-        let name = path.name.as_str();
+    pub fn receive(&self, path: &FilePath, replace: impl Into<Replace>) -> Result<Partial, Fault> {
+        let (name, replace) = (path.name.as_str(), replace.into());
         naming::check_unreserved(name)?;
         let folder = self.make_folders(path.dir.parts())?;
         let lock = FolderLock::take(&folder)?;
-        let mode = check_destination(&folder, name, overwrite)?;
+        let mode = check_destination(&folder, path, replace)?;
         let (part, meta, record) = match reopen(&folder, name)? {
             Some(found) => found,
             None => create(&folder, name)?,
         };
         drop(lock);
-        Ok(Partial {
-            store: self.clone(),
-            path: path.clone(),
-            overwrite,
-            folder,
-            part,
-            meta,
-            record,
-            mode,
-            attrs: OnceLock::new(),
-        })
+        let (path, (attrs, sparse)) = (path.clone(), Default::default());
+        Ok(Partial { path, replace, folder, part, meta, record, mode, attrs, sparse })
     }
 }
 
 /// Refuses early what the rename would refuse, and gives the mode for the new file: a private
-/// file must not become readable by being replaced.
-fn check_destination(folder: &OwnedFd, name: &str, overwrite: bool) -> Result<Mode, Fault> {
-    let usual = Mode::from(0o666);
+/// file must not become readable by being replaced, even where a link led to it.
+fn check_destination(folder: &Folder, path: &FilePath, replace: Replace) -> Result<u32, Fault> {
+    let (name, usual) = (path.name.as_str(), 0o666);
+    folder.check_unchanged(name, replace)?;
     let old = match fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW) {
         Err(Errno::NOENT) => return Ok(usual),
         Ok(_) if naming::is_ours(folder, name) => return Ok(usual),
         old => old.doing("inspect the destination")?,
     };
-    match FileType::from_raw_mode(old.st_mode) {
-        FileType::Directory => Err(disk_fault("write the file", Errno::ISDIR)),
-        _ if !overwrite => Err(Fault::exists()),
-        FileType::RegularFile => Ok(Mode::from(old.st_mode & 0o777 | 0o600)),
-        _ => Ok(usual),
-    }
+    Spellings::default().check(folder, name)?;
+    let followed = match FileType::from_raw_mode(old.st_mode) {
+        FileType::Directory => return Err(disk_fault("write the file", Errno::ISDIR)),
+        _ if replace == Replace::Nothing => return Err(Fault::exists()),
+        FileType::Symlink => {
+            folder.store.open_beneath(&path.joined(), OFlags::PATH).and_then(fs::fstat)
+        }
+        _ => Ok(old),
+    };
+    let file = followed.ok().filter(|it| FileType::from_raw_mode(it.st_mode).is_file());
+    Ok(file.map_or(usual, |old| old.st_mode & 0o777 | PRIVATE))
 }
 
-fn reopen(folder: &OwnedFd, name: &str) -> Result<Option<(File, File, Meta)>, Fault> {
+fn reopen(folder: &Folder, name: &str) -> Result<Option<(File, File, Meta)>, Fault> {
     let Some((meta, record)) = naming::find_meta(folder, name, OFlags::RDWR) else {
         return Ok(None);
     };
@@ -103,7 +103,8 @@ fn reopen(folder: &OwnedFd, name: &str) -> Result<Option<(File, File, Meta)>, Fa
     }
     let open = |found: &str| {
         // A commit that was cut short may have made it read-only.
-        naming::open_entry(folder, found, OFlags::RDONLY).map(|file| fs::fchmod(file, PRIVATE));
+        naming::open_entry(folder, found, OFlags::RDONLY)
+            .map(|file| fs::fchmod(file, PRIVATE.into()));
         let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         fs::openat(folder, found, flags, Mode::empty())
             .map(File::from)
@@ -121,19 +122,16 @@ fn reopen(folder: &OwnedFd, name: &str) -> Result<Option<(File, File, Meta)>, Fa
     Ok(part.map(|part| (part, meta, record)))
 }
 
-fn create(folder: &OwnedFd, name: &str) -> Result<(File, File, Meta), Fault> {
+fn create(folder: &Folder, name: &str) -> Result<(File, File, Meta), Fault> {
     let names = [Names::new(name, META), Names::new(name, PART)];
     let clear = || {
         for names in &names {
-            let _ = fs::unlinkat(folder, &names.reserved, AtFlags::empty());
+            let _ = sys::unlink(folder, &names.reserved);
         }
     };
-    let make = |names: &Names, mode| {
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        fs::openat(folder, &names.reserved, flags, mode).map(File::from)
-    };
+    let make = |names: &Names, mode| sys::create((folder.as_fd(), &names.reserved), mode);
     let both = || -> std::io::Result<_> {
-        let (meta, part) = (make(&names[0], Mode::from(0o666))?, make(&names[1], PRIVATE)?);
+        let (meta, part) = (make(&names[0], 0o666)?, make(&names[1], PRIVATE)?);
         naming::try_lock(&meta);
         let (own, other) = (Identity::of(&meta)?, Identity::of(&part)?);
         let record = Meta { name: name.to_owned(), meta: own, part: other, progress: None };
@@ -146,17 +144,18 @@ fn create(folder: &OwnedFd, name: &str) -> Result<(File, File, Meta), Fault> {
     let free = |names: &Names| {
         names.plain.len() <= Name::MAX_BYTES && Identity::at(folder, &names.plain).is_none()
     };
-    if names.iter().all(free) {
+    if folder.system().keeps_inode_numbers() && names.iter().all(free) {
         for names in &names {
             // The reserved name serves as well, should this fail.
-            let _ = rename_new((folder, &names.reserved), (folder, &names.plain));
+            let (from, to) = ((folder.as_fd(), &*names.reserved), (folder.as_fd(), &*names.plain));
+            let _ = sys::rename(from, to, RenameFlags::NOREPLACE);
         }
     }
     Ok(made)
 }
 
 /// The record goes last: without it, nothing would show that the data file is ours.
-pub(super) fn remove(folder: &OwnedFd, record: &Meta) -> Result<(), Fault> {
+pub(super) fn remove(folder: &Folder, record: &Meta) -> Result<(), Fault> {
     Names::new(&record.name, PART)
         .remove(folder, record.part)
         .and_then(|()| Names::new(&record.name, META).remove(folder, record.meta))
@@ -197,58 +196,80 @@ impl Partial {
         }
         // Truncating to zero makes ext4 flush the file when it is closed, so it is not done idly.
         if self.part.metadata().doing("inspect the file")?.len() != offset {
-            self.part.set_len(offset).doing("shorten the partial file")?;
+            sys::set_len(&self.part, offset).doing("shorten the partial file")?;
         }
-        if terms.sparse && size != OPEN_ENDED {
-            // Holes are never written, so nothing else would give the file its length.
-            self.part.set_len(size).doing("lengthen the partial file")?;
+        if size == OPEN_ENDED {
+            return Ok(());
         }
-        Ok(())
+        // Holes are never written, so nothing else would give the file its length.
+        match terms.sparse.then(|| sys::set_len(&self.part, size)) {
+            None | Some(Err(Errno::PERM | Errno::OPNOTSUPP | Errno::NOSYS)) => {
+                check_space(&self.folder, size.saturating_sub(offset))
+            }
+            Some(lengthened) => {
+                self.sparse.store(true, Relaxed);
+                lengthened.doing("lengthen the partial file")
+            }
+        }
     }
 
-    /// Carries out a step of the consumer that is receiving `content`.
+    /// Whether runs of zeros need not be written.
+    pub fn is_sparse(&self) -> bool {
+        self.sparse.load(Relaxed)
+    }
+
+    /// Gets ready for `content`, from where an earlier attempt left it if `resume` allows.
+    pub fn begin(
+        &self,
+        (content, terms): (Content, &Terms),
+        resume: bool,
+        meter: &Meter,
+    ) -> Result<Resumable, Fault> {
+        let begin = || {
+            let found = resume.then(|| self.resumable(Some(content), meter)).transpose()?;
+            let from = found.flatten().unwrap_or_else(|| Resumable::at_start(content));
+            self.start_at(from.hasher.offset(), content.size, terms).map(|()| from)
+        };
+        begin().inspect_err(|_| drop(self.discard_if_empty()))
+    }
+
+    /// Carries out a step of the writing of `content`.
     pub fn apply(&self, step: DiskStep, content: Content) -> Result<(), Fault> {
         match step {
-            DiskStep::Finish(size) => self.finish(size),
-            DiskStep::Sync => self.part.sync_all().doing("sync the file"),
-            DiskStep::Record(checkpoint) => self.checkpoint(content, checkpoint),
-            DiskStep::Rename => self.rename(),
-            DiskStep::SyncFolders => {
-                sync_folder(&self.folder)?;
-                self.store.sync_above(&self.path.dir)
+            DiskStep::Finish(size) => {
+                let given = self.attrs.get();
+                let mode = self.folder.inheritance().allowed(given.map_or(self.mode, |it| it.mode));
+                commit::finish(&self.part, size, mode, given.map(|it| it.mtime))
             }
+            DiskStep::Sync => sys::sync(&self.part).doing("sync the file"),
+            DiskStep::Record(checkpoint) => self.write_record(Progress::new(content, checkpoint)),
+            DiskStep::Rename => self.rename(),
+            DiskStep::SyncFolders => self.folder.make_durable(&self.path.dir),
             DiskStep::Discard => self.discard(),
         }
     }
 
-    fn checkpoint(&self, content: Content, checkpoint: Checkpoint) -> Result<(), Fault> {
-        self.write_record(Progress::new(content, checkpoint))
-    }
-
     fn write_record(&self, progress: Option<Progress>) -> Result<(), Fault> {
         let record = Meta { progress, ..self.record.clone() };
-        record.write(&self.meta).and_then(|()| self.meta.sync_data()).doing("save a checkpoint")
-    }
-
-    fn finish(&self, size: u64) -> Result<(), Fault> {
-        if self.part.metadata().doing("inspect the file")?.len() != size {
-            return Err(Fault::new(Code::INTERNAL, "another program resized the partial file"));
-        }
-        match self.attrs.get() {
-            Some(given) => attrs::apply(&self.part, *given),
-            None => attrs::set_mode(&self.part, self.mode.bits()),
+        match record.write(&self.meta).and_then(|()| sys::sync(&self.meta)) {
+            // This file system writes a file only from start to end. Nothing can be resumed here.
+            Err(Errno::SPIPE | Errno::OPNOTSUPP) => Ok(()),
+            written => written.doing("save a checkpoint"),
         }
     }
 
     fn rename(&self) -> Result<(), Fault> {
         let (folder, name) = (&self.folder, self.path.name.as_str());
-        let _lock = FolderLock::take(folder)?;
+        let _lock = FolderLock::take_to_commit(folder)?;
+        // No later attempt would find the files in a folder that has left its path.
+        folder.check_in_place().inspect_err(|_| drop(remove(folder, &self.record)))?;
         let names = Names::new(name, PART);
         let Some(from) = names.locate(folder, self.record.part) else {
             return Err(Fault::new(Code::INTERNAL, "another program removed the partial file"));
         };
-        place((folder, from), (folder, name), self.overwrite)?;
+        folder.place((folder.as_fd(), from), name, (self.replace, &mut Spellings::default()))??;
         // The file is delivered either way, and expiry removes a record that stays.
+        let _ = sys::close(&self.meta);
         let _ = Names::new(name, META).remove(folder, self.record.meta);
         Ok(())
     }
@@ -262,6 +283,8 @@ impl Partial {
     }
 
     fn discard(&self) -> Result<(), Fault> {
+        // A file system that uploads at close would otherwise bring the files back.
+        let _ = [&self.part, &self.meta].map(sys::close);
         let _lock = FolderLock::take(&self.folder)?;
         remove(&self.folder, &self.record)
     }

@@ -4,6 +4,8 @@ use std::io::Read;
 
 use super::Store;
 use super::fault::Doing;
+use super::share::READ;
+use super::source::regular_file;
 use crate::wire::file::{Code, Fault, FilePath};
 
 const DEFAULT_BYTES: u64 = 64 << 10;
@@ -20,11 +22,12 @@ pub struct Text {
 impl Store {
     /// Reads at most `max_bytes` of a file, or the default amount for 0.
     pub fn preview(&self, path: &FilePath, max_bytes: u64) -> Result<Text, Fault> {
-        let source = self.source(path)?;
+        let (file, stat) =
+            regular_file(self.open_beneath(&path.joined(), READ).doing("open the file")?)?;
         let limit = if max_bytes == 0 { DEFAULT_BYTES } else { max_bytes.min(MAX_BYTES) };
         let mut bytes = Vec::new();
-        source.file().take(limit).read_to_end(&mut bytes).doing("read the file")?;
-        let size = source.size();
+        file.take(limit).read_to_end(&mut bytes).doing("read the file")?;
+        let size = stat.st_size as u64;
         let truncated = (bytes.len() as u64) < size;
         let text =
             decode(&bytes, truncated).filter(|text| !text.contains('\0')).ok_or_else(|| {

@@ -1,22 +1,27 @@
 //! A file that is being sent, and noticing when it changes.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{self, FileType, Mode, OFlags, SeekFrom, Stat};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom, Stat, StatxFlags};
 
-use super::fault::Doing;
-use super::folder::READ;
+use super::fault::{Doing, disk_fault};
+use super::filesystem::longest_tick;
+use super::share::READ;
 use super::{Meter, Store, attrs};
 use crate::transfer::{Content, Proof};
 use crate::wire::file::{Algorithm, Attrs, Code, Digest, Fault, FilePath, Terms};
 
-/// The kernel's file clock ticks at least this often. A write within the tick of the one before it
-/// may leave the times as they were, so a file is not read until that tick is over.
+/// The kernel's file clock ticks at least this often.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
+/// How far a file server's clock may be ahead of ours, and its recent times still be waited out.
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
+/// The files that the kernel makes up as they are read claim no size, or that of one page.
+const MADE_UP_BYTES: i64 = 64 << 10;
 
 /// An open regular file, and how it looked when it was opened.
 #[derive(Debug)]
@@ -42,24 +47,31 @@ impl Source {
     }
 
     pub fn new(descriptor: OwnedFd) -> Result<Self, Fault> {
-        let file = File::from(descriptor);
-        let opened = fs::fstat(&file).doing("inspect the file")?;
-        let what = match FileType::from_raw_mode(opened.st_mode) {
-            FileType::RegularFile => None,
-            FileType::Directory => Some("a folder"),
-            _ => Some("a special file"),
-        };
-        if let Some(what) = what {
-            return Err(Fault::new(Code::NOT_FOUND, format!("it is {what}, not a regular file")));
+        let (file, opened) = regular_file(descriptor)?;
+        let source = Self { file, range: (0, opened.st_size as u64), opened, digest: None };
+        if opened.st_blocks == 0 && opened.st_size <= MADE_UP_BYTES {
+            source.check_size_is_true()?;
         }
         // Left non-blocking, io_uring would fail a read that has to wait for the disk.
-        fs::fcntl_setfl(&file, OFlags::empty()).doing("open the file")?;
-        let touched = Duration::new(opened.st_ctime.max(0) as u64, opened.st_ctime_nsec as u32);
+        fs::fcntl_setfl(&source.file, OFlags::empty()).doing("open the file")?;
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        if let Some(rest) = now.checked_sub(touched).and_then(|age| CLOCK_TICK.checked_sub(age)) {
-            std::thread::sleep(rest);
+        let times = [attrs::of(&opened).mtime, (opened.st_ctime, opened.st_ctime_nsec as u32)];
+        std::thread::sleep(rest_of_tick(times[0], now).max(rest_of_tick(times[1], now)));
+        Ok(source)
+    }
+
+    fn check_size_is_true(&self) -> Result<(), Fault> {
+        let last = self.size().saturating_sub(1);
+        match self.file.read_at(&mut [0; 2], last) {
+            Ok(count) if last + count as u64 == self.size() => return Ok(()),
+            Err(error) if error.kind() != ErrorKind::WouldBlock => {
+                return Err(disk_fault("read the file", error));
+            }
+            _ => self.confirm_unchanged()?,
         }
-        Ok(Self { file, range: (0, opened.st_size as u64), opened, digest: None })
+        let cause = "its size is not that of its content, as in /proc and /sys; \
+                     pipe it to `send - --as NAME`";
+        Err(Fault::new(Code::INVALID, cause))
     }
 
     /// Only the part that begins at `offset`, and at most `length` bytes of it.
@@ -112,7 +124,7 @@ impl Source {
 
     pub fn digest(&self, algorithm: Algorithm, meter: &Meter) -> Result<Digest, Fault> {
         let hasher = meter.hash(&self.file, self.range, algorithm)?;
-        self.check_unchanged()?;
+        self.confirm_unchanged()?;
         if hasher.offset() != self.size() {
             return Err(changed());
         }
@@ -122,8 +134,14 @@ impl Source {
     /// Fills `buffer`, which is as long as the content.
     pub(super) fn read_whole(&self, buffer: &mut [u8]) -> Result<(), Fault> {
         let read = self.file.read_exact_at(buffer, self.base());
-        self.check_unchanged()?;
+        self.confirm_unchanged()?;
         read.doing("read the file")
+    }
+
+    /// Like [`Source::check_unchanged`], for after the last read. It may wait for a file server.
+    pub fn confirm_unchanged(&self) -> Result<(), Fault> {
+        refresh(&self.file);
+        self.check_unchanged()
     }
 
     /// Fails if bytes read before this call may belong to another version of the file.
@@ -142,6 +160,51 @@ impl Source {
     }
 }
 
+/// Makes a FUSE or network file system forget the size and times that it has cached.
+fn refresh(file: &File) {
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+    let _ = fs::statx(file, "", flags, StatxFlags::BASIC_STATS);
+}
+
+pub(super) fn regular_file(descriptor: OwnedFd) -> Result<(File, Stat), Fault> {
+    let file = File::from(descriptor);
+    refresh(&file);
+    let stat = fs::fstat(&file).doing("inspect the file")?;
+    let what = match FileType::from_raw_mode(stat.st_mode) {
+        FileType::RegularFile => return Ok((file, stat)),
+        FileType::Directory => "a folder",
+        _ => "a special file",
+    };
+    Err(Fault::new(Code::NOT_FOUND, format!("it is {what}, not a regular file")))
+}
+
+/// A write within the tick of the one before it may leave the times as they were, so a file is not
+/// read until that tick is over.
+fn rest_of_tick(time: (i64, u32), now: Duration) -> Duration {
+    let (tick, time) =
+        (longest_tick(time) + CLOCK_TICK, Duration::new(time.0.max(0) as u64, time.1));
+    match time > now + CLOCK_SKEW {
+        true => Duration::ZERO,
+        false => tick.saturating_sub(now.saturating_sub(time)),
+    }
+}
+
 fn changed() -> Fault {
     Fault::new(Code::SOURCE_CHANGED, "the file changed while it was being sent")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_not_read_within_the_tick_of_its_last_change() {
+        let wait = |time| rest_of_tick(time, Duration::new(1001, 500_000_000)).as_millis();
+        assert_eq!([(1001, 496_000_001), (1001, 400_000_001)].map(wait), [6, 0]);
+        assert_eq!(
+            [(1001, 0), (1000, 0), (999, 0), (1001, 490_000_000)].map(wait),
+            [510, 510, 0, 10]
+        );
+        assert_eq!([(1003, 0), (9999, 0)].map(wait), [1010, 0]);
+    }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::*;
 use crate::transfer::{Content, DiskStep, Hasher, Proof};
-use crate::wire::file::{Algorithm, Code, Dir, Fault, FilePath, Terms};
+use crate::wire::file::{Algorithm, Attrs, Bundle, Code, Dir, Entry, Fault, FilePath, Kind, Terms};
 
 const WHOLE: &[u8] = b"hello world";
 
@@ -246,4 +246,41 @@ fn a_partial_file_that_is_also_the_destination_is_not_written_again() {
     fs::hard_link(share.at("a.part"), share.at("a")).unwrap();
     share.store.receive(&path("a"), true).unwrap().start_at(0, 0, &Terms::default()).unwrap();
     assert_eq!(fs::read(share.at("a")).unwrap(), WHOLE);
+}
+
+#[test]
+fn a_pair_under_reserved_names_is_resumed_though_its_inode_numbers_have_changed() {
+    let (share, remounted, name) = (Share::new(), Share::new(), "n".repeat(255));
+    drop(share.begin(&name));
+    for file in share.names() {
+        fs::copy(share.at(&file), remounted.at(&file)).unwrap();
+    }
+    assert_eq!(remounted.resume_offset(&name, WHOLE), 5);
+    remounted.deliver(&name, WHOLE);
+    assert_eq!(remounted.names(), [name]);
+}
+
+#[test]
+fn a_file_that_cannot_fit_is_refused_at_once_and_leaves_nothing() {
+    let share = Share::new();
+    let (partial, huge) =
+        (share.store.receive(&path("a"), true), Content { size: 1 << 62, ..content(WHOLE) });
+    let refusal = partial.unwrap().begin((huge, &Terms::default()), true, &Meter::default());
+    assert!(refusal.unwrap_err().cause.contains("no space left"));
+    assert!(share.names().is_empty());
+}
+
+#[test]
+fn a_folder_gets_its_mode_even_if_its_contents_came_first() {
+    let share = Share::new();
+    let deliver = |path: &str, mode| {
+        let attrs = Some(Attrs { mode, ..Attrs::default() });
+        let entries = vec![Entry { path: path.into(), kind: Kind::Dir, attrs, ..Entry::default() }];
+        let (bundle, rules) =
+            (Bundle { entries, ..Bundle::default() }, Rules { overwrite: true, max_size: 0 });
+        assert_eq!(share.store.unpack(&Dir::default(), bundle, rules).unwrap()[0].fault, None);
+        fs::metadata(share.at("a")).unwrap().permissions().mode() & 0o777
+    };
+    deliver("a/b", 0o700);
+    assert_eq!([deliver("a", 0o700), deliver("a", 0o755)], [0o700; 2]);
 }

@@ -3,48 +3,49 @@
 //!
 //! An entry that fails is given its fault and leaves the others alone.
 
-use std::collections::BTreeSet;
 use std::fs::File;
-use std::io::Write;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsFd;
 
-use rustix::fs::{self, Mode, OFlags};
+use bytes::Bytes;
+use rustix::fs::{self, Advice, OFlags};
+use rustix::io::Errno;
 
+use super::commit;
 use super::fault::Doing;
-use super::folder::sync_folder;
+use super::folder::Folder;
+use super::inheritance::Inheritance;
 use super::naming::{self, FolderLock};
-use super::place::place;
 use super::stage::Stage;
-use super::{Store, attrs, flush};
+use super::subfolders::Subfolders;
+use super::{Store, attrs, sys};
 use crate::transfer::{Content, DiskStep, Hasher, Proof};
-use crate::wire::file::{Attrs, Bundle, Code, Dir, Entry, Fate, Fault, FilePath, Kind, Terms};
+use crate::wire::file::{Bundle, Code, Dir, Entry, Fate, Fault, Kind, Terms};
+
+/// Each holds two descriptors. Files that need yet another stage are delivered one by one.
+const MAX_STAGES: usize = 16;
+/// So many files are written before the first is synced, so that one journal commit serves all.
+const SYNC_BATCH: usize = 16;
 
 /// What the receiver allows.
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
     pub overwrite: bool,
-    /// Whether a folder may be opened to more users than it is.
-    pub may_widen: bool,
     pub max_size: u64,
 }
 
 /// One bundle on its way into a folder.
 #[derive(Debug)]
 pub struct Unpacker {
-    store: Store,
     dir: Dir,
     rules: Rules,
-    base: OwnedFd,
-    device: u64,
-    /// One `syncfs` does for everything on the device of `base`.
-    at_once: bool,
-    stage: Option<Stage>,
-    staged: Vec<(usize, FilePath)>,
-    /// Folders that still need a sync of their own.
-    unsynced: BTreeSet<String>,
-    /// Neighbouring entries mostly share a folder.
-    last: Option<(Dir, OwnedFd, bool)>,
+    folders: Subfolders,
+    /// A file waits in a stage that gives it the group and ACL that its own folder would.
+    stages: Vec<(Inheritance, Option<Stage>)>,
+    /// An entry's place in the bundle, which is its name in the stage, and that stage's.
+    staged: Vec<(usize, usize)>,
+    /// Files that the `syncfs` does not cover.
+    unsynced: Vec<(usize, File)>,
+    bodies: Vec<Bytes>,
     pub bundle: Bundle,
 }
 
@@ -58,196 +59,224 @@ impl Store {
 
     /// Makes `dir`, into which the entries' paths lead.
     pub fn unpacker(&self, dir: &Dir, bundle: Bundle, rules: Rules) -> Result<Unpacker, Fault> {
-        let base = self.make_folders(dir.parts())?;
-        Ok(Unpacker {
-            store: self.clone(),
-            dir: dir.clone(),
-            rules,
-            device: fs::fstat(&base).doing("inspect the folder")?.st_dev,
-            at_once: flush::all_at_once(&base, bundle.entries.len()),
-            base,
-            stage: None,
-            staged: Vec::new(),
-            unsynced: BTreeSet::new(),
-            last: None,
-            bundle,
-        })
+        let folders = Subfolders::new(self.make_folders(dir.parts())?, bundle.entries.len());
+        let (stages, staged, unsynced) = Default::default();
+        let (dir, bodies) = (dir.clone(), bundle.bodies());
+        Ok(Unpacker { dir, rules, folders, stages, staged, unsynced, bodies, bundle })
     }
+}
+
+/// An entry's folder and its name.
+fn split(entry: &Entry) -> (&str, &str) {
+    entry.path.rsplit_once('/').unwrap_or(("", &entry.path))
 }
 
 impl Unpacker {
     /// An error is one that no entry can be vouched for after.
     pub fn apply(&mut self, step: DiskStep) -> Result<(), Fault> {
-        match step {
-            DiskStep::Finish(_) => self.write_all(),
-            DiskStep::Sync if self.at_once && !self.staged.is_empty() => return self.sync_device(),
-            DiskStep::Rename => self.rename_all(),
-            DiskStep::SyncFolders => return self.sync_folders(),
-            DiskStep::Sync | DiskStep::Record(_) | DiskStep::Discard => {}
+        let mut entries = std::mem::take(&mut self.bundle.entries);
+        let outcome = match step {
+            DiskStep::Finish(_) => self.write_all(&mut entries),
+            DiskStep::Sync => self.sync_files(&mut entries),
+            DiskStep::Rename => self.rename_all(&mut entries),
+            DiskStep::SyncFolders => self.sync_folders(&mut entries),
+            DiskStep::Record(_) | DiskStep::Discard => Ok(()),
+        };
+        self.bundle.entries = entries;
+        outcome
+    }
+
+    fn write_all(&mut self, entries: &mut [Entry]) -> Result<(), Fault> {
+        for (index, body) in self.bodies.clone().into_iter().enumerate() {
+            let entry = &mut entries[index];
+            if entry.fault.is_none() {
+                entry.fault = self.write(index, entry, &body).err();
+            }
+            if self.unsynced.len() == SYNC_BATCH {
+                self.sync_batch(entries);
+            }
         }
         Ok(())
     }
 
-    fn write_all(&mut self) {
-        let bodies = self.bundle.bodies();
-        let mut entries = std::mem::take(&mut self.bundle.entries);
-        let new =
-            |it: &Entry| it.kind != Kind::Dir && it.fate == Fate::Carried && it.fault.is_none();
-        self.stage = entries.iter().any(new).then(|| Stage::open(&self.base)).flatten();
-        for (index, (entry, body)) in entries.iter_mut().zip(bodies).enumerate() {
-            if entry.fault.is_none() {
-                entry.fault = self.write(index, entry, &body).err();
-            }
-        }
-        self.bundle.entries = entries;
-    }
-
     fn write(&mut self, index: usize, entry: &Entry, body: &[u8]) -> Result<(), Fault> {
-        let path = self.dir.join(&entry.path)?;
-        naming::check_unreserved(path.name.as_str())?;
+        naming::check_unreserved(self.dir.join(&entry.path)?.name.as_str())?;
         match (entry.kind, entry.fate) {
-            (Kind::Dir, _) => self.make_folder(&path, entry),
-            (Kind::Link, Fate::Kept) | (Kind::File, Fate::Apart) => self.enter(&path.dir).map(drop),
-            (Kind::Link, _) => self.make_link(index, path, entry),
-            (Kind::File, Fate::Kept) => self.keep(&path, entry),
-            (Kind::File, _) => self.make_file(index, path, entry, body),
+            (Kind::Dir, _) => self.make_folder(entry),
+            (Kind::File, Fate::Apart) => self.folders.enter(split(entry).0).map(drop),
+            (Kind::File | Kind::Link, Fate::Kept) => self.keep(index, entry),
+            (Kind::Link, _) => self.make_link(index, entry),
+            (Kind::File, _) => self.make_file(index, entry, body),
             _ => Err(Fault::new(Code::INVALID, "only files, folders and links can be delivered")),
         }
     }
 
-    /// Opens a folder, making it if need be, and sees to it that it will be synced. Also says
-    /// whether it is on the same device as the stage.
-    fn enter(&mut self, dir: &Dir) -> Result<(&OwnedFd, bool), Fault> {
-        if self.last.as_ref().is_none_or(|(last, ..)| last != dir) {
-            let base = Store::within(self.base.try_clone().doing("open the folder")?);
-            let folder = base.make_real_folders(dir.parts().skip(self.dir.parts().count()))?;
-            let near = fs::fstat(&folder).doing("inspect the folder")?.st_dev == self.device;
-            if !(self.at_once && near) {
-                self.unsynced.extend(dir.ancestors());
-            }
-            self.last = Some((dir.clone(), folder, near));
-        }
-        let (_, folder, near) = self.last.as_ref().expect("it has just been set");
-        Ok((folder, *near))
-    }
-
     /// A folder comes again as `Kept` once it has been filled, and only then gets its time.
-    fn make_folder(&mut self, path: &FilePath, entry: &Entry) -> Result<(), Fault> {
-        let may_widen = self.rules.may_widen;
-        let (folder, _) = self.enter(&Dir::parse(&format!("./{}", path.joined()))?)?;
-        let Some(given) = entry.attrs else { return Ok(()) };
-        attrs::set_folder_mode(folder, given.mode, may_widen)?;
-        if entry.fate == Fate::Kept { attrs::set_mtime(folder, given) } else { Ok(()) }
+    fn make_folder(&mut self, entry: &Entry) -> Result<(), Fault> {
+        let folder = self.folders.make(&entry.path, entry.attrs.map(|given| given.mode))?;
+        let given = entry.attrs.filter(|_| entry.fate == Fate::Kept && folder.readable);
+        given.map_or(Ok(()), |given| attrs::set_mtime(&*folder, given.mtime))
     }
 
-    fn make_link(&mut self, index: usize, path: FilePath, entry: &Entry) -> Result<(), Fault> {
+    /// The stage for the folder at `path`. It is made as far up as can be, where the next bundle
+    /// will find it if we crash.
+    fn stage(&mut self, path: &str, folder: &Folder) -> Option<(usize, &Stage)> {
+        let wanted = folder.inheritance();
+        let found = self.stages.iter().position(|(inheritance, _)| inheritance == wanted);
+        if found.is_none() && self.stages.len() < MAX_STAGES {
+            let cuts = path.match_indices('/').map(|(at, _)| at);
+            let above = [0].into_iter().chain(cuts).chain([path.len()]);
+            let above = above.filter_map(|end| self.folders.base.beneath(&path[..end]).ok());
+            let stage = above.filter(|it| it.inheritance() == wanted).find_map(Stage::open);
+            self.stages.push((wanted.clone(), stage));
+            return self.stage(path, folder);
+        }
+        Some((found?, self.stages[found?].1.as_ref()?))
+    }
+
+    fn make_link(&mut self, index: usize, entry: &Entry) -> Result<(), Fault> {
         if !entry.link_stays_inside(0) {
             return Err(Fault::new(Code::FORBIDDEN, "the link leads out of the folder"));
         }
-        let (folder, near) = self.enter(&path.dir)?;
-        let folder = folder.try_clone().doing("open its folder")?;
-        let Some(stage) = self.stage.as_ref().filter(|_| near) else {
-            return fs::symlinkat(&entry.target, folder, path.name.as_str()).doing("make the link");
+        let folder = self.folders.enter(split(entry).0)?;
+        let Some((number, stage)) = self.stage(split(entry).0, &folder) else {
+            return make_link(entry, (folder.as_fd(), split(entry).1));
         };
-        fs::symlinkat(&entry.target, &stage.folder, index.to_string()).doing("make the link")?;
-        self.staged.push((index, path));
+        make_link(entry, (stage.folder.as_fd(), &index.to_string()))?;
+        self.staged.push((index, number));
         Ok(())
     }
 
-    /// What the survey hashed may not be durable yet, as when a commit was cut short.
-    fn keep(&mut self, path: &FilePath, entry: &Entry) -> Result<(), Fault> {
-        let at_once = self.at_once;
-        let (folder, near) = self.enter(&path.dir)?;
-        let found = naming::open_entry(folder, path.name.as_str(), OFlags::RDONLY)
+    /// What the survey found may not be durable yet, as when a commit was cut short.
+    fn keep(&mut self, index: usize, entry: &Entry) -> Result<(), Fault> {
+        let (folder, name) = (self.folders.enter(split(entry).0)?, split(entry).1);
+        self.folders.spellings.check(&folder, name)?;
+        if entry.kind == Kind::Link {
+            return Ok(());
+        }
+        let found = naming::open_entry(&*folder, name, OFlags::RDONLY)
             .and_then(|file| Some((fs::fstat(&file).ok()?, file)))
             .filter(|(stat, _)| attrs::stamp(stat) == entry.stamp);
         let changed = || Fault::new(Code::GONE, "the destination changed while it was compared");
         let (stat, file) = found.ok_or_else(changed)?;
-        let wanted = entry.attrs.map(|it| Attrs { mode: attrs::allowed(it.mode), ..it });
-        if let Some(wanted) = wanted.filter(|it| self.rules.overwrite && *it != attrs::of(&stat)) {
-            attrs::apply(&file, wanted)?;
+        if let Some(given) = entry.attrs.filter(|_| self.rules.overwrite) {
+            let (mode, present) = (folder.inheritance().allowed(given.mode), attrs::of(&stat));
+            (mode != present.mode).then(|| attrs::set_mode(&file, mode)).transpose()?;
+            (given.mtime != present.mtime)
+                .then(|| attrs::set_mtime(&file, given.mtime))
+                .transpose()?;
         }
-        if at_once && near { Ok(()) } else { file.sync_all().doing("sync the file") }
+        self.unsynced.extend((!self.folders.covers(&folder)).then_some((index, file)));
+        Ok(())
     }
 
-    fn make_file(
-        &mut self,
-        index: usize,
-        path: FilePath,
-        entry: &Entry,
-        body: &[u8],
-    ) -> Result<(), Fault> {
+    fn make_file(&mut self, index: usize, entry: &Entry, body: &[u8]) -> Result<(), Fault> {
         super::check_size(entry.size, self.rules.max_size)?;
         if entry.digest.is_none_or(|digest| Hasher::digest_of(digest.parts().0, body) != digest) {
             return Err(Fault::new(Code::BAD_DIGEST, "the data does not match its digest"));
         }
-        let (_, near) = self.enter(&path.dir)?;
-        let Some(stage) = self.stage.as_ref().filter(|_| near) else {
-            return self.deliver_alone(&path, entry.attrs, body);
+        let folder = self.folders.enter(split(entry).0)?;
+        let Some((number, stage)) = self.stage(split(entry).0, &folder) else {
+            return self.deliver_alone(entry, body);
         };
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mode = Mode::from(entry.attrs.map_or(0o666, |given| attrs::allowed(given.mode)));
-        let made = fs::openat(&stage.folder, index.to_string(), flags, mode);
-        let mut file = File::from(made.doing("create the file")?);
-        file.write_all(body).doing("write the file")?;
-        entry.attrs.map_or(Ok(()), |given| attrs::set_mtime(&file, given))?;
-        if !self.at_once {
-            file.sync_all().doing("sync the file")?;
+        let mode = folder.inheritance().allowed(entry.attrs.map_or(0o666, |given| given.mode));
+        let made = sys::create((stage.folder.as_fd(), &index.to_string()), mode);
+        let file = made.doing("create the file")?;
+        sys::write(&file, 0, body).doing("write the file")?;
+        commit::finish(&file, entry.size, mode, entry.attrs.map(|given| given.mtime))?;
+        if !self.folders.covers(&folder) {
+            // On pages that are dirty this only starts the write-back.
+            let _ = fs::fadvise(&file, 0, None, Advice::DontNeed);
+            self.unsynced.push((index, file));
         }
-        self.staged.push((index, path));
+        self.staged.push((index, number));
         Ok(())
     }
 
     /// The slow way, for where no stage can be had on the destination's file system.
-    fn deliver_alone(
-        &self,
-        path: &FilePath,
-        attrs: Option<Attrs>,
-        body: &[u8],
-    ) -> Result<(), Fault> {
-        let partial = self.store.receive(path, self.rules.overwrite)?;
-        let content = Content { size: body.len() as u64, proof: Proof::Size };
-        let deliver = || {
-            partial.start_at(0, content.size, &Terms { attrs, ..Terms::default() })?;
-            partial.file().write_all_at(body, 0).doing("write the file")?;
-            DiskStep::commit(content.size)
-                .into_iter()
-                .try_for_each(|step| partial.apply(step, content))
-        };
-        deliver().inspect_err(|_| drop(partial.apply(DiskStep::Discard, content)))
+    fn deliver_alone(&self, entry: &Entry, body: &[u8]) -> Result<(), Fault> {
+        let (store, path) = (&self.folders.base.store, self.dir.join(&entry.path)?);
+        let content = Content { size: entry.size, proof: Proof::Size };
+        let terms = Terms { attrs: entry.attrs, ..Terms::default() };
+        let mut writer =
+            store.receive(&path, self.rules.overwrite)?.writer(content, &terms, false)?;
+        writer.append(body)?;
+        writer.commit()
     }
 
-    fn rename_all(&mut self) {
-        let Some(stage) = self.stage.take() else { return };
-        let (overwrite, bodies) = (self.rules.overwrite, self.bundle.bodies());
-        for (index, path) in std::mem::take(&mut self.staged) {
-            let name = path.name.as_str();
-            let placed = self.enter(&path.dir).and_then(|(folder, _)| {
-                let _lock =
-                    naming::may_be_partial(name).then(|| FolderLock::take(folder)).transpose()?;
-                place((&stage.folder, &index.to_string()), (folder, name), overwrite)
-            });
-            let entry = &self.bundle.entries[index];
-            self.bundle.entries[index].fault = match placed {
-                // No rename crosses a mount point, even within one device.
-                Err(fault) if fault.code == Code::FORBIDDEN && entry.kind == Kind::File => {
-                    self.deliver_alone(&path, entry.attrs, &bodies[index]).err()
-                }
-                placed => placed.err(),
-            };
+    fn sync_batch(&mut self, entries: &mut [Entry]) {
+        for (index, file) in self.unsynced.drain(..) {
+            entries[index].fault = sys::sync(file).doing("sync the file").err();
         }
     }
 
-    fn sync_device(&self) -> Result<(), Fault> {
-        fs::syncfs(&self.base).doing("sync the files")
+    fn sync_files(&mut self, entries: &mut [Entry]) -> Result<(), Fault> {
+        self.sync_batch(entries);
+        if self.staged.is_empty() { Ok(()) } else { self.sync_together() }
     }
 
-    fn sync_folders(&mut self) -> Result<(), Fault> {
-        if self.at_once {
-            self.sync_device()?;
+    fn sync_together(&self) -> Result<(), Fault> {
+        match self.folders.syncs_together {
+            true => sys::sync_file_system(&*self.folders.base).doing("sync the files"),
+            false => Ok(()),
         }
-        let sync =
-            |path: &String| sync_folder(self.store.open_folder(path).doing("open the folder")?);
-        self.unsynced.iter().try_for_each(sync)
+    }
+
+    fn rename_all(&mut self, entries: &mut [Entry]) -> Result<(), Fault> {
+        let stages = std::mem::take(&mut self.stages);
+        self.folders.base.check_in_place()?;
+        for (index, number) in std::mem::take(&mut self.staged) {
+            let stage = stages[number].1.as_ref().expect("a file was staged in it");
+            let entry = &mut entries[index];
+            if entry.fault.is_none() {
+                entry.fault = self.rename(stage, index, entry).err();
+            }
+        }
+        Ok(())
+    }
+
+    fn rename(&mut self, stage: &Stage, index: usize, entry: &Entry) -> Result<(), Fault> {
+        let (folder, name) = (self.folders.enter(split(entry).0)?, split(entry).1);
+        let lock = naming::may_be_partial(name)
+            .then(|| FolderLock::take_to_commit(&folder))
+            .transpose()?;
+        let rules = (self.rules.overwrite.into(), &mut self.folders.spellings);
+        if folder.place((stage.folder.as_fd(), &index.to_string()), name, rules)?.is_ok() {
+            return Ok(());
+        }
+        // No rename leaves a quota project, an encrypted folder or a branch of a union mount.
+        drop(lock);
+        if entry.kind == Kind::Link {
+            return make_link(entry, (folder.as_fd(), name));
+        }
+        self.deliver_alone(entry, &self.bodies[index])
+    }
+
+    fn sync_folders(&mut self, entries: &mut [Entry]) -> Result<(), Fault> {
+        self.sync_together()?;
+        self.folders.sync_others()?;
+        let base = &self.folders.base;
+        let synced = base.store.sync_above(&self.dir);
+        let failed = self.folders.check();
+        base.check_in_place().and(synced)?;
+        for entry in entries.iter_mut().filter(|entry| entry.fault.is_none()) {
+            let folder = if entry.kind == Kind::Dir { &entry.path } else { split(entry).0 };
+            entry.fault = failed.get(folder).cloned();
+        }
+        Ok(())
+    }
+}
+
+fn make_link(entry: &Entry, at: sys::At) -> Result<(), Fault> {
+    match sys::symlink(&entry.target, at) {
+        Err(Errno::PERM | Errno::NOSYS | Errno::OPNOTSUPP) => {
+            Err(Fault::new(Code::FORBIDDEN, "this file system has no symbolic links"))
+        }
+        // Some FUSE file systems have no other way to say so.
+        Err(Errno::IO) => {
+            let cause = "this file system has no symbolic links, or its disk has failed";
+            Err(Fault::new(Code::INTERNAL, cause))
+        }
+        made => made.doing("make the link"),
     }
 }

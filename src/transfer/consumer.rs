@@ -11,8 +11,8 @@ use bytes::{Bytes, BytesMut};
 use super::reorder::Reorder;
 use super::steps::{ConsumerStep, DiskStep};
 use super::{
-    CHUNK_OVERHEAD_BYTES, Checkpoint, Content, HEARTBEAT, Hasher, OPEN_ENDED, Proof, STALL_LIMIT,
-    timed_out,
+    CHUNK_OVERHEAD_BYTES, Checkpoint, CheckpointSchedule, Content, HEARTBEAT, Hasher, OPEN_ENDED,
+    Proof, STALL_LIMIT, timed_out,
 };
 use crate::wire::file::{Abilities, Ack, Chunk, Code, Digest, Fault, Seal};
 
@@ -20,9 +20,6 @@ const MAX_WRITES_IN_FLIGHT: usize = 8;
 /// Chunks below this size are gathered: copying them costs less than a write each.
 const SMALL_CHUNK_BYTES: usize = 32 << 10;
 const GATHERED_BYTES: usize = 256 << 10;
-/// A crash loses at most about this much time, or this many bytes, of a transfer.
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
-const CHECKPOINT_BYTES: u64 = 128 << 20;
 
 #[derive(Debug)]
 enum State {
@@ -70,7 +67,7 @@ pub struct Consumer {
     heard_at: Instant,
     advanced_at: Instant,
     acked_at: Instant,
-    checkpoint_at: Instant,
+    schedule: CheckpointSchedule,
 }
 
 impl Consumer {
@@ -106,7 +103,7 @@ impl Consumer {
             heard_at: now,
             advanced_at: now,
             acked_at: now,
-            checkpoint_at: now,
+            schedule: CheckpointSchedule::concurrent(now, start),
         }
     }
 
@@ -308,20 +305,19 @@ impl Consumer {
     }
 
     fn plan_checkpoint(&mut self, now: Instant) {
-        let due = now >= self.checkpoint_at + CHECKPOINT_INTERVAL
-            || self.hasher.offset() - self.recorded >= CHECKPOINT_BYTES;
+        let due = self.schedule.is_due(now, self.hasher.offset());
         if due && self.next_checkpoint.is_none() && self.worth_a_checkpoint() {
             self.next_checkpoint = Some(self.hasher.checkpoint());
         }
         if let Some(checkpoint) = self.next_checkpoint.take_if(|next| next.offset <= self.written) {
-            self.checkpoint_at = now;
-            self.plan.extend([DiskStep::Sync, DiskStep::Record(checkpoint)]);
+            self.schedule.restart(now, checkpoint.offset);
+            self.plan.extend(DiskStep::checkpoint(checkpoint));
         }
     }
 
     fn plan_stop(&mut self, fault: Fault) {
         if self.worth_a_checkpoint() {
-            self.plan.extend([DiskStep::Sync, DiskStep::Record(self.hasher.checkpoint())]);
+            self.plan.extend(DiskStep::checkpoint(self.hasher.checkpoint()));
         } else if self.recorded == 0 {
             self.plan.push_back(DiskStep::Discard);
         }

@@ -8,6 +8,7 @@
 //! - A checkpoint is recorded only after a sync that began once all it covers was written.
 //! - Each machine reaches its end within a named time, whatever the other end does.
 
+mod checkpoints;
 mod consumer;
 mod hasher;
 mod holes;
@@ -22,6 +23,7 @@ mod window;
 
 use std::time::Duration;
 
+pub use checkpoints::CheckpointSchedule;
 pub use consumer::Consumer;
 pub use hasher::Hasher;
 pub use holes::split_at_holes;

@@ -38,6 +38,11 @@ pub enum DiskStep {
 }
 
 impl DiskStep {
+    /// What lets a later attempt go on from `checkpoint`.
+    pub fn checkpoint(checkpoint: Checkpoint) -> [Self; 2] {
+        [Self::Sync, Self::Record(checkpoint)]
+    }
+
     /// What makes checked content of this size the destination, durably.
     pub fn commit(size: u64) -> [Self; 4] {
         [Self::Finish(size), Self::Sync, Self::Rename, Self::SyncFolders]

@@ -11,7 +11,7 @@ use super::{Finding, Level};
 use crate::cli::output::quoted;
 use crate::error::Result;
 use crate::identity::StateDir;
-use crate::store::{Health, Store};
+use crate::store::{Features, Health, NoReplace, Store};
 
 const ENOUGH_FREE_BYTES: u64 = 1 << 30;
 
@@ -41,8 +41,15 @@ pub fn shared(given: Option<PathBuf>) -> Vec<Finding> {
     let path = given.unwrap_or("./file".into());
     let remedy = "to take files, give it to this user with chown, or choose another --dir";
     let mut findings = vec![writable("folder", &path, level, remedy)];
+    if let Some(above) = path.parent().filter(|it| !Path::new(".").join(it).exists()) {
+        let found = format!("{} does not exist, and only the last folder is made", above.display());
+        findings.push(Finding::new("folder", found).rated(level, "mount its drive, or make it"));
+    }
     match Store::existing(nearest(&path)).and_then(|store| store.health()) {
-        Ok(health) => findings.extend(judge(&health)),
+        Ok(health) => {
+            findings.extend(judge(&health));
+            findings.extend(health.features.iter().flat_map(judge_features));
+        }
         Err(_) if findings[0].level != Level::Ok => {}
         Err(fault) => {
             let remedy = "nothing can be shared or received there until that is mended";
@@ -52,7 +59,7 @@ pub fn shared(given: Option<PathBuf>) -> Vec<Finding> {
     findings
 }
 
-fn judge(&Health { free_bytes, has_locks, syncs_at_once }: &Health) -> [Finding; 3] {
+fn judge(&Health { free_bytes, has_locks, syncs_at_once, .. }: &Health) -> [Finding; 3] {
     let room = "make room: a file that replaces another needs space for both until it is whole";
     let locks = match has_locks {
         true => "flock keeps two writers of one file apart",
@@ -72,6 +79,54 @@ fn judge(&Health { free_bytes, has_locks, syncs_at_once }: &Health) -> [Finding;
         ),
         Finding::new("locks", locks).unless(has_locks, Level::Warn, alone),
         Finding::new("sync", sync).unless(syncs_at_once, Level::Note, faster),
+    ]
+}
+
+fn judge_features(features: &Features) -> [Finding; 5] {
+    let &Features { no_replace, hard_links, symbolic_links, modes, tells_case_apart, tick } =
+        features;
+    let finding = |check, good: bool, found: [&str; 2], consequence: &str| {
+        Finding::new(check, found[usize::from(!good)]).unless(good, Level::Note, consequence)
+    };
+    let renames = match no_replace {
+        NoReplace::Flag => "a rename can refuse to replace a file",
+        _ => "a hard link stands in for a rename that replaces nothing",
+    };
+    let hard = if hard_links { "hard links work" } else { "there are no hard links" };
+    [
+        finding(
+            "renames",
+            no_replace != NoReplace::Check,
+            [renames, "no rename here can refuse to replace a file"],
+            "-n and mv look first: let no other program make the same names meanwhile",
+        ),
+        finding(
+            "links",
+            symbolic_links,
+            [
+                &format!("symbolic links work; {hard}"),
+                &format!("there are no symbolic links; {hard}"),
+            ],
+            "a link that is sent here fails, and is named",
+        ),
+        finding(
+            "modes",
+            modes,
+            ["permission bits are kept", "permission bits are not kept"],
+            "the mount's options decide who can read a private file here",
+        ),
+        finding(
+            "case",
+            tells_case_apart,
+            ["names that differ in case are told apart", "names that differ in case are one name"],
+            "of two such names the second fails, and is named",
+        ),
+        finding(
+            "times",
+            tick.is_zero(),
+            ["times are kept precisely", &format!("times are kept in steps of {tick:?}")],
+            "a file that has just changed here is sent once that step has passed",
+        ),
     ]
 }
 

@@ -7,23 +7,18 @@
 //!   must show that it means to: by the same tag, or without tags by its first write.
 
 use std::fs::Permissions;
-use std::os::unix::fs::{FileExt, PermissionsExt};
-use std::time::{Duration, Instant};
-
-use rustix::fs::{Advice, fadvise};
+use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
 
 use super::codec::{Mode, size_of};
 use super::reader::{Reader, read_range};
 use super::refusal::{Answer, Reason, Refusal};
-use super::volume::{Volume, transfer_options};
+use super::volume::{Far, Volume, transfer_options};
 use crate::identity::digest_of;
-use crate::store::{Meter, Partial, check_size, disk_fault};
-use crate::transfer::{Content, DiskStep, Hasher, OPEN_ENDED, Proof};
+use crate::store::{Partial, Replace, Writer, check_size, disk_fault};
+use crate::transfer::{Content, OPEN_ENDED, Proof};
 use crate::wire::file::{Algorithm, Entry, Fault, FilePath, Terms};
 
-/// The most work that a crash of the gateway costs.
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
-const WRITE_BACK_BYTES: u64 = 8 << 20;
 /// A checkpoint reads holes too, so a draft with more of them than this is not kept.
 const MAX_KEPT_HOLE_BYTES: u64 = 1 << 30;
 /// A client that comes back may be here before its last connection has let go of the file.
@@ -35,19 +30,14 @@ pub struct Draft {
     path: FilePath,
     mode: Mode,
     max_size: u64,
-    partial: Partial,
-    content: Content,
+    writer: Writer,
     old: Option<Entry>,
     /// The old content has still to be copied in. That waits, as the client may only close again.
     unseeded: bool,
     pub resumed: bool,
     /// Holds an interrupted upload that the client may know nothing of.
     unclaimed: bool,
-    size: u64,
     written: u64,
-    /// Has seen the whole draft, for as long as every write was at its end.
-    hasher: Option<Hasher>,
-    saved: Instant,
     failure: Option<Refusal>,
     committed: bool,
 }
@@ -81,6 +71,9 @@ fn old_file(volume: &Volume, path: &FilePath, mode: Mode) -> Answer<Option<Entry
     };
     match volume.file(path) {
         Ok(_) if mode.any(Mode::EXCLUSIVE) => Err(Fault::exists().into()),
+        Ok(file) if file.is_protected() => {
+            Err(Reason::Denied.because("permission denied: the file may not be written"))
+        }
         Err(it) if it.reason == Reason::NotFound && create => Ok(None),
         Err(it) if it.reason == Reason::Denied && may_be_blind && hidden() => Ok(None),
         found => found.map(Some),
@@ -118,33 +111,28 @@ impl Draft {
         let content = Content { size: OPEN_ENDED, proof: Proof::Seal { algorithm, version } };
         let fresh = mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE);
         let resumes = tag.is_some() || mode.any(Mode::CREATE) && !mode.any(Mode::APPEND) && !fresh;
-        let kept = resumes.then(|| partial.resumable(Some(content), &Meter::default()));
-        let kept = kept.transpose()?.flatten();
-        let resumed = kept.is_some();
-        let hasher = kept.map_or_else(|| Hasher::new(algorithm), |kept| kept.hasher);
-        partial.start_at(hasher.offset(), OPEN_ENDED, &Terms::default())?;
+        let mut writer = partial.writer(content, &Terms::default(), resumes)?;
+        // The spool's files are mostly gone before the disk would see them.
+        writer.save_as_it_goes(matches!(volume, Volume::Near(_)));
+        let resumed = writer.size() > 0;
         Ok(Self {
             volume,
             path,
             mode,
             max_size,
-            partial,
-            content,
             unseeded: old.is_some() && !fresh && !resumed,
             old,
             resumed,
             unclaimed: resumed && tag.is_none(),
-            size: hasher.offset(),
-            written: hasher.offset(),
-            hasher: Some(hasher),
-            saved: Instant::now(),
+            written: writer.size(),
+            writer,
             failure: None,
             committed: false,
         })
     }
 
     pub fn size(&self) -> Option<u64> {
-        self.old.as_ref().filter(|_| self.unseeded).map_or(Some(self.size), size_of)
+        self.old.as_ref().filter(|_| self.unseeded).map_or(Some(self.writer.size()), size_of)
     }
 
     /// Makes the commit fail: a client that pipelines has sent its CLOSE before it hears of this.
@@ -154,9 +142,12 @@ impl Draft {
 
     fn prepare(&mut self) -> Answer<()> {
         if self.failure.is_none() && self.unseeded {
+            // A checkpoint within the copy would pass for an interrupted upload.
+            self.writer.save_as_it_goes(false);
             let copied = Reader::open(&self.volume, &self.path)
-                .and_then(|mut old| old.pour(|piece| self.put(self.size, &piece)));
+                .and_then(|mut old| old.pour(|piece| self.put(self.writer.size(), &piece)));
             copied.map_err(|it| self.spoil(it))?;
+            self.writer.save_as_it_goes(matches!(self.volume, Volume::Near(_)));
             self.unseeded = false;
         }
         self.failure.clone().map_or(Ok(()), Err)
@@ -167,8 +158,8 @@ impl Draft {
             return Err(Reason::Denied.because("the file was not opened for reading"));
         }
         self.prepare()?;
-        let end = offset.saturating_add(length.into()).min(self.size);
-        Ok((read_range(self.partial.file(), offset.min(end)..end)?, end == self.size))
+        let end = offset.saturating_add(length.into()).min(self.writer.size());
+        Ok((read_range(self.writer.file(), offset.min(end)..end)?, end == self.writer.size()))
     }
 
     pub fn write(&mut self, offset: u64, data: &[u8]) -> Answer<()> {
@@ -179,23 +170,22 @@ impl Draft {
             self.claim(offset, data).map_err(|it| self.spoil(it))?;
         }
         self.prepare()?;
-        let offset = if self.mode.any(Mode::APPEND) { self.size } else { offset };
+        let offset = if self.mode.any(Mode::APPEND) { self.writer.size() } else { offset };
         self.put(offset, data).map_err(|it| self.spoil(it))
     }
 
     /// Write and Create is also how a client begins an upload, or changes a file. So the first
     /// write decides whether the interrupted upload is wanted, and fails where that is in doubt.
     fn claim(&mut self, offset: u64, data: &[u8]) -> Answer<()> {
-        let end = offset.saturating_add(data.len() as u64).min(self.size);
-        let kept = read_range(self.partial.file(), offset.min(end)..end)?;
+        let end = offset.saturating_add(data.len() as u64).min(self.writer.size());
+        let kept = read_range(self.writer.file(), offset.min(end)..end)?;
         let repeats = !kept.is_empty() && data.starts_with(&kept);
         let may_fill_a_hole = !repeats && !kept.is_empty() && kept.iter().all(|byte| *byte == 0);
         if offset == 0 && !may_fill_a_hole {
-            self.partial.start_at(0, OPEN_ENDED, &Terms::default())?;
-            (self.size, self.written, self.unseeded) = (0, 0, self.old.is_some());
-            self.hasher = Some(Hasher::new(self.content.algorithm()));
-        } else if offset != self.size && !repeats {
-            return Err(in_the_way(self.size));
+            self.writer.clear()?;
+            (self.written, self.unseeded) = (0, self.old.is_some());
+        } else if offset != self.writer.size() && !repeats {
+            return Err(in_the_way(self.writer.size()));
         }
         self.unclaimed = false;
         Ok(())
@@ -205,33 +195,9 @@ impl Draft {
         if data.is_empty() {
             return Ok(());
         }
-        let (file, end) = (self.partial.file(), offset.saturating_add(data.len() as u64));
-        check_size(end, self.max_size)?;
-        file.write_all_at(data, offset).map_err(|error| disk_fault("write the file", error))?;
-        self.hasher.take_if(|hasher| hasher.offset() != offset);
-        self.hasher.iter_mut().for_each(|hasher| hasher.update(data));
-        (self.size, self.written) = (self.size.max(end), self.written + data.len() as u64);
-        // The spool is a waiting room: its files are mostly gone before the disk would see them.
-        if matches!(self.volume, Volume::Far(_)) {
-            return Ok(());
-        }
-        if offset / WRITE_BACK_BYTES != end / WRITE_BACK_BYTES {
-            // On pages that are dirty this only starts the write-back, which shortens each sync.
-            let from = offset / WRITE_BACK_BYTES * WRITE_BACK_BYTES;
-            let _ = fadvise(file, from, WRITE_BACK_BYTES.try_into().ok(), Advice::DontNeed);
-        }
-        if let Some(hasher) = self.hasher.as_ref().filter(|_| !self.unseeded)
-            && self.saved.elapsed() >= CHECKPOINT_INTERVAL
-        {
-            self.checkpoint(hasher)?;
-            self.saved = Instant::now();
-        }
-        Ok(())
-    }
-
-    fn checkpoint(&self, hasher: &Hasher) -> Result<(), Fault> {
-        let steps = [DiskStep::Sync, DiskStep::Record(hasher.checkpoint())];
-        steps.into_iter().try_for_each(|step| self.partial.apply(step, self.content))
+        check_size(offset.saturating_add(data.len() as u64), self.max_size)?;
+        self.written += data.len() as u64;
+        Ok(self.writer.write_at(offset, data)?)
     }
 
     /// Success means that the file is in its place, durably.
@@ -239,92 +205,55 @@ impl Draft {
         if let Some(Refusal { reason, text }) = &self.failure {
             return Err(reason.because(format!("not saved, as a write failed: {text}")));
         } else if self.unclaimed {
-            return Err(in_the_way(self.size));
+            return Err(in_the_way(self.writer.size()));
         } else if self.unseeded {
             return Ok(());
         }
-        let Volume::Far(far) = &self.volume else {
-            // After a failed sync nothing says what the disk holds, so the draft is not kept.
-            self.place().map_err(|it| self.spoil(it))?;
-            self.committed = true;
-            return Ok(());
-        };
-        self.check_destination()?;
-        // The mode travels with the file.
-        self.change_mode(|_| self.old_mode().unwrap_or(0o666))?;
-        let truncates = self.mode.any(Mode::TRUNCATE) && !self.mode.any(Mode::EXCLUSIVE);
-        let options = transfer_options().overwrite(truncates || self.old.is_some());
-        far.through.send_open(self.partial.file(), (far.peer.node, &self.path), &options)?;
+        let replace = self.replace();
+        match &self.volume {
+            Volume::Near(_) => {
+                self.writer.set_replace(replace);
+                self.writer.commit()?;
+            }
+            Volume::Far(far) => self.send(far, replace)?,
+        }
         self.committed = true;
         Ok(())
     }
 
-    fn place(&self) -> Answer<()> {
-        for step in DiskStep::commit(self.size) {
-            match step {
-                // The store does not look at the mode of a file behind a link.
-                DiskStep::Sync => self.change_mode(|mode| mode & self.old_mode().unwrap_or(!0))?,
-                DiskStep::Rename => self.check_destination()?,
-                _ => {}
-            }
-            self.partial.apply(step, self.content)?;
-        }
-        Ok(())
-    }
-
     /// Our lock keeps out neither renames, nor other programs, nor a node's other senders.
-    fn check_destination(&self) -> Answer<()> {
-        if let Volume::Near(store) = &self.volume {
-            store.check_beside(&self.partial, &self.path)?;
-        }
-        if self.mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE) {
-            return Ok(());
-        }
-        match old_file(&self.volume, &self.path, self.mode)? {
-            now if now == self.old => Ok(()),
-            _ if self.old.is_none() => Err(Fault::exists().into()),
-            _ => Err(Reason::Io.because("not saved, as the file has changed since it was opened")),
+    fn replace(&self) -> Replace {
+        match &self.old {
+            _ if self.mode.any(Mode::EXCLUSIVE) => Replace::Nothing,
+            _ if self.mode.any(Mode::TRUNCATE) => Replace::Anything,
+            None => Replace::Nothing,
+            Some(old) => old.attrs.map_or(Replace::Anything, |it| Replace::Unchanged(old.size, it)),
         }
     }
 
-    /// A private file must stay private.
-    fn old_mode(&self) -> Option<u32> {
-        Some(self.old.as_ref()?.attrs?.mode & 0o777 | 0o600)
-    }
-
-    fn change_mode(&self, change: impl FnOnce(u32) -> u32) -> Result<(), Fault> {
-        let file = self.partial.file();
-        let changed = file.metadata().and_then(|facts| {
-            let mode = facts.permissions().mode() & 0o777;
-            match change(mode) {
-                new if new == mode => Ok(()),
-                new => file.set_permissions(Permissions::from_mode(new)),
-            }
-        });
-        changed.map_err(|error| disk_fault("set the mode", error))
-    }
-
-    fn keep(&mut self) -> Result<(), Fault> {
-        let hasher = match self.hasher.take() {
-            Some(hasher) => hasher,
-            None => {
-                Meter::default().hash(self.partial.file(), (0, self.size), Algorithm::Blake3)?
-            }
-        };
-        self.checkpoint(&hasher)
+    fn send(&self, far: &Far, replace: Replace) -> Answer<()> {
+        // For a node that does not check at its commit.
+        let fresh = self.mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE);
+        if !fresh && old_file(&self.volume, &self.path, self.mode)? != self.old {
+            let exists = self.old.is_none();
+            return Err(if exists { Fault::exists() } else { Fault::destination_changed() }.into());
+        }
+        // The mode travels with the file, and a private file must stay private.
+        let old = self.old.as_ref().and_then(|old| old.attrs);
+        let mode = Permissions::from_mode(old.map_or(0o666, |old| old.mode & 0o777 | 0o600));
+        let file = self.writer.file();
+        file.set_permissions(mode).map_err(|error| disk_fault("set the mode", error))?;
+        let options = transfer_options().replacing(replace);
+        Ok(far.through.send_open(file, (far.peer.node, &self.path), &options).map(drop)?)
     }
 }
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        if self.unclaimed || self.committed && matches!(self.volume, Volume::Near(_)) {
-            return;
-        }
         let worth_keeping = !(self.committed || self.unseeded || self.failure.is_some())
-            && (1..=self.written + MAX_KEPT_HOLE_BYTES).contains(&self.size);
-        if !worth_keeping || self.keep().is_err() {
-            // Expiry removes what this cannot.
-            let _ = self.partial.apply(DiskStep::Discard, self.content);
+            && self.writer.size() <= self.written + MAX_KEPT_HOLE_BYTES;
+        if self.unclaimed || worth_keeping {
+            self.writer.keep();
         }
     }
 }

@@ -57,7 +57,10 @@ impl Reader {
             _ if range.is_empty() => Vec::new(),
             Origin::Near(source) => {
                 let data = read_range(source.file(), range.clone())?;
-                source.check_unchanged()?;
+                match range.end == size {
+                    true => source.confirm_unchanged()?,
+                    false => source.check_unchanged()?,
+                }
                 data
             }
             Origin::Far(pull) => {

@@ -77,9 +77,7 @@ impl Served {
         let key = Key { peer, id: request.session()?, role: Role::Consumer };
         let session = Session::open(link, key, None)?;
         let max_size = link.config.settings.file.max_size_bytes;
-        let overwrite = request.overwrite != Some(false);
-        let rules =
-            Rules { overwrite, may_widen: overwrite && !link.config.access.write_only, max_size };
+        let rules = Rules { overwrite: request.overwrite != Some(false), max_size };
         let landing = SharedLanding::new(Landing::offered((store, dir.clone(), rules)));
         landing.lock().expect(content.size);
         let sink = Sink::Bundle(landing.clone());

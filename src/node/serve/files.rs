@@ -9,7 +9,7 @@ use crate::node::provide::{Provided, provide};
 use crate::node::sessions::{Key, Role, Session};
 use crate::node::sink::Sink;
 use crate::node::{Supply, Watch};
-use crate::store::{Meter, Resumable, Store};
+use crate::store::{Meter, Replace, Resumable, Store};
 use crate::transfer::{Content, Hasher, OPEN_ENDED, Proof, chunk_bytes_for};
 use crate::wire::NodeId;
 use crate::wire::file::{Digest, Fault, Response, SessionId, Work};
@@ -78,16 +78,19 @@ impl Served {
         link.sessions.make_way(&path, peer).await?;
         let _place = self.transfer_place()?;
         let session = Session::open(link, key, Some(path.clone()))?;
-        let (wanted, overwrite) = (path.clone(), request.overwrite != Some(false));
+        let replace = match (request.overwrite, terms.replaces) {
+            (Some(false), _) => Replace::Nothing,
+            (_, Some((size, attrs))) => Replace::Unchanged(size, attrs),
+            (_, None) => Replace::Anything,
+        };
+        let wanted = path.clone();
         let prepare = move |meter: &Meter| {
-            let partial = store.receive(&wanted, overwrite)?;
-            let found = partial.resumable(Some(content), meter)?;
-            let from = found.unwrap_or_else(|| Resumable::at_start(content));
-            partial.start_at(from.hasher.offset(), content.size, &terms)?;
+            let partial = store.receive(&wanted, replace)?;
+            let from = partial.begin((content, &terms), true, meter)?;
             Ok((Arc::new(partial), from))
         };
         let (partial, from) = self.work(Work::Checking, prepare).await?;
-        let received = self.accept(&session, Sink::file(partial, &terms)?, from).await?;
+        let received = self.accept(&session, Sink::file(partial)?, from).await?;
         let checked = |(size, digest)| (size, (content.proof != Proof::Size).then_some(digest));
         journal::file(self.observer(), Way::In, &path, peer, received.map(checked));
         Ok(())

@@ -74,6 +74,9 @@ pub struct Entry {
     pub stamp: u64,
     #[serde(skip_serializing_if = "is_default")]
     pub fate: Fate,
+    /// From `stat`: the file's permissions do not let the node write it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub protected: bool,
     /// Why this entry goes no further.
     #[serde(skip_serializing_if = "is_default")]
     pub fault: Option<Fault>,
@@ -88,6 +91,11 @@ impl Entry {
     pub fn learn(&mut self, found: Self) {
         (self.digest, self.stamp) = (found.digest, found.stamp);
         (self.fate, self.fault) = (found.fate, found.fault);
+    }
+
+    /// Whether it may not be written. An earlier release tells only the mode.
+    pub fn is_protected(&self) -> bool {
+        self.protected || self.attrs.is_some_and(|attrs| attrs.mode & 0o222 == 0)
     }
 
     /// How many bytes of its bundle's data are this entry's.

@@ -63,6 +63,10 @@ impl Fault {
         Self::new(Code::CONFLICT, format!("{EXISTS} already, and is not to be replaced"))
     }
 
+    pub fn destination_changed() -> Self {
+        Self::new(Code::GONE, "not saved, as the file has changed since it was opened")
+    }
+
     pub fn is_exists(&self) -> bool {
         self.code == Code::CONFLICT && self.cause.starts_with(EXISTS)
     }

@@ -110,6 +110,9 @@ pub struct Terms {
     pub sparse: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub attrs: Option<Attrs>,
+    /// On an offer: replace only a file that still has this size and these attributes.
+    #[serde(skip_serializing_if = "is_default")]
+    pub replaces: Option<(u64, Attrs)>,
     /// On a pull: an offset and a greatest length. That part moves as if it were the file.
     #[serde(skip_serializing_if = "is_default")]
     pub range: Option<(u64, u64)>,

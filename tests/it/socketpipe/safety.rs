@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
 
-use super::Site;
 use super::client::*;
+use super::{GATEWAY, Site};
+use crate::proxy::{Proxy, Way};
+use crate::rig::{Rig, wait_for};
 
 const CHUNK: usize = 64 << 10;
 
@@ -169,4 +171,38 @@ fn an_upload_does_not_follow_its_folder_to_a_new_name() {
         assert!(site.rig.holds("nas/backup/f", "old"));
         assert_eq!(site.rig.holds("nas/d/f", "new"), refusal.is_none());
     }
+}
+
+#[test]
+fn a_file_that_may_not_be_written_is_not_opened_for_writing() {
+    for site in Site::both() {
+        site.rig.write("nas/f", "kept");
+        fs::set_permissions(site.rig.at("nas/f"), fs::Permissions::from_mode(0o444)).unwrap();
+        let mut client = site.client();
+        for flags in [REPLACE, WRITE, APPEND, WRITE | CREATE] {
+            assert_eq!(code(client.open(flags, "f")), 6001);
+        }
+        assert!(client.open(READ, "f").is_ok() && site.rig.holds("nas/f", "kept"));
+    }
+}
+
+#[test]
+fn a_nodes_file_that_changes_during_the_final_send_is_not_replaced() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &["--cores", "1"]);
+    let (nas, proxy) = (rig.serve(&hub, "nas", &[]), Proxy::to(hub.address()));
+    let gateway =
+        rig.daemon(rig.client(&hub, &[&GATEWAY[..], &["--hub", proxy.address()]].concat()));
+    let site = Site { gateway, tree: vec![nas, hub], rig };
+    site.rig.write("nas/log", vec![1; 8 << 20]);
+    let mut client = site.client();
+    let (handle, _) = client.open(APPEND, "log").unwrap();
+    client.write(handle, 0, b"mine").unwrap();
+    proxy.limit(Way::Up, 256 << 10);
+    let closing = std::thread::spawn(move || client.close(handle));
+    wait_for("the send", || site.rig.at("nas/log.part").exists());
+    site.rig.write("nas/log", "theirs");
+    proxy.limit(Way::Up, 0);
+    assert_eq!(code(closing.join().unwrap()), 6007);
+    assert!(site.rig.holds("nas/log", "theirs"));
 }

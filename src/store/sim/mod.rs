@@ -1,0 +1,230 @@
+//! The real store on a real folder, with a mishap at any one of its calls.
+//!
+//! Bundles and single files are delivered again and again. After each attempt, every destination
+//! must be the old file or the whole new one, and each that was reported must be durable and at its
+//! path. Once the mishaps stop, all must arrive and nothing else remain. `SIM_SEEDS=7` replays one
+//! seed.
+
+mod disk;
+
+use std::fs;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+pub(super) use disk::{observe, syncs_together};
+use fastrand::Rng;
+
+use self::disk::{Disk, Kind as DiskKind, Mishap};
+use super::{Meter, Rules, Source, Store, pack};
+use crate::transfer::{Content, Hasher, Proof};
+use crate::wire::file::{Algorithm, BUNDLE_DATA_BYTES, Dir, Entry, Fault, Kind, Terms};
+
+const MISHAPS: [Mishap; 5] =
+    [Mishap::Kill, Mishap::PowerCut, Mishap::Error, Mishap::ReadOnly, Mishap::Moved];
+const PATHS: [&str; 6] = ["a", "b", "x/c", "x/y/d", "x/e", "z/f"];
+const INTO: &str = "in/to";
+const OLD: &[u8] = b"the file that was there before";
+
+type Verdict<T = ()> = Result<T, String>;
+
+struct World {
+    rng: Rng,
+    folder: tempfile::TempDir,
+    /// Each path, its new content, and whether it has an old one.
+    files: Vec<(&'static str, Vec<u8>, bool)>,
+    overwrite: bool,
+    bundled: bool,
+}
+
+impl World {
+    fn new(seed: u64, bug: DiskKind) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let (overwrite, bundled) = (rng.u8(..3) > 0, rng.u8(..3) > 0);
+        let mut file = |path| {
+            let body = (0..rng.usize(1..60)).map(|_| rng.u8(1..)).collect();
+            rng.bool().then(|| (path, body, overwrite && rng.bool()))
+        };
+        let files = PATHS.into_iter().filter_map(&mut file).collect();
+        let kind = DiskKind {
+            syncs_together: rng.bool(),
+            lacks_no_replace: rng.bool(),
+            lacks_links: rng.bool(),
+            ..bug
+        };
+        let world = Self { rng, folder: tempfile::tempdir().unwrap(), files, overwrite, bundled };
+        for (path, body, has_old) in &world.files {
+            let source = world.folder.path().join(path.replace('/', "-"));
+            fs::write(source, body).unwrap();
+            if *has_old {
+                fs::create_dir_all(world.at(path).parent().unwrap()).unwrap();
+                fs::write(world.at(path), OLD).unwrap();
+            }
+        }
+        fs::create_dir_all(world.share()).unwrap();
+        let mut disk = Disk::default();
+        (disk.kind, disk.movable) =
+            (kind, world.share().join(if seed.is_multiple_of(2) { "in" } else { "in/to/x" }));
+        disk::install(Some(disk));
+        world
+    }
+
+    fn share(&self) -> PathBuf {
+        self.folder.path().join("share")
+    }
+
+    fn at(&self, path: &str) -> PathBuf {
+        self.share().join(INTO).join(path)
+    }
+
+    /// As a job does it: a survey, then a bundle of what differs. Gives the paths reported.
+    fn bundle(&self, store: &Store) -> Result<Vec<String>, Fault> {
+        let (dir, meter) = (Dir::parse(INTO)?, Meter::default());
+        let file = |(path, body, _): &(&str, Vec<u8>, bool)| Entry {
+            path: (*path).into(),
+            size: body.len() as u64,
+            ..Entry::default()
+        };
+        let mut entries: Vec<_> = self.files.iter().map(file).collect();
+        let found =
+            store.survey((&dir, &entries), Some(Algorithm::Blake3), self.overwrite, &meter)?;
+        entries.iter_mut().zip(found).for_each(|(entry, found)| entry.learn(found));
+        let open = |path: &str| Source::open(&self.folder.path().join(path.replace('/', "-")));
+        let mut bundle = pack(entries, open, (Algorithm::Blake3, BUNDLE_DATA_BYTES), &meter)?;
+        let link = Entry {
+            path: "x/link".into(),
+            kind: Kind::Link,
+            target: "c".into(),
+            ..Entry::default()
+        };
+        bundle
+            .entries
+            .extend([link, Entry { path: "empty".into(), kind: Kind::Dir, ..Entry::default() }]);
+        let entries =
+            store.unpack(&dir, bundle, Rules { overwrite: self.overwrite, max_size: 0 })?;
+        Ok(entries.into_iter().filter(|it| it.fault.is_none()).map(|it| it.path).collect())
+    }
+
+    /// As a gateway does it, with an interruption half-way.
+    fn single(&self, store: &Store, path: &str, body: &[u8]) -> Result<(), Fault> {
+        let proof = Proof::Digest(Hasher::digest_of(Algorithm::Sha256, body));
+        let content = Content { size: body.len() as u64, proof };
+        let write = |end: usize| {
+            let partial = store.receive(&Dir::parse(INTO)?.join(path)?, self.overwrite)?;
+            let mut writer = partial.writer(content, &Terms::default(), true)?;
+            writer.append(&body[end.min(writer.size() as usize)..end]).map(|()| writer)
+        };
+        write(body.len() / 2)?.keep();
+        write(body.len())?.commit()
+    }
+
+    fn attempt(&self) -> Verdict<usize> {
+        let (store, mut reported) = (Store::open(&self.share()).unwrap(), 0);
+        if self.bundled {
+            let paths = self.bundle(&store).unwrap_or_default();
+            self.check_destinations()?;
+            paths.iter().try_for_each(|path| self.check_success(path))?;
+            reported = self.files.iter().filter(|it| paths.contains(&it.0.into())).count();
+        }
+        for (path, body, _) in self.files.iter().filter(|_| !self.bundled) {
+            match self.single(&store, path, body) {
+                Ok(()) => self.check_destinations().and_then(|()| self.check_success(path))?,
+                Err(fault) if fault.is_exists() => {}
+                Err(_) => continue,
+            }
+            reported += 1;
+        }
+        self.check_destinations().map(|()| reported)
+    }
+
+    /// Guarantee 1.
+    fn check_success(&self, path: &str) -> Verdict {
+        let wanted = self.files.iter().find(|file| file.0 == path).map(|file| &file.1);
+        let found = fs::read(self.at(path)).ok();
+        if self.at(path).symlink_metadata().is_err()
+            || wanted.is_some_and(|it| Some(it) != found.as_ref())
+        {
+            return Err(format!("{path} was reported, but is not at its path"));
+        }
+        let durable = disk::with(|disk| disk.is_durable(&self.at(path)));
+        durable.then_some(()).ok_or(format!("{path} was reported, but is not durable"))
+    }
+
+    /// Guarantee 2.
+    fn check_destinations(&self) -> Verdict {
+        if let Some(name) = disk::with(|disk| disk.torn.pop()) {
+            return Err(format!("a power cut could leave {name} a torn file"));
+        }
+        self.files.iter().try_for_each(|(path, body, has_old)| match fs::read(self.at(path)) {
+            Ok(found) if found == *body || found == OLD => Ok(()),
+            Err(_) if !has_old => Ok(()),
+            _ => Err(format!("{path} is neither the old file nor the new one")),
+        })
+    }
+
+    /// Gives how many mishaps struck.
+    fn run(mut self) -> Verdict<usize> {
+        let mut struck = 0;
+        for _ in 0..3 {
+            let mishap = (MISHAPS[self.rng.usize(..MISHAPS.len())], self.rng.usize(..50));
+            disk::with(|disk| disk.coming = Some(mishap));
+            // A move takes the old files with it.
+            self.files.iter_mut().for_each(|file| file.2 &= mishap.0 != Mishap::Moved);
+            self.attempt().map_err(|fault| format!("{fault}, after {mishap:?}"))?;
+            struck += usize::from(disk::with(|disk| {
+                disk.coming.take().is_none() & disk.struck.take().is_some()
+            }));
+        }
+        if self.attempt()? < self.files.len() {
+            return Err("it did not finish once the mishaps had stopped".into());
+        }
+        let store = Store::open(&self.share()).unwrap();
+        store.expire(SystemTime::now() + Duration::from_secs(60), &Meter::default());
+        match store.walk(&Dir::default(), true).unwrap().find(|it| it.kind == Kind::Partial) {
+            Some(left) => Err(format!("{} was left behind", left.path)),
+            None => Ok(struck),
+        }
+    }
+}
+
+fn simulate(seed: u64, bug: DiskKind) -> Verdict<usize> {
+    let verdict = World::new(seed, bug).run();
+    disk::install(None);
+    verdict.map_err(|fault| format!("SIM_SEEDS={seed}: {fault}"))
+}
+
+fn holds(usual: Range<u64>) {
+    let seeds = crate::seeds::chosen(usual);
+    let struck: usize =
+        seeds.clone().map(|seed| simulate(seed, DiskKind::default()).unwrap()).sum();
+    println!("seeds {seeds:?}: {struck} mishaps");
+    assert!(struck > 0 || seeds.count() < 100, "nothing ever went wrong");
+}
+
+#[test]
+fn bundles_and_files_keep_the_guarantees_whatever_call_fails() {
+    holds(0..300);
+}
+
+#[test]
+#[ignore = "20,000 seeds take minutes"]
+fn twenty_thousand_deliveries_keep_the_guarantees() {
+    holds(0..20_000);
+}
+
+#[test]
+fn a_removed_sync_is_caught_in_bundles_and_in_files() {
+    let usual = DiskKind::default();
+    for (bug, objection) in [
+        (DiskKind { skips_file_syncs: true, ..usual }, "torn file"),
+        (DiskKind { skips_folder_syncs: true, ..usual }, "not durable"),
+    ] {
+        for bundled in [true, false] {
+            let caught = |seed| {
+                let verdict = World { bundled, ..World::new(seed, bug) }.run();
+                verdict.is_err_and(|fault| fault.contains(objection))
+            };
+            assert!((0..100).any(caught), "{bug:?} went unnoticed");
+        }
+    }
+}
