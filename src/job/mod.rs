@@ -80,7 +80,9 @@ pub fn run(
         return Err(Fault::cancelled());
     }
     thread::scope(|threads| {
-        let working = threads.spawn(move || work(&job).map(|()| lock(&job.board).last()));
+        let working = threads.spawn(move || {
+            work(&job).and_then(|()| job.check_folders()).map(|()| lock(&job.board).last())
+        });
         // Moved here so that a callback's panic ends the workers instead of blocking them.
         let (news, _halt) = (news, HaltOnDrop(halt.clone()));
         let mut summary = Summary::default();
@@ -129,6 +131,15 @@ impl Job<'_> {
     /// Whether `fault` is the end of the whole job, rather than of one entry.
     fn is_ended_by(&self, fault: &Fault) -> bool {
         fault.is_outage() || self.check().is_err()
+    }
+
+    /// A node can be replaced between two requests, with no outage to show it.
+    fn check_folders(&self) -> Result<(), Fault> {
+        let peers: Vec<_> = lock(&self.peers).values().copied().filter(|it| it.extended).collect();
+        peers.into_iter().try_for_each(|peer| {
+            let now = self.driver.meet(peer.node, Some(peer));
+            now.map_or(Ok(()), |now| peer.check_same_folder(&now))
+        })
     }
 
     /// Fails once the job should end.

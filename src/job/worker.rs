@@ -140,6 +140,7 @@ impl<'a> Worker<'a> {
             job.check()?;
             match job.driver.meet(node, knew) {
                 Ok(peer) if peer.extended || knew.is_none_or(|knew| !knew.extended) => {
+                    knew.map_or(Ok(()), |knew| knew.check_same_folder(&peer))?;
                     show(Phase::Waiting);
                     return Ok(peer);
                 }

@@ -34,12 +34,22 @@ pub struct Peer {
     pub extended: bool,
     pub(super) is_stock_hub: bool,
     epoch: Option<u64>,
+    folder_id: Option<u64>,
 }
 
 impl Peer {
     fn new(node: NodeId, info: &Info) -> Self {
         let (extended, is_stock_hub) = (info.is_extended(), info.is_stock_hub());
-        Self { node, extended, is_stock_hub, epoch: info.epoch() }
+        Self { node, extended, is_stock_hub, epoch: info.epoch(), folder_id: info.folder_id() }
+    }
+
+    /// Fails if the node, as it is `now`, serves another folder. Older nodes do not say.
+    pub fn check_same_folder(&self, now: &Self) -> Result<(), Fault> {
+        if self.folder_id.zip(now.folder_id).is_some_and(|(before, now)| before != now) {
+            let cause = format!("node {} has changed to another folder meanwhile", self.node);
+            return Err(Fault::new(Code::UNAVAILABLE, cause));
+        }
+        Ok(())
     }
 
     /// One that is taken to speak only the plain protocol.

@@ -38,6 +38,10 @@ impl Info {
         self.0.get("link")?.parse().ok()
     }
 
+    pub fn folder_id(&self) -> Option<u64> {
+        self.0.get("folder")?.parse().ok()
+    }
+
     /// Whether to ask it for a list. A ringhaul node that is no hub refuses at once.
     fn may_be_hub(&self) -> bool {
         self.is_stock_hub() || self.0.get("app").is_some_and(|app| app == auth::APP)

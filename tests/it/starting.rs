@@ -121,6 +121,26 @@ fn a_node_whose_links_keep_being_cut_looks_for_a_duplicate_and_stops_only_for_on
 }
 
 #[test]
+fn a_transfer_fails_when_its_node_returns_with_another_folder() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &[]);
+    let nas = rig.serve(&hub, "nas", &[]);
+    rig.write("tree/small", "x");
+    rig.write("tree/large", crate::rig::content(8 << 20));
+    let mut send =
+        launch(&rig, rig.client(&hub, &["send", "--limit", "1M", "tree", "nas:"]), "log");
+    wait_for("data to flow", || rig.at("nas/tree/large.part").exists());
+    drop(nas);
+    let _second = rig.daemon(second_nas(&rig, &hub, "state"));
+    assert!(
+        exit_code(&mut send) != Some(0) && send.log().contains("another folder"),
+        "{}",
+        send.log()
+    );
+    assert!(!rig.at("second/tree/large").exists());
+}
+
+#[test]
 fn a_second_hub_with_one_identity_stops_and_the_first_keeps_its_branch() {
     let rig = Rig::new();
     let root = rig.hub("root", &[]);
