@@ -13,15 +13,11 @@ use crate::{Error, ErrorKind, Node, NodeBuilder, Result, Settings};
 #[derive(Args, Clone, Copy)]
 pub struct Startup {
     /// How long to wait for the hub at the start. Once joined, it reconnects without limit
-    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = super::transfer::patience)]
     #[arg(overrides_with = "retry_for")]
     retry_for: Duration,
     #[arg(skip)]
     awaits_approval: bool,
-}
-
-fn seconds(text: &str) -> Result<Duration, String> {
-    if text.trim() == "0" { Ok(Duration::ZERO) } else { crate::settings::duration(text) }
 }
 
 impl Startup {
