@@ -115,9 +115,10 @@ fn a_locked_folder_is_named_once_and_waited_for_no_longer_than_asked() {
     let hub = &rig.hub("hub", &["--dir", "share"]);
     ["big", "share/big", "share/other"].iter().for_each(|path| rig.write(path, content(LARGE)));
     let _locks = [locked(rig, "here"), locked(rig, "share/there")];
-    std::thread::scope(|threads| {
-        for command in ["get hub:big here", "send big hub:there", "mv hub:other hub:there"] {
-            for output in ["", " --json"] {
+    // In turns, or the two sends would also wait for each other.
+    for output in ["", " --json"] {
+        std::thread::scope(|threads| {
+            for command in ["get hub:big here", "send big hub:there", "mv hub:other hub:there"] {
                 threads.spawn(move || {
                     let command = format!("{command} --retry-for 2{output}");
                     let ran = rig.run(hub, &command.split(' ').collect::<Vec<_>>());
@@ -125,8 +126,8 @@ fn a_locked_folder_is_named_once_and_waited_for_no_longer_than_asked() {
                     assert!(retries(&ran) == 1 && ran.stderr.contains("busy"), "{ran:?}");
                 });
             }
-        }
-    });
+        });
+    }
 }
 
 #[test]
