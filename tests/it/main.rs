@@ -1,6 +1,7 @@
 //! The real binary and the public library, on real sockets. One test program, so it links once.
 
 mod access;
+mod administration;
 mod admission;
 mod bench;
 mod browse;
@@ -14,7 +15,9 @@ mod faults;
 mod fleximq;
 mod folders;
 mod library;
+mod limits;
 mod links;
+mod logins;
 mod monitoring;
 mod myflowhub;
 mod operating;
@@ -25,6 +28,7 @@ mod remembered;
 mod retries;
 mod rig;
 mod route;
+mod rules;
 mod socketpipe;
 mod starting;
 mod tls;

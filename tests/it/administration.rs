@@ -1,0 +1,1 @@
+//! Administering a tree: taking rights away, the audit log, and restoring the root.

@@ -1,0 +1,1 @@
+//! Limits fall on the one who misbehaves.
