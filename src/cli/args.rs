@@ -53,6 +53,8 @@ pub enum Verb {
     Discover(super::discover::DiscoverArgs),
     /// Admit, list and revoke devices
     Admin(admin::AdminArgs),
+    /// Give this device a new key, keeping its name, number and rights
+    Rekey(super::rekey::RekeyArgs),
     /// Check this machine, its folders and the hub, and say how to mend what is wrong
     Doctor(doctor::DoctorArgs),
     /// Print a shell's completion script

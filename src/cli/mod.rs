@@ -22,6 +22,7 @@ mod nodes;
 mod output;
 mod process;
 mod progress;
+mod rekey;
 mod remote;
 mod serve;
 mod socketpipe;
@@ -102,6 +103,7 @@ pub fn main() -> ExitCode {
         Verb::Completions(args) => manual::completions(args),
         Verb::Man(args) => manual::man(args),
         Verb::Admin(args) => admin::run(args),
+        Verb::Rekey(args) => rekey::run(args),
         Verb::Bench(args) => bench::run(args),
         Verb::Config(args) => config::run(args),
         Verb::Tune(args) => tune::run(args),

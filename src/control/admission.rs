@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::asker::unstored;
 use super::login::Claimant;
 use super::{Asker, Control};
-use crate::identity::{Applicant, Device, HUB_ROLE, PublicKey, digest_of};
+use crate::identity::{Applicant, Device, HUB_ROLE, Permit, PublicKey, digest_of};
 use crate::routing::Claim;
 use crate::wire::auth::{self, Query, Register, Reply, code};
 use crate::wire::envelope::OK;
@@ -17,6 +17,15 @@ type Refused = Box<Reply>;
 
 fn refused(code: u32, cause: impl Into<String>) -> Refused {
     Reply::failure(code, cause).into()
+}
+
+/// The authority's decision to take a new device.
+#[derive(Default)]
+struct Admission {
+    /// Empty for the default.
+    role: String,
+    /// The request does not show that it comes from whoever was admitted.
+    needs_login: bool,
 }
 
 impl Control {
@@ -30,22 +39,27 @@ impl Control {
             request.from = asker.link.peer().map(|peer| peer.ip().to_string()).unwrap_or_default();
         } else {
             request.hub_id = self.home_beneath(&asker.link, request.hub_id);
+            if !self.is_our_child(&asker) {
+                (request.open, request.local, request.from) = (false, false, String::new());
+            }
         }
         request.local &= self.private;
         request.open &= !self.settings.auth.require_approval.unwrap_or(!self.private);
         request.pubkey =
             PublicKey::parse(&request.pubkey).map(|key| key.encode()).unwrap_or_default();
         if !self.is_authority() {
-            return self.register_above(asker, request, String::new());
+            return self.register_above(asker, request, Admission::default());
         }
         self.find_device(Query::by_name(&request.device_id), |control, found| match found {
             Ok(Some(known)) if !known.revoked => control.register_known(asker, request, &known),
             Ok(known) => match control.admit(&request, known.is_some()) {
-                Ok(role) if control.is_root() => control.register_here(asker, request, role),
+                Ok(admission) if control.is_root() => {
+                    control.register_here(asker, request, admission)
+                }
                 // The permit must be spent for good before the parent makes a device of it.
-                Ok(role) => {
+                Ok(admission) => {
                     control.when_stored(control.registry.revision(), asker, |control, asker| {
-                        control.register_above(asker, request, role);
+                        control.register_above(asker, request, admission);
                     })
                 }
                 Err(refusal) => control.refuse_register(asker, request, *refusal),
@@ -59,7 +73,7 @@ impl Control {
     fn register_known(&mut self, asker: Asker, request: Register, known: &Device) {
         let node_id = known.node;
         if self.is_stock_hub(&request) && node_id != self.hub() {
-            self.finish_register(asker, &request, node_id);
+            self.finish_register(asker, &request, node_id, false);
         } else if request.pubkey.is_empty() || request.pubkey != known.pubkey {
             let cause = "another key has this name; use its --state, or another --name";
             self.refuse_register(asker, request, Reply::failure(code::REFUSED, cause));
@@ -76,18 +90,29 @@ impl Control {
         let Ok(from) = request.from.parse().map(|from: IpAddr| from.to_canonical()) else {
             return false;
         };
-        self.settings.auth.stock_hubs.iter().any(|(name, address)| {
-            *name == request.device_id && address.map_or(from.is_loopback(), |it| it == from)
-        })
+        // Every hub has a loopback, and the setting speaks of this one's.
+        (!from.is_loopback() || request.hub_id == self.hub())
+            && self.settings.auth.stock_hubs.iter().any(|(name, address)| {
+                *name == request.device_id && address.map_or(from.is_loopback(), |it| it == from)
+            })
     }
 
-    /// Decides on a new device, spending its permit. Gives its role, or none for the default.
-    fn admit(&mut self, request: &Register, revoked: bool) -> Result<String, Refused> {
+    fn is_our_child(&self, asker: &Asker) -> bool {
+        self.child_hubs.get(&asker.link).is_some_and(|child| child.is_ours)
+    }
+
+    /// Anyone can show a public key. That must not get them what belongs to its holder.
+    fn key_has_rights(&self, request: &Register) -> bool {
+        !request.enrol_only && self.registry.devices().any(|device| device.has_had(&request.pubkey))
+    }
+
+    /// Decides on a new device, spending its permit.
+    fn admit(&mut self, request: &Register, revoked: bool) -> Result<Admission, Refused> {
         let Register { device_id: name, pubkey, join_permit, hub, .. } = request.clone();
         if self.registry.fault().is_some() {
             return Err(unstored().into());
         } else if self.is_stock_hub(request) && !revoked {
-            return Ok(HUB_ROLE.into());
+            return Ok(Admission { role: HUB_ROLE.into(), needs_login: false });
         } else if pubkey.is_empty() {
             let cause =
                 "pubkey is not a P-256 key; a MyFlowHub hub must be named in auth.stock_hubs";
@@ -101,10 +126,19 @@ impl Control {
             let permit = self.registry.permit(&digest).filter(|it| it.expires_at > asked_at)?;
             (permit.name.is_empty() || permit.name == applicant.name).then(|| permit.clone())
         });
+        let needs_login = self.key_has_rights(request);
         if let Some(permit) = permit {
+            let is_for_it = |it: &Permit| it.name == applicant.name && it.expires_at > asked_at;
+            if permit.name.is_empty() && (revoked || self.registry.permits().any(is_for_it)) {
+                let cause = "this name is revoked or kept for another device, so it needs a permit \
+                             that names it; or choose another --name";
+                return Err(refused(code::REFUSED, cause));
+            }
+            // An approval is for a name and a public key, which are no secret.
+            let needs_login = needs_login || permit.digest == applicant.digest();
             self.waiting.remove(&applicant.id());
             self.registry.spend_permit(permit.digest);
-            Ok(permit.role)
+            Ok(Admission { role: permit.role, needs_login })
         } else if token.is_some() {
             let cause =
                 "the permit is spent, expired, unknown or for another name; ask for a new one";
@@ -112,7 +146,8 @@ impl Control {
         } else if revoked {
             Err(refused(code::REFUSED, "this device has been revoked; it needs a new permit"))
         } else if request.open || self.settings.auth.require_approval == Some(false) {
-            Ok(if hub && request.local { HUB_ROLE.into() } else { String::new() })
+            let role = if hub && request.local { HUB_ROLE.into() } else { String::new() };
+            Ok(Admission { role, needs_login })
         } else {
             Err(self.make_wait(applicant))
         }
@@ -140,7 +175,8 @@ impl Control {
             .into()
     }
 
-    fn register_here(&mut self, asker: Asker, request: Register, role: String) {
+    fn register_here(&mut self, asker: Asker, request: Register, admission: Admission) {
+        let Admission { role, needs_login } = admission;
         let Some(node) = self.registry.next_number() else {
             return self.refuse(asker, code::INTERNAL, "every node number has been given out");
         };
@@ -155,35 +191,50 @@ impl Control {
             printable(&request.from)
         );
         self.registry.put(Device { node, name, pubkey, role, ..Device::default() });
-        self.finish_register(asker, &request, node);
+        self.finish_register(asker, &request, node, needs_login);
     }
 
-    /// `role` is the one that we have given, if we are the authority.
-    fn register_above(&mut self, asker: Asker, request: Register, role: String) {
+    /// `admission` is ours, if we are the authority.
+    fn register_above(&mut self, asker: Asker, request: Register, admission: Admission) {
         self.ask_parent(tree::ASSIST_REGISTER, &request.clone(), move |control, reply| {
-            if reply.code != OK {
+            if reply.code != OK && !reply.enrolled {
                 return control.refuse_register(asker, request, reply);
             }
-            let (node, device_id) = (reply.node_id, request.device_id.clone());
+            let Admission { role, needs_login } = admission;
+            let (node, needs_login) = (reply.node_id, needs_login || reply.enrolled);
             let pubkey =
                 if reply.pubkey.is_empty() { &request.pubkey } else { &reply.pubkey }.clone();
-            control.learn(Reply { device_id, pubkey, ..reply });
+            control.learn(Reply { device_id: request.device_id.clone(), pubkey, ..reply });
             if let Some(device) = control.registry.by_node(node).filter(|_| control.is_authority())
             {
                 control.registry.put(Device { role, revoked: false, ..device.clone() });
             }
-            control.finish_register(asker, &request, node);
+            control.finish_register(asker, &request, node, needs_login);
         });
     }
 
-    fn finish_register(&mut self, asker: Asker, request: &Register, node: NodeId) {
+    fn finish_register(
+        &mut self,
+        asker: Asker,
+        request: &Register,
+        node: NodeId,
+        needs_login: bool,
+    ) {
         let Register { enrol_only, hub_id: home, .. } = *request;
+        let is_refused_unbound =
+            self.settings.auth.require_bound_logins && !request.pubkey.is_empty();
         self.when_stored(self.registry.revision(), asker, move |control, asker| {
-            if enrol_only {
-                return control.answer(asker, &control.credential(node));
+            let credential = control.credential(node);
+            if !(enrol_only || needs_login || is_refused_unbound) {
+                let claim = Claim { node, home, login: 0, signed_at: 0, proof: None };
+                control.claim(Claimant { asker, node, wants_hub: false }, claim, false);
+            } else if enrol_only || !control.is_our_child(&asker) {
+                control.answer(asker, &credential);
+            } else {
+                // Told of success, an older hub would log the link in.
+                let (code, msg) = (code::REFUSED, "this device is registered: log in".into());
+                control.answer(asker, &Reply { code, msg, enrolled: true, ..credential });
             }
-            let claim = Claim { node, home, login: 0, signed_at: 0, proof: None };
-            control.claim(Claimant { asker, node, wants_hub: false }, claim, false);
         });
     }
 

@@ -6,12 +6,12 @@ use serde::Serialize;
 
 use super::login::Claimant;
 use super::{Asker, Control, send_back};
-use crate::identity::{PublicKey, mark_of};
+use crate::identity::{PublicKey, Stale, mark_of};
 use crate::plane::relay::Link;
 use crate::routing::Claim;
 use crate::wire::auth::Query;
 use crate::wire::tree::{self, UpLogin};
-use crate::wire::{Header, Major, NodeId, SubProto, admin, envelope, unix_now};
+use crate::wire::{Header, Major, NodeId, SubProto, admin, envelope};
 
 pub(super) struct ChildHub {
     pub node: NodeId,
@@ -20,7 +20,7 @@ pub(super) struct ChildHub {
 
 impl Control {
     pub(super) fn up_login(&mut self, asker: Asker, message: UpLogin) {
-        let UpLogin { hub_id, again, .. } = message;
+        let UpLogin { hub_id, again, tls, .. } = message;
         let mut login = message.device_login();
         // A MyFlowHub hub fills in the number even if the device, not knowing it, signed none.
         let stock = self.child_hubs.get(&asker.link).is_some_and(|child| !child.is_ours);
@@ -28,12 +28,21 @@ impl Control {
             login.node_id = NodeId::NONE;
         }
         self.authenticate(asker, login, move |control, asker, login, node| {
-            let (signed_at, mark) = mark_of(&login);
-            let window = control.settings.auth.login_window.as_secs();
-            // A login that is not fresh may fill a gap, but cannot displace a newer one.
-            let again = again
-                || control.registry.admit_login((signed_at, mark), unix_now(), window).is_err();
-            let home = control.home_beneath(&asker.link, hub_id);
+            let (home, (signed_at, mark)) =
+                (control.home_beneath(&asker.link, hub_id), mark_of(&login));
+            if let Err(cause) = control.check_announced(&asker.link, home, &login) {
+                return control.refuse_login(asker, &login, &cause);
+            }
+            let again = match control.note_login(&login, node, home) {
+                Err(used @ Stale::Replayed(first)) if ![NodeId::NONE, home].contains(&first) => {
+                    return control.refuse_login(asker, &login, &used.to_string());
+                }
+                // A login that is not fresh may fill a gap, but cannot displace a newer one.
+                fresh => again || fresh.is_err(),
+            };
+            if tls {
+                control.note_tls(node);
+            }
             let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
             let claimant = Claimant { asker, node, wants_hub: false };
             match again {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::children::ChildHub;
 use super::devices::Found;
 use super::{Asker, Control};
-use crate::identity::{ACT_AS_HUB, PublicKey, mark_of};
+use crate::identity::{ACT_AS_HUB, PublicKey, Stale, Use, mark_of};
 use crate::plane::Heartbeat;
 use crate::plane::relay::{Link, Peer};
 use crate::routing::{Claim, Refusal, Standing};
@@ -70,10 +70,21 @@ impl Control {
     }
 
     fn admit_login(&mut self, asker: Asker, login: Login, node: NodeId) {
-        let (signed_at, mark) = mark_of(&login);
-        let window = self.settings.auth.login_window.as_secs();
-        if let Err(stale) = self.registry.admit_login((signed_at, mark), unix_now(), window) {
-            return self.refuse_login(asker, &login, &stale.to_string());
+        let direct = asker.action == auth::LOGIN;
+        let home = if direct { self.hub() } else { self.home_beneath(&asker.link, self.hub()) };
+        let meant = match direct {
+            true => self.check_binding(&asker.link, &login),
+            false => self.check_announced(&asker.link, home, &login),
+        };
+        let checked = meant.and_then(|()| match self.note_login(&login, node, home) {
+            // Its challenge shows that it is fresh.
+            Err(Stale::Forgotten) if login.challenge().is_some() => Ok(()),
+            fresh => fresh.map_err(|stale| stale.to_string()),
+        });
+        if let Err(cause) = checked {
+            return self.refuse_login(asker, &login, &cause);
+        } else if direct && !asker.link.channel().session.is_empty() {
+            self.note_tls(node);
         }
         let grant = self.grant(node);
         if login.hub && !grant.allows(ACT_AS_HUB) {
@@ -89,13 +100,25 @@ impl Control {
             true => self.registry.revision_of(node.device()),
             false => self.registry.revision(),
         };
-        let direct = asker.action == auth::LOGIN;
-        let home = if direct { self.hub() } else { self.home_beneath(&asker.link, self.hub()) };
-        let wants_hub = login.hub;
+        let (wants_hub, (signed_at, mark)) = (login.hub, mark_of(&login));
         let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
         self.when_stored(revision, asker, move |control, asker| {
             control.claim_unless_in_use(Claimant { asker, node, wants_hub }, claim);
         });
+    }
+
+    /// One that quotes a challenge is good on no later link, so it need not outlast this process.
+    pub(super) fn note_login(
+        &mut self,
+        login: &Login,
+        node: NodeId,
+        home: NodeId,
+    ) -> Result<(), Stale> {
+        let (made, window) = (
+            Use { device: node.device(), mark: mark_of(login), home },
+            self.settings.auth.login_window,
+        );
+        self.registry.admit_login(made, login.challenge().is_none(), unix_now(), window.as_secs())
     }
 
     fn note_refused_login(&self, link: &Link, name: &str, cause: &str) {
@@ -109,7 +132,7 @@ impl Control {
         );
     }
 
-    fn refuse_login(&mut self, asker: Asker, login: &Login, cause: &str) {
+    pub(super) fn refuse_login(&mut self, asker: Asker, login: &Login, cause: &str) {
         self.note_refused_login(&asker.link, &login.device_id, cause);
         self.note_failure(&asker.link);
         // Clocks get set right, so a node that serves should keep trying.
@@ -132,7 +155,8 @@ impl Control {
                     let challenge = control.challenge(&asker.link);
                     let place = if login.hub { control.place() } else { Default::default() };
                     let refusal = Reply::failure(code::REFUSED, "not logged in");
-                    control.answer(asker, &Reply { node_id, challenge, place, ..refusal });
+                    let tree = control.registry.tree().into();
+                    control.answer(asker, &Reply { node_id, challenge, place, tree, ..refusal });
                 },
             );
         });
@@ -178,7 +202,10 @@ impl Control {
                 return self.answer(asker, &Reply { place, heartbeat_ms, ..credential });
             }
             Err(Refusal::Taken) => (code::TAKEN, "the number is in use"),
-            Err(Refusal::Above) => (code::REFUSED, "the device is unknown or revoked"),
+            Err(Refusal::Above) => (
+                code::REFUSED,
+                "a hub above refuses it: the device is unknown or revoked, or the login is used or not bound",
+            ),
             Err(Refusal::Duplicate) => {
                 self.note_refused_login(&asker.link, &credential.device_id, auth::DUPLICATE);
                 (code::REFUSED, auth::DUPLICATE)

@@ -10,6 +10,7 @@
 mod admin;
 mod admission;
 mod asker;
+mod binding;
 mod children;
 mod devices;
 mod duplicates;
@@ -20,6 +21,7 @@ mod own_node;
 mod parent;
 mod presence;
 mod rations;
+mod rekey;
 mod requests;
 mod roles;
 #[cfg(test)]
@@ -134,6 +136,9 @@ impl Control {
         if control.is_root() {
             let (name, pubkey) = (control.name.clone(), control.key.public().encode());
             control.registry.put(Device { node: NodeId::ROOT, name, pubkey, ..Device::default() });
+            if control.registry.tree().is_empty() {
+                control.registry.set_tree(&crate::identity::random_hex::<16>());
+            }
         }
         if let Some(own) = control.registry.by_name(&control.name) {
             control.take_number(own.node)?;
@@ -221,6 +226,7 @@ impl Control {
                 self.turn_away(asker, code::FORBIDDEN, "log in first");
             }
             auth::GET_PERMS => self.serve(asker, message, Self::get_perms),
+            auth::REPLACE_KEY => self.serve(asker, message, Self::replace_key),
             _ if admin::serves(action) => self.serve(asker, message, Self::administer),
             tree::ASSIST_REGISTER => self.serve_hub(asker, message, Self::register),
             tree::ASSIST_LOGIN => self.serve_hub(asker, message, Self::login),

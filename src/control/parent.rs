@@ -14,6 +14,7 @@ use crate::identity::random_hex;
 use crate::plane::relay::{Link, Peer};
 use crate::routing::{Claim, Refusal, Standing};
 use crate::wire::auth::{self, Login, Query, Reply, code};
+use crate::wire::binding::Binding;
 use crate::wire::envelope::{self, Envelope, OK};
 use crate::wire::tree::{self, Ancestor, Place, UpLogin};
 use crate::wire::{Frame, Header, Major, NodeId, SubProto, admin, unix_now};
@@ -99,9 +100,9 @@ impl Control {
     }
 
     pub(super) fn place(&self) -> Place {
-        let Place { line, rooted } = self.upward.place.clone();
+        let Place { line, rooted, .. } = self.upward.place.clone();
         let line = [self.as_ancestor()].into_iter().chain(line).collect();
-        Place { line, rooted: rooted || self.is_root() }
+        Place { line, rooted: rooted || self.is_root(), tree: self.registry.tree().into() }
     }
 
     pub(super) fn on_dialled(&mut self, news: News) {
@@ -114,7 +115,9 @@ impl Control {
 
     fn on_parent_joined(&mut self, joined: Joined, reply: Reply, address: &Address) {
         let Joined { transport, node, hub, hub_is_ours, .. } = joined;
-        if node != self.hub()
+        let trees = [self.registry.tree(), &reply.tree];
+        let is_another_tree = !trees.contains(&"") && trees[0] != trees[1];
+        if (node != self.hub() || is_another_tree)
             && let Err(error) = self.take_number(node)
         {
             tracing::error!("{error}");
@@ -126,11 +129,8 @@ impl Control {
         link.start(transport, Standing::LoggedIn);
         self.upward.parent = Some(Parent { link: link.clone(), node: hub, is_ours: hub_is_ours });
         let place = Place { rooted: reply.place.rooted || !hub_is_ours, ..reply.place.clone() };
-        self.learn(Reply {
-            device_id: self.name.clone(),
-            pubkey: self.key.public().encode(),
-            ..reply
-        });
+        let pubkey = if hub_is_ours { reply.pubkey.clone() } else { self.key.public().encode() };
+        self.learn(Reply { device_id: self.name.clone(), pubkey, ..reply });
         self.tree.parent_joined(link);
         self.move_to(place);
     }
@@ -156,6 +156,9 @@ impl Control {
         {
             tracing::warn!("leaving the parent: {error}");
             return parent.link.close("the hubs form a loop");
+        }
+        if self.upward.parent.is_some() {
+            self.registry.set_tree(&place.tree);
         }
         self.upward.place = place;
         if self.upward.place.rooted {
@@ -209,7 +212,8 @@ impl Control {
         if alone {
             // A MyFlowHub hub now takes our link for the new device's, and ignores our queries and
             // announcements until we have logged in again. It runs requests in any order.
-            let login = self.key.login(&self.name, self.tree.routes().hub, "");
+            let login =
+                self.key.bound_login(&self.name, self.tree.routes().hub, "", &Binding::default());
             let payload = envelope::encode(auth::LOGIN, &login);
             held.push_back(Question { payload, wait, alone, then: Box::new(|_, _| ()) });
         }
@@ -292,6 +296,7 @@ impl Control {
             sender_ts: ts,
             sender_nonce: nonce,
             again,
+            tls: device.is_some_and(|device| device.tls),
             ..UpLogin::default()
         };
         if signed {

@@ -34,6 +34,9 @@ impl Control {
             role,
             perms,
             pubkey: device.pubkey,
+            former_keys: device.former_keys,
+            tls: device.tls,
+            tree: self.registry.tree().into(),
             status: "approved".into(),
             ..Reply::ok()
         }

@@ -97,7 +97,7 @@ fn a_named_go_hub_registers_twice_without_a_key_and_gets_routes_for_its_devices(
 
     // The desktop's answer, sent as a Cmd, stays ahead of its DATA.
     let mut desk = Peer::at(&hub);
-    assert_eq!(desk.call("register", &enrolment("desk", &key))["node_id"], 4);
+    assert_eq!(desk.call("register", &enrolment("desk", &DeviceKey::generate()))["node_id"], 4);
     let answer = envelope::encode_after(&[1], "read_resp", &json!({"code": 1}));
     let frames = [(Major::Cmd, answer), (Major::Msg, vec![2; 100_000])];
     for (major, payload) in frames.clone() {

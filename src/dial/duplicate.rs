@@ -8,7 +8,7 @@ use super::{Address, Backoff, Dialer, Exchange, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plane::tls::Trust;
 use crate::wire::NodeId;
-use crate::wire::auth::{self, DUPLICATE, Login};
+use crate::wire::auth::{self, DUPLICATE};
 use crate::wire::envelope::OK;
 
 const ECHO_WAIT: Duration = Duration::from_secs(2);
@@ -36,12 +36,11 @@ impl Dialer {
     /// Enrols nothing.
     fn own_number_answers(&self, address: &Address, trust: Option<&Trust>) -> Result<bool> {
         let mut link = Exchange::connect(address, trust, self.pace_loopback)?;
-        let (lookup, pubkey) = (self.name.clone(), self.key.public().encode());
-        let known = link.call(auth::LOGIN, &Login { lookup, pubkey, ..Login::default() })?;
+        let (known, key) = self.look_up(&mut link, false)?;
         if known.app != auth::APP || known.node_id == NodeId::NONE {
             return Ok(false);
         }
-        let reply = self.log_in(&mut link, known.node_id, &known.challenge, false)?;
+        let reply = self.log_in(&mut link, (known.node_id, &key), &known.challenge, false)?;
         Ok(reply.code == OK && link.echoes(reply.node_id, known.node_id, ECHO_WAIT))
     }
 }

@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Address, connect};
+use super::{Address, Scheme, connect};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plane::Transport;
 use crate::plane::tls::Trust;
 use crate::wire::auth::Reply;
+use crate::wire::binding::Binding;
 use crate::wire::envelope::{self, Envelope, OK};
 use crate::wire::management::{NODE_ECHO, Request};
 use crate::wire::{Frame, HEADER_BYTES, Header, Major, NodeId, SubProto};
@@ -24,6 +25,8 @@ pub struct Exchange {
     pub(super) transport: Transport,
     address: Address,
     msg_id: u32,
+    /// The number of the hub that last answered, and the tree that it named.
+    answered_by: (NodeId, String),
     pub(super) slot: Option<super::stock::Slot>,
 }
 
@@ -43,9 +46,22 @@ impl Exchange {
                 Error::new(kind, format!("cannot join the hub at {address}: {cause}"))
             })?;
         }
-        let link = Self { transport, address: address.clone(), msg_id: 0, slot: None };
+        let link = Self {
+            transport,
+            address: address.clone(),
+            msg_id: 0,
+            answered_by: Default::default(),
+            slot: None,
+        };
         link.transport.set_timeout(REPLY_TIMEOUT).map_err(|cause| link.failure(&cause))?;
         Ok(link)
+    }
+
+    /// What a login on this link is for. A MyFlowHub hub's word on itself is not to be relied on.
+    pub(super) fn binding(&self, hub_is_ours: bool) -> Binding {
+        let (hub, tree) = if hub_is_ours { self.answered_by.clone() } else { Default::default() };
+        let host = Address { scheme: Scheme::Tcp, ..self.address.clone() }.to_string();
+        Binding { tree, hub, host, channel: self.transport.channel_to_hub() }
     }
 
     pub fn call(&mut self, action: &str, data: &impl Serialize) -> Result<Reply> {
@@ -118,7 +134,12 @@ impl Exchange {
             Header::parse(&raw, REPLY_MAX_BYTES).map_err(invalid)?;
             let mut payload = vec![0; header.payload_len as usize];
             self.transport.read_exact(&mut payload)?;
-            return Envelope::parse(&payload).and_then(|reply| reply.data()).map_err(invalid);
+            let reply: Reply =
+                Envelope::parse(&payload).and_then(|it| it.data()).map_err(invalid)?;
+            if header.source != self.answered_by.0 || !reply.tree.is_empty() {
+                self.answered_by = (header.source, reply.tree.clone());
+            }
+            return Ok(reply);
         }
         Err(io::ErrorKind::WouldBlock.into())
     }

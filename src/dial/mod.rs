@@ -6,6 +6,7 @@ mod connect;
 mod duplicate;
 mod exchange;
 mod probe;
+mod rekey;
 mod remembered;
 mod stock;
 
@@ -55,13 +56,24 @@ pub struct Dialer {
     /// Tried in order.
     hubs: Vec<(Address, Option<Trust>)>,
     name: String,
-    key: DeviceKey,
+    /// The key that it had at the start.
+    first_key: DeviceKey,
+    /// Whether to register if the hub does not know the device.
+    enrols: bool,
     state: StateDir,
     number: Number,
     permit: String,
     pace_loopback: bool,
     /// What to ask the hub for.
     heartbeat: Option<Heartbeat>,
+}
+
+/// A link that has just logged in, with the key that the hub knows.
+struct Admitted<'a> {
+    link: Exchange,
+    reply: Reply,
+    key: DeviceKey,
+    address: &'a Address,
 }
 
 /// A hub's check of the place that it is about to join. A node has none.
@@ -84,10 +96,20 @@ impl Dialer {
         }
         let with_trust = |address| trust_for(&address, settings).map(|trust| (address, trust));
         let hubs = addresses.into_iter().map(with_trust).collect::<Result<_>>()?;
-        let (key, pace_loopback) = (state.key(name)?, settings.link.pace_loopback);
+        let (first_key, pace_loopback) = (state.key(name)?, settings.link.pace_loopback);
         let (name, state) = (name.into(), state.clone());
         let (permit, heartbeat) = (String::new(), Some(Heartbeat::wanted(&settings.link)));
-        Ok(Self { hubs, name, key, state, number, permit, pace_loopback, heartbeat })
+        Ok(Self {
+            hubs,
+            name,
+            first_key,
+            enrols: true,
+            state,
+            number,
+            permit,
+            pace_loopback,
+            heartbeat,
+        })
     }
 
     /// Shown only if the device turns out to be new.
@@ -97,29 +119,29 @@ impl Dialer {
 
     /// An error of any kind but `Denied` and `Conflict` may pass, so it is worth trying again.
     pub fn join(&self) -> Result<Joined> {
-        self.first_that_admits(None).map(|(link, reply, _)| Joined::new(link, &reply))
+        self.first_that_admits(None).map(|it| Joined::new(it.link, &it.reply))
     }
 
     pub fn join_as_hub(
         &self,
         vet: &dyn Fn(&Place) -> Result<()>,
     ) -> Result<(Joined, Reply, Address)> {
-        let (link, reply, address) = self.first_that_admits(Some(vet))?;
+        let Admitted { link, reply, address, .. } = self.first_that_admits(Some(vet))?;
         Ok((Joined::new(link, &reply), reply, address.clone()))
     }
 
     /// Logs in, for more auth requests. Nobody minds such a link between them, so it has no
     /// heartbeats.
     pub fn converse(&self) -> Result<Exchange> {
-        Self { heartbeat: None, ..self.clone() }.first_that_admits(None).map(|(link, ..)| link)
+        Self { heartbeat: None, ..self.clone() }.first_that_admits(None).map(|it| it.link)
     }
 
-    fn first_that_admits(&self, vet: Vet) -> Result<(Exchange, Reply, &Address)> {
+    fn first_that_admits(&self, vet: Vet) -> Result<Admitted<'_>> {
         let mut errors = Vec::new();
         for (address, trust) in &self.hubs {
             let link = Exchange::connect(address, trust.as_ref(), self.pace_loopback);
             match link.and_then(|link| self.join_at(link, address, vet)) {
-                Ok((link, reply)) => return Ok((link, reply, address)),
+                Ok(admitted) => return Ok(admitted),
                 Err(error) if error.kind() == ErrorKind::Conflict => return Err(error),
                 Err(error) => errors.push(error),
             }
@@ -132,17 +154,17 @@ impl Dialer {
         Err(Error::new(kind.unwrap_or(ErrorKind::Denied), causes))
     }
 
-    fn join_at(
+    fn join_at<'a>(
         &self,
         mut link: Exchange,
-        address: &Address,
+        address: &'a Address,
         vet: Vet,
-    ) -> Result<(Exchange, Reply)> {
-        let (lookup, pubkey, hub) = (self.name.clone(), self.key.public().encode(), vet.is_some());
-        // The hub remembers the number, so the state folder holds only the key.
-        let known = link.call(auth::LOGIN, &Login { lookup, pubkey, hub, ..Login::default() })?;
+    ) -> Result<Admitted<'a>> {
+        let hub = vet.is_some();
+        let (known, key) = self.look_up(&mut link, hub)?;
         if known.code == code::MALFORMED && known.app != auth::APP {
-            return self.join_stock(link, address);
+            let (link, reply) = self.join_stock(link, address)?;
+            return Ok(Admitted { link, reply, key, address });
         }
         let known =
             if known.code == code::TOO_MANY { self.expect_ok(known, address)? } else { known };
@@ -151,16 +173,36 @@ impl Dialer {
             NodeId::NONE => self.enrol(&mut link, hub, address)?,
             device => device,
         };
-        let reply = self.log_in(&mut link, device, &known.challenge, hub)?;
+        let reply = self.log_in(&mut link, (device, &key), &known.challenge, hub)?;
         link.transport.heartbeat = self.heartbeat.and_then(|own| own.agree(reply.heartbeat_ms));
-        Ok((link, self.expect_ok(reply, address)?))
+        Ok(Admitted { link, reply: self.expect_ok(reply, address)?, key, address })
+    }
+
+    /// The hub remembers the number, so the state folder holds only keys. Gives the one that the
+    /// hub knows, or else the current one.
+    fn look_up(&self, link: &mut Exchange, hub: bool) -> Result<(Reply, DeviceKey)> {
+        let mut ask = |key: DeviceKey| {
+            let (lookup, pubkey) = (self.name.clone(), key.public().encode());
+            Ok((link.call(auth::LOGIN, &Login { lookup, pubkey, hub, ..Login::default() })?, key))
+        };
+        let first = ask(self.key())?;
+        if first.0.node_id != NodeId::NONE || first.0.code != code::REFUSED {
+            return Ok(first);
+        }
+        let ends =
+            |it: &Result<(Reply, _)>| !it.as_ref().is_ok_and(|it| it.0.node_id == NodeId::NONE);
+        self.keyring().others().into_iter().map(ask).find(ends).unwrap_or(Ok(first))
     }
 
     fn enrol(&self, link: &mut Exchange, hub: bool, address: &Address) -> Result<NodeId> {
+        if !self.enrols {
+            let cause = format!("the hub at {address} does not know {} by its key", self.name);
+            return Err(Error::new(ErrorKind::Denied, cause));
+        }
         let request = Register {
             device_id: self.name.clone(),
             display_name: self.name.clone(),
-            pubkey: self.key.public().encode(),
+            pubkey: self.key().public().encode(),
             join_permit: self.permit.clone(),
             enrol_only: true,
             hub,
@@ -176,7 +218,7 @@ impl Dialer {
     fn log_in(
         &self,
         link: &mut Exchange,
-        device: NodeId,
+        (device, key): (NodeId, &DeviceKey),
         challenge: &str,
         hub: bool,
     ) -> Result<Reply> {
@@ -186,7 +228,8 @@ impl Dialer {
                 Number::Own => None,
                 Number::Temporary => device.temporary(u32::from_ne_bytes(random())),
             };
-            let login = self.key.login(&self.name, node.unwrap_or(device), challenge);
+            let login =
+                key.bound_login(&self.name, node.unwrap_or(device), challenge, &link.binding(true));
             let reply = link.call(auth::LOGIN, &Login { hub, heartbeat_ms, ..login })?;
             draws += 1;
             if reply.code != code::TAKEN || draws == TEMPORARY_DRAWS {

@@ -34,10 +34,11 @@ impl Dialer {
             }
         };
         let name = slot.as_ref().map_or(&self.name, |slot| &slot.name);
-        let device = Self { name: name.clone(), ..self.clone() };
+        let device = Self { name: name.clone(), first_key: self.key(), ..self.clone() };
         // Only a login that signs the number can be announced to the hubs above, and only a hub
         // that already knows the device puts its own number in `hub_id`. Hence a second login.
-        let login = self.key.login(name, device.stock_number(&mut link, address)?, "");
+        let number = device.stock_number(&mut link, address)?;
+        let login = device.key().bound_login(name, number, "", &link.binding(false));
         let reply = device.expect_ok(link.call(auth::LOGIN, &login)?, address)?;
         link.slot = slot;
         Ok((link, reply))
@@ -45,7 +46,7 @@ impl Dialer {
 
     /// A login comes first, since a ringhaul root refuses a known device's `register`.
     fn stock_number(&self, link: &mut Exchange, address: &Address) -> Result<NodeId> {
-        let login = self.key.login(&self.name, NodeId::NONE, "");
+        let login = self.key().bound_login(&self.name, NodeId::NONE, "", &link.binding(false));
         match link.call_unless_silent(auth::LOGIN, &login, UNKNOWN_AFTER)? {
             Some(reply) if reply.code == OK => Ok(reply.node_id),
             _ => self.enrol(link, false, address),

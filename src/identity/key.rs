@@ -7,8 +7,10 @@ use p256::ecdsa::{Signature, SigningKey, VerifyingKey};
 use p256::pkcs8::{
     DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, LineEnding,
 };
+use sha2::{Digest, Sha256};
 
 use crate::wire::auth::{ALGORITHM, CHALLENGE_MARK, Login};
+use crate::wire::binding::Binding;
 use crate::wire::{NodeId, unix_now};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,6 +24,12 @@ impl PublicKey {
 
     pub fn encode(&self) -> String {
         BASE64.encode(self.0.to_public_key_der().expect("a valid key encodes"))
+    }
+
+    /// `sha256=` and the digest of the DER, as hex.
+    pub fn fingerprint(&self) -> String {
+        let der = self.0.to_public_key_der().expect("a valid key encodes");
+        format!("sha256={}", hex::encode(Sha256::digest(der)))
     }
 
     pub fn verifies(&self, text: &str, signature: &str) -> bool {
@@ -66,13 +74,29 @@ impl DeviceKey {
     }
 
     /// A fresh login of `device` as `node`, for the link that gave `challenge` if one did.
+    pub fn bound_login(
+        &self,
+        device: &str,
+        node: NodeId,
+        challenge: &str,
+        binding: &Binding,
+    ) -> Login {
+        self.sign_login(device, node, challenge, &binding.encode())
+    }
+
+    /// As older devices, and MyFlowHub's, sign it.
+    #[cfg(test)]
     pub fn login(&self, device: &str, node: NodeId, challenge: &str) -> Login {
+        self.sign_login(device, node, challenge, "")
+    }
+
+    fn sign_login(&self, device: &str, node: NodeId, challenge: &str, binding: &str) -> Login {
         let mark = if challenge.is_empty() { "" } else { CHALLENGE_MARK };
         let mut login = Login {
             device_id: device.into(),
             node_id: node,
             ts: unix_now(),
-            nonce: format!("{}{mark}{challenge}", super::random_hex::<16>()),
+            nonce: format!("{}{binding}{mark}{challenge}", super::random_hex::<16>()),
             alg: ALGORITHM.into(),
             ..Login::default()
         };

@@ -3,6 +3,7 @@
 mod attempts;
 mod folder;
 mod key;
+mod keyring;
 mod registry;
 mod replay;
 mod roles;
@@ -12,8 +13,9 @@ mod waiting;
 pub use attempts::{Attempts, origin};
 pub use folder::folder_id;
 pub use key::{DeviceKey, PublicKey};
+pub use keyring::Keyring;
 pub use registry::{Above, Device, Permit, Registry, Written};
-pub use replay::mark_of;
+pub use replay::{Stale, Use, mark_of};
 pub use roles::{ACT_AS_HUB, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, perms_of};
 pub use state::{LocalHub, StateDir, host_name, read_or_create};
 pub use waiting::{Applicant, WaitingRoom};

@@ -18,6 +18,7 @@ use socket2::{Domain, TcpKeepalive, Type};
 use super::Heartbeat;
 use super::runtime::yield_now;
 use super::tls::{Handshake, Session, Trust};
+use crate::wire::binding::Channel;
 
 /// Finds peers that vanish and send no heartbeat of their own, in about a minute.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
@@ -100,6 +101,23 @@ impl Transport {
             // Under epoll a socket that is ready does not pass through the scheduler.
             yield_now().await;
         }
+    }
+
+    /// As the dialler sees it.
+    pub fn channel_to_hub(&self) -> Channel {
+        self.channel(self.socket.peer_addr())
+    }
+
+    /// As the listener sees it.
+    pub(super) fn channel_to_device(&self) -> Channel {
+        self.channel(self.socket.local_addr())
+    }
+
+    fn channel(&self, hub: io::Result<socket2::SockAddr>) -> Channel {
+        let hub = hub.ok().and_then(|address| address.as_socket());
+        let hub = hub.map(|it| SocketAddr::new(it.ip().to_canonical(), it.port()).to_string());
+        let session = self.tls.as_ref().map(|session| session.exported());
+        Channel { address: hub.unwrap_or_default(), session: session.unwrap_or_default() }
     }
 
     /// Limits each blocking read and write, for the login that precedes [`Socket::attach`].

@@ -34,9 +34,11 @@ macro_rules! keys {
 
 pub(super) const KEYS: &[Key] = keys! { v;
     "auth.default_role", "node" => auth.default_role = role_name(v)?,
+    "auth.hub_addresses", "" => auth.hub_addresses = values::host_ports(v)?,
     "auth.login_window_sec", "300" => auth.login_window = duration(v)?,
     "auth.node_roles", "" => auth.node_roles = node_roles(v)?,
     "auth.register.require_approval", "" => auth.require_approval = Some(flag(v)?),
+    "auth.require_bound_logins", "false" => auth.require_bound_logins = flag(v)?,
     "auth.role_perms", "" => auth.role_perms = role_perms(v)?,
     "auth.stock_hubs", "" => auth.stock_hubs = values::stock_hubs(v)?,
     "broker.buffer_bytes", "512M" => broker.buffer_bytes = bytes(v, MIB..=1 << 50)?,

@@ -86,6 +86,9 @@ pub(crate) struct AuthSettings {
     /// `None`: required unless the hub listens on loopback alone.
     pub require_approval: Option<bool>,
     pub login_window: Duration,
+    /// Each `HOST:PORT` of a proxy or NAT through which devices dial this hub.
+    pub hub_addresses: Vec<String>,
+    pub require_bound_logins: bool,
     /// MyFlowHub hubs that may log in by name alone, from the address given or else from loopback.
     pub stock_hubs: Vec<(String, Option<std::net::IpAddr>)>,
 }

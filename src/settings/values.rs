@@ -95,6 +95,14 @@ pub fn list(text: &str) -> Vec<String> {
     items(text, ',').map(String::from).collect()
 }
 
+pub fn host_ports(text: &str) -> Result<Vec<String>, String> {
+    let check = |item: &str| match item.rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(item.into()),
+        _ => Err(format!("expected HOST:PORT, not {item:?}")),
+    };
+    items(text, ',').map(check).collect()
+}
+
 pub fn is_json(text: &str) -> Result<bool, String> {
     ["text", "json"].contains(&text).then_some(text == "json").ok_or("expected text or json".into())
 }

@@ -12,6 +12,8 @@ pub const LOGIN: &str = "login";
 pub const OFFLINE: &str = "offline";
 pub const GET_PERMS: &str = "get_perms";
 pub const LIST_ROLES: &str = "list_roles";
+/// Ours.
+pub const REPLACE_KEY: &str = "replace_key";
 
 pub const ALGORITHM: &str = "ES256";
 /// The `app` of our hubs, which know look-ups and temporary numbers.
@@ -119,6 +121,30 @@ impl Login {
     }
 }
 
+/// Ours: both keys sign that the device with this number now has `pubkey`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ReplaceKey {
+    pub node_id: NodeId,
+    pub pubkey: String,
+    pub old_sig: String,
+    pub new_sig: String,
+}
+
+impl ReplaceKey {
+    pub fn signed_text(&self, tree: &str) -> String {
+        format!("{REPLACE_KEY}\n{}\n{}\n{tree}", self.node_id, self.pubkey)
+    }
+}
+
+/// Ours: a key that its device has replaced, and its signature of that [`ReplaceKey`].
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FormerKey {
+    pub pubkey: String,
+    pub sig: String,
+}
+
 /// The `data` of the requests about a device, a permit or a waiting registration.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -196,6 +222,18 @@ pub struct Reply {
     /// Ours: the refusal is because another live process has the number.
     #[serde(skip_serializing_if = "is_default")]
     pub duplicate: bool,
+    /// Ours, between hubs: the device is registered now, and must prove its key by logging in.
+    #[serde(skip_serializing_if = "is_default")]
+    pub enrolled: bool,
+    /// Ours: the random name of the tree. Empty where the root, or a hub on the way, is older.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tree: String,
+    /// Ours: the device's keys before `pubkey`, the oldest first.
+    #[serde(skip_serializing_if = "is_default")]
+    pub former_keys: Vec<FormerKey>,
+    /// Ours: the device has logged in over TLS.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tls: bool,
     /// Ours: [`APP`].
     #[serde(skip_serializing_if = "is_default")]
     pub app: String,

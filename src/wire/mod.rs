@@ -2,6 +2,7 @@
 
 pub mod admin;
 pub mod auth;
+pub mod binding;
 pub mod envelope;
 pub mod file;
 mod header;

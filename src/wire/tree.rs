@@ -25,6 +25,9 @@ pub struct Place {
     pub line: Vec<Ancestor>,
     /// The line reaches the hub that admits devices.
     pub rooted: bool,
+    /// As in a login's answer.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tree: String,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -59,6 +62,9 @@ pub struct UpLogin {
     /// Ours: the login is an old one, announced again after a reconnect.
     #[serde(skip_serializing_if = "is_default")]
     pub again: bool,
+    /// Ours: the device has logged in over TLS.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tls: bool,
 }
 
 impl UpLogin {

@@ -12,10 +12,12 @@ use rusqlite::{Connection, ErrorCode, Transaction, params};
 
 use super::{Change, Contents, Device, Permit, Written};
 use crate::error::{Error, Result};
+use crate::identity::Use;
 use crate::wire::NodeId;
 
-const VERSION: u32 = 1;
-const SCHEMA: &str = "
+/// Each turns the format of its index into the next.
+const MIGRATIONS: [&str; 2] = [VERSION_1, VERSION_2];
+const VERSION_1: &str = "
     CREATE TABLE devices (
         node INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, pubkey TEXT NOT NULL,
         role TEXT NOT NULL, revoked INTEGER NOT NULL, above TEXT
@@ -27,6 +29,14 @@ const SCHEMA: &str = "
     CREATE TABLE logins (
         signed_at INTEGER, digest INTEGER, PRIMARY KEY (signed_at, digest)
     ) STRICT, WITHOUT ROWID;
+";
+const VERSION_2: &str = "
+    ALTER TABLE devices ADD COLUMN tls INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE devices ADD COLUMN former_keys TEXT NOT NULL DEFAULT '[]';
+    ALTER TABLE logins ADD COLUMN device INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE logins ADD COLUMN home INTEGER NOT NULL DEFAULT 0;
+    CREATE TABLE tree (id TEXT NOT NULL, highest INTEGER NOT NULL) STRICT;
+    INSERT INTO tree SELECT '', coalesce(max(node), 1) FROM devices;
 ";
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
@@ -59,10 +69,12 @@ impl Database {
         )?;
         let setup =
             connection.transaction_with_behavior(rusqlite::TransactionBehavior::Exclusive)?;
-        match setup.pragma_query_value(None, "user_version", |row| row.get(0))? {
-            0 => setup.execute_batch(&format!("{SCHEMA} PRAGMA user_version = {VERSION};"))?,
-            VERSION => {}
-            newer => return Err(format!("its format {newer} needs a newer ringhaul").into()),
+        let version: u32 = setup.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        let newer = || format!("its format {version} needs a newer ringhaul");
+        for (sql, next) in
+            MIGRATIONS.get(version as usize..).ok_or_else(newer)?.iter().zip(version + 1..)
+        {
+            setup.execute_batch(&format!("{sql} PRAGMA user_version = {next};"))?;
         }
         load(&setup, contents)?;
         setup.commit()?;
@@ -107,31 +119,62 @@ fn load(file: &Transaction, contents: &mut Contents) -> rusqlite::Result<()> {
         let mut query = file.prepare(sql)?;
         query.query_map([], read)?.try_for_each(|change| change.map(|it| contents.apply(it)))
     };
-    each("SELECT node, name, pubkey, role, revoked, above FROM devices", |row| {
-        let (node, name, pubkey, role, revoked, above): (_, _, _, _, _, Option<String>) =
-            row.try_into()?;
-        let above = above.map(|json| serde_json::from_str(&json)).transpose();
-        let above = above.map_err(|cause| FromSqlError::Other(cause.into()))?;
-        Ok(Change::Device(Device { node: NodeId(node), name, pubkey, role, revoked, above }))
+    each("SELECT id, highest FROM tree", |row| {
+        Ok(Change::Tree { id: row.get(0)?, highest: NodeId(row.get(1)?) })
     })?;
+    each(
+        "SELECT node, name, pubkey, role, revoked, above, tls, former_keys FROM devices",
+        |row| {
+            let (node, name, pubkey, role, revoked, above, tls, former_keys): (
+                _,
+                _,
+                _,
+                _,
+                _,
+                Option<_>,
+                _,
+                _,
+            ) = row.try_into()?;
+            let (above, former_keys) = (above.map(from_json).transpose()?, from_json(former_keys)?);
+            let node = NodeId(node);
+            Ok(Change::Device(Device {
+                node,
+                name,
+                pubkey,
+                role,
+                revoked,
+                above,
+                tls,
+                former_keys,
+            }))
+        },
+    )?;
     each("SELECT digest, name, role, expires_at, issuer FROM permits", |row| {
         let (digest, name, role, expires_at, issuer) = row.try_into()?;
         Ok(Change::Permit(Permit { digest, name, role, expires_at, issuer: NodeId(issuer) }))
     })?;
-    each("SELECT signed_at, digest FROM logins", |row| {
-        let (signed_at, digest): (i64, i64) = row.try_into()?;
-        Ok(Change::Login { mark: (signed_at, digest as u64), forget_before: 0 })
+    each("SELECT signed_at, digest, device, home FROM logins", |row| {
+        let (signed_at, digest, device, home): (_, i64, _, _) = row.try_into()?;
+        let login =
+            Use { device: NodeId(device), mark: (signed_at, digest as u64), home: NodeId(home) };
+        Ok(Change::Login { login, forget_before: 0 })
     })
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(json: String) -> Result<T, FromSqlError> {
+    serde_json::from_str(&json).map_err(|cause| FromSqlError::Other(cause.into()))
 }
 
 fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
     let run =
         |sql, values: &[&dyn rusqlite::ToSql]| file.prepare_cached(sql)?.execute(values).map(drop);
     match change {
-        Change::Device(Device { node, name, pubkey, role, revoked, above }) => {
+        Change::Device(Device { node, name, pubkey, role, revoked, above, tls, former_keys }) => {
+            let former_keys = serde_json::json!(former_keys).to_string();
             let above = above.as_ref().map(|above| serde_json::json!(above).to_string());
-            let values = params![node.0, name, pubkey, role, revoked, above];
-            run("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?)", values)
+            let values = params![node.0, name, pubkey, role, revoked, above, tls, former_keys];
+            run("UPDATE tree SET highest = ?1 WHERE highest < ?1", params![node.0])?;
+            run("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
         }
         Change::Forget(node) => run("DELETE FROM devices WHERE node = ?", params![node.0]),
         Change::Permit(Permit { digest, name, role, expires_at, issuer }) => {
@@ -139,9 +182,15 @@ fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
             run("REPLACE INTO permits VALUES (?, ?, ?, ?, ?)", values)
         }
         Change::Spend(digest) => run("DELETE FROM permits WHERE digest = ?", params![digest]),
-        Change::Login { mark: (signed_at, digest), forget_before } => {
+        Change::Tree { id, highest } => {
+            run("UPDATE tree SET id = ?, highest = ?", params![id, highest.0])
+        }
+        Change::Login { login: Use { device, mark: (signed_at, digest), home }, forget_before } => {
             run("DELETE FROM logins WHERE signed_at < ?", params![forget_before])?;
-            run("REPLACE INTO logins VALUES (?, ?)", params![signed_at, *digest as i64])
+            run(
+                "REPLACE INTO logins VALUES (?, ?, ?, ?)",
+                params![signed_at, *digest as i64, device.0, home.0],
+            )
         }
     }
 }

@@ -14,9 +14,10 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::Grant;
-use super::replay::{Mark, SeenLogins, Stale};
+use super::replay::{SeenLogins, Stale, Use};
 use crate::error::Result;
 use crate::wire::NodeId;
+use crate::wire::auth::FormerKey;
 use database::Database;
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -31,6 +32,17 @@ pub struct Device {
     pub revoked: bool,
     /// Set on a hub that has a parent.
     pub above: Option<Above>,
+    /// It has logged in over TLS, somewhere in the tree.
+    pub tls: bool,
+    /// The oldest first.
+    pub former_keys: Vec<FormerKey>,
+}
+
+impl Device {
+    /// Whether `pubkey` is its key, or one that it has replaced.
+    pub fn has_had(&self, pubkey: &str) -> bool {
+        self.pubkey == pubkey || self.former_keys.iter().any(|former| former.pubkey == pubkey)
+    }
 }
 
 /// What the parent last said that a device may do.
@@ -61,7 +73,8 @@ enum Change {
     Forget(NodeId),
     Permit(Permit),
     Spend(String),
-    Login { mark: Mark, forget_before: i64 },
+    Login { login: Use, forget_before: i64 },
+    Tree { id: String, highest: NodeId },
 }
 
 /// What the writer reports: the last revision that it tried, and how that went.
@@ -72,6 +85,7 @@ struct Contents {
     devices: BTreeMap<NodeId, Device>,
     numbers: HashMap<String, NodeId>,
     highest: NodeId,
+    tree: String,
     permits: BTreeMap<String, Permit>,
     logins: SeenLogins,
 }
@@ -90,7 +104,10 @@ impl Contents {
             Change::Forget(node) => self.forget(node),
             Change::Permit(permit) => drop(self.permits.insert(permit.digest.clone(), permit)),
             Change::Spend(digest) => drop(self.permits.remove(&digest)),
-            Change::Login { mark, .. } => self.logins.restore(mark),
+            Change::Login { login, .. } => self.logins.restore(login),
+            Change::Tree { id, highest } => {
+                (self.tree, self.highest) = (id, self.highest.max(highest))
+            }
         }
     }
 
@@ -103,7 +120,7 @@ pub struct Registry {
     contents: Contents,
     revision: u64,
     stored: u64,
-    /// The revision that first holds each device whose record is not stored yet.
+    /// The revision that first holds each device whose record, or new key, is not stored yet.
     unstored: BTreeMap<NodeId, u64>,
     fault: Option<String>,
     changes: Option<Sender<(u64, Change)>>,
@@ -132,6 +149,17 @@ impl Registry {
         Ok((registry, written))
     }
 
+    /// The random name of the tree that these records belong to, or empty.
+    pub fn tree(&self) -> &str {
+        &self.contents.tree
+    }
+
+    pub fn set_tree(&mut self, id: &str) {
+        if self.tree() != id {
+            self.change(Change::Tree { id: id.into(), highest: self.contents.highest });
+        }
+    }
+
     pub fn by_name(&self, name: &str) -> Option<&Device> {
         self.by_node(*self.contents.numbers.get(name)?)
     }
@@ -150,7 +178,8 @@ impl Registry {
     }
 
     pub fn put(&mut self, device: Device) {
-        let (node, new) = (device.node, self.by_node(device.node).is_none());
+        let node = device.node;
+        let new = self.by_node(node).is_none_or(|old| old.former_keys != device.former_keys);
         self.change(Change::Device(device));
         if new {
             self.unstored.insert(node, self.revision);
@@ -178,12 +207,18 @@ impl Registry {
         self.change(Change::Spend(digest));
     }
 
-    /// Remembers a login, across restarts too, or refuses it.
-    pub fn admit_login(&mut self, mark: Mark, now: i64, window_secs: u64) -> Result<(), Stale> {
-        self.contents.logins.admit(mark, now, window_secs)?;
-        if self.fault.is_none() {
+    /// Remembers a login, or refuses it. With `durable` it is remembered across restarts too.
+    pub fn admit_login(
+        &mut self,
+        login: Use,
+        durable: bool,
+        now: i64,
+        window_secs: u64,
+    ) -> Result<(), Stale> {
+        self.contents.logins.admit(login, now, window_secs)?;
+        if durable && self.fault.is_none() {
             let forget_before = now.saturating_sub_unsigned(window_secs);
-            self.change(Change::Login { mark, forget_before });
+            self.change(Change::Login { login, forget_before });
         }
         Ok(())
     }
@@ -233,13 +268,16 @@ impl Drop for Registry {
 mod tests {
     use super::*;
 
-    #[test]
-    fn the_version_1_fixture_opens() {
+    fn open(fixture: &str) -> (tempfile::TempDir, Registry) {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("registry.db");
-        let fixture = include_str!("../../../tests/fixtures/registry-v1.sql");
         rusqlite::Connection::open(&path).unwrap().execute_batch(fixture).unwrap();
-        let (mut registry, _written) = Registry::open(&path).unwrap();
+        (folder, Registry::open(&path).unwrap().0)
+    }
+
+    #[test]
+    fn the_version_1_fixture_opens() {
+        let (_folder, mut registry) = open(include_str!("../../../tests/fixtures/registry-v1.sql"));
         assert_eq!(
             registry.by_name("laptop").map(|it| (it.node, &*it.role)),
             Some((NodeId(2), "admin"))
@@ -254,6 +292,20 @@ mod tests {
             registry.permit("00ff").map(|it| (&*it.name, it.expires_at)),
             Some(("nas", 2000))
         );
-        assert_eq!(registry.admit_login((1000, u64::MAX), 1000, 300), Err(Stale::Replayed));
+        let login = Use { device: NodeId(2), mark: (1000, u64::MAX), home: NodeId::ROOT };
+        assert_eq!(
+            registry.admit_login(login, true, 1000, 300),
+            Err(Stale::Replayed(NodeId::NONE))
+        );
+    }
+
+    #[test]
+    fn the_version_2_fixture_opens() {
+        let (_folder, mut registry) = open(include_str!("../../../tests/fixtures/registry-v2.sql"));
+        let laptop = registry.by_name("laptop").unwrap();
+        assert!(laptop.tls && laptop.has_had("an older key") && laptop.pubkey == "a key");
+        assert_eq!((registry.tree(), registry.next_number()), ("0123abcd", Some(NodeId(10))));
+        let login = Use { device: NodeId(2), mark: (1000, u64::MAX), home: NodeId::ROOT };
+        assert_eq!(registry.admit_login(login, true, 1000, 300), Err(Stale::Replayed(NodeId(3))));
     }
 }

@@ -38,6 +38,7 @@ use super::{Heartbeat, Transport};
 use crate::error::{Error, Result};
 use crate::routing::{Route, Standing};
 use crate::settings::{LimitSettings, Settings};
+use crate::wire::binding::Channel;
 use crate::wire::{Frame, NodeId};
 use handshake::Handshakes;
 use parcel::Parcel;
@@ -162,7 +163,7 @@ impl Relay {
             self.0.refused[limit as usize].fetch_add(1, Relaxed);
         }
         let Ok(excess) = verdict else { return };
-        let link = self.new_link(Some(peer));
+        let link = self.new_link(Some((peer, transport.channel_to_device())));
         excess.into_iter().for_each(|limit| link.set_unwelcome(limit));
         link.start(transport, Standing::Stranger);
     }
@@ -183,10 +184,17 @@ impl Relay {
     }
 
     /// Makes a link for a socket that [`Link::start`] will hand over. Cores take turns.
-    pub fn new_link(&self, peer: Option<SocketAddr>) -> Link {
+    pub fn new_link(&self, accepted: Option<(SocketAddr, Channel)>) -> Link {
+        let (peer, channel) = accepted.unzip();
         let id = self.0.links_opened.fetch_add(1, Relaxed);
         let core = (id % self.0.cores.len() as u64) as usize;
-        Link::new(id, core, self.0.cores[core].clone(), peer, self.0.limits.clone())
+        Link::new(
+            id,
+            core,
+            self.0.cores[core].clone(),
+            (peer, channel.unwrap_or_default()),
+            self.0.limits.clone(),
+        )
     }
 
     /// Each core applies a change before it routes any byte that arrives after this call. So a

@@ -25,6 +25,7 @@ use crate::pace::Allowance;
 use crate::plane::mailbox::Sender;
 use crate::threads::lock;
 use crate::wire::NodeId;
+use crate::wire::binding::Channel;
 
 const EXCESS_ALLOWANCE_BYTES: usize = 64 << 10;
 /// The most that waits for one destination on borrowed bytes: more than a consumer ever grants.
@@ -67,6 +68,7 @@ struct Port {
     core: usize,
     mailbox: Sender<Mail>,
     peer: Option<SocketAddr>,
+    channel: Channel,
     closed: AtomicBool,
     kind: AtomicU8,
     limits: Arc<Limits>,
@@ -89,7 +91,7 @@ impl Link {
         id: u64,
         core: usize,
         mailbox: Sender<Mail>,
-        peer: Option<SocketAddr>,
+        (peer, channel): (Option<SocketAddr>, Channel),
         limits: Arc<Limits>,
     ) -> Self {
         Self(Arc::new(Port {
@@ -97,6 +99,7 @@ impl Link {
             core,
             mailbox,
             peer,
+            channel,
             closed: AtomicBool::new(false),
             kind: AtomicU8::new(Peer::Plain as u8),
             limits,
@@ -118,6 +121,11 @@ impl Link {
     /// `None` within this process, and for the link to the parent.
     pub fn peer(&self) -> Option<SocketAddr> {
         self.0.peer
+    }
+
+    /// What a login that is meant for this link names.
+    pub fn channel(&self) -> &Channel {
+        &self.0.channel
     }
 
     /// While this is false, a `Closed` event is still to come.
@@ -338,7 +346,9 @@ impl Link {
             reserve: reserve.into(),
             census: Mutex::default(),
         });
-        std::array::from_fn(|id| Self::new(id as u64, 0, mailbox.clone(), None, limits.clone()))
+        std::array::from_fn(|id| {
+            Self::new(id as u64, 0, mailbox.clone(), Default::default(), limits.clone())
+        })
     }
 }
 

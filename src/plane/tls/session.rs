@@ -48,6 +48,13 @@ impl Session {
         Box::new(Self { connection, surplus: BytesMut::new(), failure: None, withheld: false })
     }
 
+    /// The same at both ends of this session, and at no end of another (RFC 5705).
+    pub fn exported(&self) -> String {
+        let value =
+            self.connection.export_keying_material([0; 32], b"EXPORTER-ringhaul-login", None);
+        hex::encode(value.expect("the handshake is over"))
+    }
+
     pub fn handshake(&self) -> Handshake {
         match (self.connection.wants_write(), self.connection.is_handshaking()) {
             (true, _) => Handshake::Write,
