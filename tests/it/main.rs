@@ -34,3 +34,4 @@ mod starting;
 mod tls;
 mod tree;
 mod typing;
+mod wire;

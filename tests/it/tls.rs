@@ -10,17 +10,17 @@ use ringhaul::{Hub, Node, Settings};
 use crate::proxy::{Proxy, Way};
 use crate::rig::{Daemon, Ran, Rig, content};
 
-const TLS: [&str; 2] = ["--listen", "tls://127.0.0.1:0"];
-const PLAIN: [&str; 2] = ["--listen", "127.0.0.1:0"];
-const OWN_CERTIFICATE: [&str; 4] =
+pub const TLS: [&str; 2] = ["--listen", "tls://127.0.0.1:0"];
+pub const PLAIN: [&str; 2] = ["--listen", "127.0.0.1:0"];
+pub const OWN_CERTIFICATE: [&str; 4] =
     ["--set", "tls.cert_file=cert.pem", "--set", "tls.key_file=key.pem"];
 
-fn host_and_port(hub: &Daemon) -> &str {
+pub fn host_and_port(hub: &Daemon) -> &str {
     hub.address().split('/').nth(2).unwrap()
 }
 
 /// Writes `ca.pem` for a new authority, and `cert.pem` and `key.pem` for `localhost`.
-fn certify(rig: &Rig) {
+pub fn certify(rig: &Rig) {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(rcgen::DnType::CommonName, "test authority");

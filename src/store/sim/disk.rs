@@ -127,9 +127,9 @@ impl Disk {
             (Mishap::Error, Call::Sync(file) | Call::Close(file)) => {
                 self.unsynced_data.remove(&inode(file)).into_iter().for_each(lose);
             }
-            (Mishap::Moved, _) => {
+            (Mishap::Moved, _) if self.movable.exists() => {
                 let aside = tempfile::tempdir_in(self.movable.parent().unwrap()).unwrap().keep();
-                let _ = std::fs::rename(&self.movable, aside);
+                std::fs::rename(&self.movable, aside).unwrap();
             }
             _ => {}
         }

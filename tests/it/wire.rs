@@ -1,0 +1,74 @@
+//! A device that speaks the protocol by hand, as MyFlowHub's and older ringhaul ones do.
+
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::time::{Duration, UNIX_EPOCH};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use p256::ecdsa::signature::Signer;
+use p256::ecdsa::{Signature, SigningKey};
+use p256::pkcs8::EncodePublicKey;
+use serde_json::{Value, json};
+
+pub struct Key(SigningKey);
+
+impl Key {
+    pub fn new(seed: u8) -> Self {
+        Self(SigningKey::from_slice(&[seed; 32]).unwrap())
+    }
+
+    pub fn public(&self) -> String {
+        BASE64.encode(self.0.verifying_key().to_public_key_der().unwrap())
+    }
+
+    /// One that names no hub, and quotes no challenge.
+    pub fn login(&self, name: &str, node: &Value) -> Value {
+        let (ts, nonce) = (UNIX_EPOCH.elapsed().unwrap().as_secs(), fastrand::u64(..).to_string());
+        let sig: Signature =
+            self.0.sign(format!("login\n{name}\n{node}\n{ts}\n{nonce}").as_bytes());
+        let sig = BASE64.encode(sig.to_der());
+        json!({"device_id": name, "node_id": node, "ts": ts, "nonce": nonce, "sig": sig, "alg": "ES256"})
+    }
+}
+
+pub fn connect(address: &str) -> TcpStream {
+    let link = TcpStream::connect(address).unwrap();
+    link.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    link
+}
+
+/// Its header and its payload.
+pub fn read_frame(link: &mut impl Read) -> io::Result<Vec<u8>> {
+    let mut frame = vec![0; 32];
+    link.read_exact(&mut frame)?;
+    frame.resize(32 + u32::from_be_bytes(frame[28..].try_into().unwrap()) as usize, 0);
+    link.read_exact(&mut frame[32..]).map(|()| frame)
+}
+
+pub fn data_of(frame: &[u8]) -> Value {
+    serde_json::from_slice::<Value>(&frame[32..]).unwrap()["data"].take()
+}
+
+/// `header` with another payload.
+pub fn frame_of(header: &[u8], action: &str, data: &Value) -> Vec<u8> {
+    let payload = json!({"action": action, "data": data}).to_string();
+    [&header[..28], &(payload.len() as u32).to_be_bytes(), payload.as_bytes()].concat()
+}
+
+/// An auth request, and the `data` of its answer.
+pub fn call(link: &mut (impl Read + Write), action: &str, data: &Value) -> Value {
+    let mut header = [0; 32];
+    header[..5].copy_from_slice(&[0x4d, 0x48, 2, 32, 2 * 4 + 3]);
+    link.write_all(&frame_of(&header, action, data)).unwrap();
+    loop {
+        let frame = read_frame(link).unwrap();
+        if String::from_utf8_lossy(&frame).contains(&format!("{action}_resp")) {
+            return data_of(&frame);
+        }
+    }
+}
+
+pub fn is_logged_in(link: &mut (impl Read + Write)) -> bool {
+    call(link, "list_roles", &json!({}))["code"] == 1
+}
