@@ -1,5 +1,6 @@
 //! `ringhaul admin`
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
@@ -7,14 +8,14 @@ use serde_json::json;
 
 use super::client::Client;
 use super::output::{Output, quoted};
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, backup};
 use crate::dial::{Dialer, Exchange, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{ACT_AS_HUB, HUB_ROLE, StateDir};
 use crate::wire::admin::{self, Item};
 use crate::wire::auth::{Query, Reply};
 use crate::wire::envelope::OK;
-use crate::wire::{printable, unix_now};
+use crate::wire::{NodeId, printable, unix_now};
 
 #[derive(Args)]
 #[command(after_help = "On the hub's machine this uses the hub's own key, and needs no flags. \
@@ -57,9 +58,46 @@ enum Task {
     /// List the devices that have joined
     Devices,
     /// Give a device another role
-    Role { device: String, role: String },
+    Role {
+        #[command(flatten)]
+        device: Subject,
+        role: String,
+    },
     /// Cut a device off, throughout the tree, until it gets a new permit
-    Revoke { device: String },
+    Revoke {
+        #[command(flatten)]
+        device: Subject,
+    },
+    /// Copy the root's registry and keys into one file, whether or not it is running
+    Backup {
+        /// Where to write it, or - for stdout
+        file: PathBuf,
+    },
+    /// Bring a stopped root back to a backup, without reusing numbers or permits
+    Restore {
+        /// The backup, or - for stdin
+        file: PathBuf,
+    },
+}
+
+#[derive(Args)]
+struct Subject {
+    /// The device's name or number
+    device: String,
+    /// DEVICE is a number, even if another device has that as its name
+    #[arg(long)]
+    number: bool,
+}
+
+impl Subject {
+    fn query(self) -> Result<Query, Failure> {
+        let Self { device, number } = self;
+        if !number {
+            return Ok(Query { device_id: device, ..Query::default() });
+        }
+        let malformed = |_| Failure::Usage(format!("{device:?} is no number: leave out --number"));
+        Ok(Query { node_id: NodeId(device.parse().map_err(malformed)?), ..Query::default() })
+    }
 }
 
 struct Admin {
@@ -70,51 +108,67 @@ struct Admin {
 }
 
 pub fn run(args: AdminArgs) -> Outcome {
-    let mut admin = Admin::connect(&args.client)?;
+    let connect = || Admin::connect(&args.client);
     let role = |role: Option<String>| Query { role: role.unwrap_or_default(), ..Query::default() };
     Ok(match args.task {
         Task::Permit { device, role: given, expires } => {
             let expires_at = unix_now() + expires.as_secs().max(1) as i64;
-            admin.permit(&Query {
+            connect()?.permit(&Query {
                 device_id: device.unwrap_or_default(),
                 expires_at,
                 ..role(given)
             })
         }
         Task::Permits => {
-            admin.list(admin::LIST_PERMITS, ["ID", "FOR", "ROLE", "EXPIRES IN"], |it| {
+            connect()?.list(admin::LIST_PERMITS, ["ID", "FOR", "ROLE", "EXPIRES IN"], |it| {
                 let name = if it.device_id.is_empty() { "(any)".into() } else { it.device_id };
                 [it.permit_id, name, it.role, time_until(it.expires_at)]
             })
         }
         Task::Pending => {
-            admin.list(admin::LIST_PENDING, ["ID", "NAME", "FROM", "ASKS FOR"], |it| {
+            connect()?.list(admin::LIST_PENDING, ["ID", "NAME", "FROM", "ASKS FOR"], |it| {
                 [it.request_id, it.device_id, it.from, it.role]
             })
         }
         Task::Devices => {
-            admin.list(admin::LIST_DEVICES, ["NODE", "NAME", "ROLE", "STATUS"], |it| {
-                [it.node_id.to_string(), it.device_id, it.role, it.status]
+            connect()?.list(admin::LIST_DEVICES, ["NODE", "NAME", "ROLE", "STATUS", "KEY"], |it| {
+                [it.node_id.to_string(), it.device_id, it.role, it.status, it.fingerprint]
             })
         }
-        Task::RevokePermit { permit } => {
-            admin.change(admin::REVOKE_PERMIT, &Query { permit, ..role(None) }, "permit revoked")
-        }
-        Task::Approve { request, role: given } => {
-            admin.change(admin::APPROVE, &Query { request_id: request, ..role(given) }, "approved")
-        }
-        Task::Reject { request } => {
-            admin.change(admin::REJECT, &Query { request_id: request, ..role(None) }, "rejected")
-        }
-        Task::Role { device, role: given } => admin.change(
-            admin::SET_ROLE,
-            &Query { device_id: device, ..role(Some(given)) },
-            "changed",
+        Task::RevokePermit { permit } => connect()?.change(
+            admin::REVOKE_PERMIT,
+            &Query { permit, ..role(None) },
+            "permit revoked",
         ),
-        Task::Revoke { device } => {
-            admin.change(admin::REVOKE, &Query { device_id: device, ..role(None) }, "revoked")
+        Task::Approve { request, role: given } => connect()?.change(
+            admin::APPROVE,
+            &Query { request_id: request, ..role(given) },
+            "approved",
+        ),
+        Task::Reject { request } => connect()?.change(
+            admin::REJECT,
+            &Query { request_id: request, ..role(None) },
+            "rejected",
+        ),
+        Task::Role { device, role } => {
+            let query = Query { role, ..device.query()? };
+            connect()?.change(admin::SET_ROLE, &query, "changed")
         }
+        Task::Revoke { device } => {
+            let query = device.query()?;
+            connect()?.change(admin::REVOKE, &query, "revoked")
+        }
+        Task::Backup { file } => return backup::back_up(&args.client, &file),
+        Task::Restore { file } => return backup::restore(&args.client, &file),
     }?)
+}
+
+pub(super) fn accepted(reply: Reply) -> Result<Reply> {
+    if [OK, admin::UNSAVED].contains(&reply.code) {
+        return Ok(reply);
+    }
+    let refusal = format!("the hub refused: {} (code {})", reply.msg, reply.code);
+    Err(Error::new(ErrorKind::Denied, refusal))
 }
 
 fn time_until(moment: i64) -> String {
@@ -154,9 +208,7 @@ impl Admin {
     }
 
     fn call(&mut self, action: &str, query: &Query) -> Result<Reply> {
-        let reply = self.link.call(action, query)?;
-        let refusal = || format!("the hub refused: {} (code {})", reply.msg, reply.code);
-        if reply.code == OK { Ok(reply) } else { Err(Error::new(ErrorKind::Denied, refusal())) }
+        accepted(self.link.call(action, query)?)
     }
 
     fn permit(&mut self, query: &Query) -> Result<()> {
@@ -185,19 +237,24 @@ impl Admin {
     }
 
     fn change(&mut self, action: &str, query: &Query, done: &str) -> Result<()> {
-        let Reply { device_id, role, .. } = self.call(action, query)?;
+        let Reply { device_id, role, code, msg, .. } = self.call(action, query)?;
         let name = if device_id.is_empty() { "any device" } else { &device_id };
         let with = if role.is_empty() { String::new() } else { format!(", with the role {role}") };
         let text = format!("{name}: {done}{with}");
-        self.output.report(json!({ "device": device_id, "role": role }), printable(&text));
+        let saved = code == OK;
+        let json = json!({ "device": device_id, "role": role, "saved": saved });
+        self.output.report(json, printable(&text));
+        if !saved {
+            super::output::error(&msg);
+        }
         Ok(())
     }
 
-    fn list(
+    fn list<const N: usize>(
         &mut self,
         action: &str,
-        titles: [&str; 4],
-        row: fn(Item) -> [String; 4],
+        titles: [&str; N],
+        row: fn(Item) -> [String; N],
     ) -> Result<()> {
         let mut items = Vec::new();
         loop {

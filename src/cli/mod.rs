@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 mod args;
+mod backup;
 mod bench;
 mod broker;
 mod browse;

@@ -177,7 +177,8 @@ impl Control {
 
     fn register_here(&mut self, asker: Asker, request: Register, admission: Admission) {
         let Admission { role, needs_login } = admission;
-        let Some(node) = self.registry.next_number() else {
+        let open = request.open && request.local && request.join_permit.trim().is_empty();
+        let Some(node) = self.next_number(open) else {
             return self.refuse(asker, code::INTERNAL, "every node number has been given out");
         };
         let (name, pubkey) = (request.device_id.clone(), request.pubkey.clone());

@@ -21,6 +21,8 @@ type Handler<T> = fn(&mut Control, Asker, T);
 pub(super) struct Asker {
     pub link: Link,
     pub action: String,
+    /// The answer if the disk fails, for a change that holds all the same.
+    pub if_unstored: Option<Box<Reply>>,
     header: Header,
     /// While this is held, the link forwards nothing.
     _receipt: Option<Receipt>,
@@ -32,7 +34,7 @@ impl Control {
         let link = receipt.link().clone();
         // One device's login must not hold up all the others behind its hub.
         let _receipt = (!self.child_hubs.contains_key(&link)).then_some(receipt);
-        let asker = Asker { link, action: action.into(), header, _receipt };
+        let asker = Asker { link, action: action.into(), if_unstored: None, header, _receipt };
         let attempt =
             [LOGIN, REGISTER].contains(&action) || self.tree.end_of(&asker.link).is_none();
         if let Some(limit) = asker.link.unwelcome() {
@@ -112,9 +114,10 @@ impl Control {
         if let Some(fault) = self.registry.fault().filter(|_| was_sound) {
             tracing::error!("cannot write the registry, so no new device can join: {fault}");
         }
-        for (revision, asker, then) in std::mem::take(&mut self.after_store) {
+        for (revision, mut asker, then) in std::mem::take(&mut self.after_store) {
             if self.registry.fault().is_some() {
-                self.answer(asker, &unstored());
+                let reply = asker.if_unstored.take().map_or_else(unstored, |reply| *reply);
+                self.answer(asker, &reply);
             } else {
                 self.when_stored(revision, asker, then);
             }

@@ -19,6 +19,7 @@ mod management;
 mod oversight;
 mod own_node;
 mod parent;
+mod permits;
 mod presence;
 mod rations;
 mod rekey;
@@ -143,6 +144,7 @@ impl Control {
         if let Some(own) = control.registry.by_name(&control.name) {
             control.take_number(own.node)?;
         }
+        control.void_unauthorised_permits();
         Ok(control)
     }
 

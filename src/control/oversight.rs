@@ -72,7 +72,12 @@ impl Control {
         for ((node, _), _) in grants(self).into_iter().zip(before).filter(|(now, then)| now != then)
         {
             self.spread_change(node);
+            let is_unsigned = self.tree.get(node).is_some_and(|claim| claim.proof.is_none());
+            if is_unsigned && self.role_by_key(node).is_some() {
+                self.tree.expel(node);
+            }
         }
+        self.void_unauthorised_permits();
     }
 
     pub(super) fn name_of(&self, node: NodeId) -> &str {

@@ -8,9 +8,8 @@ use crate::wire::auth::{Query, Reply, code};
 impl Control {
     /// A number that no known device has may do nothing.
     pub(super) fn grant(&self, node: NodeId) -> Grant {
-        let auth = &self.settings.auth;
-        let given_here =
-            |it: &Device| !it.role.is_empty() || auth.node_roles.contains_key(&it.node);
+        let configured = self.configured_role(node.device());
+        let given_here = |it: &Device| !it.role.is_empty() || configured.is_some();
         match self.registry.by_node(node.device()) {
             None | Some(Device { revoked: true, .. }) => Grant::default(),
             Some(own) if own.node == self.hub() && self.is_authority() => Grant::of_owner(),
@@ -19,8 +18,38 @@ impl Control {
             {
                 above.grant.clone()
             }
-            Some(device) => Grant::of(auth, device.node, &device.role),
+            Some(device) => Grant::of(&self.settings.auth, configured.unwrap_or(&device.role)),
         }
+    }
+
+    /// The role that `auth.node_roles` gives a device. An entry for its key wins.
+    pub(super) fn configured_role(&self, node: NodeId) -> Option<&str> {
+        let by_number = || self.settings.auth.node_roles.by_number.get(&node).map(String::as_str);
+        self.role_by_key(node).or_else(by_number)
+    }
+
+    /// Such a device must sign its login: anyone can register with a public key.
+    pub(super) fn role_by_key(&self, node: NodeId) -> Option<&str> {
+        let mut entries = self.settings.auth.node_roles.by_key.iter();
+        entries
+            .rfind(|(key, _)| self.registry.holder_of(key) == Some(node))
+            .map(|(_, role)| &**role)
+    }
+
+    /// The number for a new device. One that `auth.node_roles` names may have been another's
+    /// before the registry was lost, so only a new tree gives it out, to a device that registers
+    /// `open`ly: on loopback, with no permit.
+    pub(super) fn next_number(&mut self, open: bool) -> Option<NodeId> {
+        let mut node = self.registry.next_number()?;
+        let is_setup = open && self.registry.is_new();
+        while !is_setup && self.settings.auth.node_roles.by_number.contains_key(&node) {
+            tracing::warn!(
+                "skipped the number {node}, which auth.node_roles names but no device has; name \
+                 the device by its key there, as `ringhaul admin devices` shows it"
+            );
+            node = NodeId(node.0 + 1);
+        }
+        (node <= NodeId::LAST_DEVICE).then_some(node)
     }
 
     /// The successful reply that describes a device.

@@ -139,3 +139,23 @@ fn beneath_a_go_hub_it_logs_in_again_after_each_registration_and_withdraws_nothi
         assert_eq!(pc.read("login_resp").1["code"], 1);
     }
 }
+
+#[test]
+fn only_the_roots_key_takes_a_snapshot_and_a_role_without_permissions_lists_no_roles() {
+    let (hub, state) = hub(None);
+    let mut settings = Settings::default();
+    settings.set("auth.role_perms", "guest:").unwrap();
+    settings.set("auth.node_roles", "2:admin;3:guest").unwrap();
+    let [mut admin, mut guest, mut node] = ["admin", "guest", "node"].map(|name| {
+        let mut peer = Peer::at(&hub);
+        assert_eq!(peer.call("register", &enrolment(name, &DeviceKey::generate()))["code"], 1);
+        peer
+    });
+    hub.reload(&settings).unwrap();
+    assert_eq!(guest.call("list_roles", &json!({}))["code"], 4403);
+    assert_eq!(node.call("list_roles", &json!({}))["total"], 4);
+    assert_eq!(admin.call("snapshot_registry", &json!({"actor": 1}))["code"], 4403);
+    assert!(!state.path().join("hubs/ours/snapshot.db").exists());
+    assert_eq!(admin.call("revoke", &json!({"device_id": "node", "node_id": 3}))["code"], 409);
+    assert_eq!(admin.call("revoke", &json!({"device_id": "guest", "node_id": 3}))["code"], 1);
+}

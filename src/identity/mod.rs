@@ -1,6 +1,7 @@
 //! Who a device is and what it may do: keys, roles and the registry of devices.
 
 mod attempts;
+mod backup;
 mod folder;
 mod key;
 mod keyring;
@@ -11,13 +12,16 @@ mod state;
 mod waiting;
 
 pub use attempts::{Attempts, origin};
+pub use backup::{Backup, Installed, TLS_FILE};
 pub use folder::folder_id;
 pub use key::{DeviceKey, PublicKey};
 pub use keyring::Keyring;
 pub use registry::{Above, Device, Permit, Registry, Written};
 pub use replay::{Stale, Use, mark_of};
-pub use roles::{ACT_AS_HUB, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, perms_of};
-pub use state::{LocalHub, StateDir, host_name, read_or_create};
+pub use roles::{
+    ACT_AS_HUB, APPROVE, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, ISSUE_PERMITS, perms_of,
+};
+pub use state::{LocalHub, StateDir, host_name, read_or_create, write_private};
 pub use waiting::{Applicant, WaitingRoom};
 
 /// `N` random bytes, as hex.

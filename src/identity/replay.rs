@@ -70,6 +70,12 @@ impl SeenLogins {
         }
     }
 
+    pub fn uses(&self) -> impl Iterator<Item = Use> {
+        self.devices.iter().flat_map(|(&device, logins)| {
+            logins.homes.iter().map(move |(&mark, &home)| Use { device, mark, home })
+        })
+    }
+
     pub fn admit(&mut self, login: Use, now: i64, window_secs: u64) -> Result<(), Stale> {
         let skew = now.abs_diff(login.mark.0);
         if skew > window_secs {

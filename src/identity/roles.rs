@@ -3,12 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use crate::settings::AuthSettings;
-use crate::wire::NodeId;
 
 pub const FILE_READ: &str = "file.read";
 pub const FILE_WRITE: &str = "file.write";
 /// Relay for other devices.
 pub const ACT_AS_HUB: &str = "auth.hub";
+pub const ISSUE_PERMITS: &str = "auth.permit.issue";
+pub const APPROVE: &str = "auth.register.approve";
 
 pub const HUB_ROLE: &str = "hub";
 const EVERYTHING: &str = "*";
@@ -28,12 +29,9 @@ pub struct Grant {
 }
 
 impl Grant {
-    /// `stored` is the role in the registry, or empty. `auth.node_roles` overrides it. A role that
-    /// is not defined may do nothing.
-    pub fn of(settings: &AuthSettings, node: NodeId, stored: &str) -> Self {
-        let stored = Some(stored).filter(|role| !role.is_empty());
-        let role = settings.node_roles.get(&node).map(String::as_str).or(stored);
-        let role = role.unwrap_or(&settings.default_role);
+    /// An empty `role` is the default one. A role that is not defined may do nothing.
+    pub fn of(settings: &AuthSettings, role: &str) -> Self {
+        let role = if role.is_empty() { &settings.default_role } else { role };
         Self { role: role.into(), perms: perms_of(settings, role).unwrap_or_default() }
     }
 
@@ -44,6 +42,14 @@ impl Grant {
 
     pub fn covers(&self, perms: &[String]) -> bool {
         perms.iter().all(|perm| self.allows(perm))
+    }
+
+    /// Whether a new device may get `given` from this role. Admitting devices is pointless unless
+    /// they can be ordinary ones, so the default role's file permissions need not be held.
+    pub fn may_admit(&self, settings: &AuthSettings, given: &Self) -> bool {
+        let ordinary =
+            |perm: &str| given.role == settings.default_role && perm.starts_with("file.");
+        given.perms.iter().all(|perm| self.allows(perm) || ordinary(perm))
     }
 
     pub fn allows(&self, perm: &str) -> bool {
@@ -64,13 +70,27 @@ mod tests {
     use crate::Settings;
 
     #[test]
-    fn settings_override_the_registry_and_the_built_in_roles() {
+    fn settings_override_the_built_in_roles() {
         let mut settings = Settings::default();
         settings.set("auth.role_perms", "node:file.read").unwrap();
-        settings.set("auth.node_roles", "5:admin").unwrap();
-        let may_write =
-            |node, stored| Grant::of(&settings.auth, NodeId(node), stored).allows(FILE_WRITE);
-        assert!(may_write(5, "node") && may_write(6, "hub"));
-        assert!(!may_write(6, "") && !may_write(6, "undefined"));
+        let may_write = |role| Grant::of(&settings.auth, role).allows(FILE_WRITE);
+        assert!(may_write("admin") && may_write("hub"));
+        assert!(!may_write("") && !may_write("undefined"));
+    }
+
+    #[test]
+    fn an_usher_gives_the_default_role_unless_that_administers_or_relays() {
+        let mut settings = Settings::default();
+        settings.set("auth.role_perms", "usher:auth.permit.issue;writer:file.write").unwrap();
+        for (default, role, allowed) in [
+            ("node", "", true),
+            ("node", "writer", false),
+            ("hub", "", false),
+            ("admin", "admin", false),
+        ] {
+            settings.set("auth.default_role", default).unwrap();
+            let [usher, given] = ["usher", role].map(|role| Grant::of(&settings.auth, role));
+            assert_eq!(usher.may_admit(&settings.auth, &given), allowed, "{default} {role}");
+        }
     }
 }

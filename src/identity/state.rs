@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::DeviceKey;
+use super::registry::REGISTRY_FILE;
 use crate::error::{Error, Result};
 
 /// Written at each start of a hub, for `ringhaul admin` to find it by.
-const LOCAL_HUB_FILE: &str = "address.v1.json";
+pub(super) const LOCAL_HUB_FILE: &str = "address.v1.json";
 
 /// As many as a device has temporary numbers.
 const SLOTS: u32 = 1024;
@@ -59,6 +60,11 @@ impl StateDir {
     }
 
     /// Where the hub called `name` keeps its registry.
+    pub fn hub_path(&self, name: &str) -> PathBuf {
+        self.0.join("hubs").join(file_name(name))
+    }
+
+    /// [`StateDir::hub_path`], made if need be.
     pub fn hub_folder(&self, name: &str) -> Result<PathBuf> {
         self.folder(Path::new("hubs").join(file_name(name)))
     }
@@ -82,6 +88,14 @@ impl StateDir {
         let folders = fs::read_dir(self.0.join("hubs")).into_iter().flatten().flatten();
         let notes = folders.filter_map(|folder| fs::read(folder.path().join(LOCAL_HUB_FILE)).ok());
         notes.filter_map(|note| serde_json::from_slice(&note).ok()).collect()
+    }
+
+    /// The names of the hubs that have a root's registry here.
+    pub fn roots(&self) -> Vec<String> {
+        let folders = fs::read_dir(self.0.join("hubs")).into_iter().flatten().flatten();
+        let roots = folders.filter(|folder| folder.path().join(REGISTRY_FILE).exists());
+        let names = roots.filter_map(|folder| folder.file_name().into_string().ok());
+        names.map(|it| it.replace("%2E", ".").replace("%2F", "/").replace("%25", "%")).collect()
     }
 
     /// The lowest number that no running command of `name` holds, and the lock that holds it.
@@ -136,6 +150,17 @@ pub fn read_or_create(path: &Path, make: impl FnOnce() -> String) -> Result<Stri
         other => other,
     };
     secret.map_err(|cause| Error::io(format!("cannot use {}", path.display()), cause))
+}
+
+/// Replaces `path` with a file of mode 0600. After a crash it is whole, and either old or new.
+pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let folder = path.parent().ok_or(io::ErrorKind::IsADirectory)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist(&path)?;
+    File::open(folder)?.sync_all()
 }
 
 /// Each new folder's name is synced: a key that vanished in a power cut would lock its device out.

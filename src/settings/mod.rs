@@ -82,7 +82,7 @@ pub(crate) struct HubSettings {
 pub(crate) struct AuthSettings {
     pub default_role: String,
     pub role_perms: BTreeMap<String, Vec<String>>,
-    pub node_roles: BTreeMap<NodeId, String>,
+    pub node_roles: NodeRoles,
     /// `None`: required unless the hub listens on loopback alone.
     pub require_approval: Option<bool>,
     pub login_window: Duration,
@@ -91,6 +91,13 @@ pub(crate) struct AuthSettings {
     pub require_bound_logins: bool,
     /// MyFlowHub hubs that may log in by name alone, from the address given or else from loopback.
     pub stock_hubs: Vec<(String, Option<std::net::IpAddr>)>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct NodeRoles {
+    pub by_number: BTreeMap<NodeId, String>,
+    /// Fingerprints and their roles, as they were written.
+    pub by_key: Vec<(String, String)>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::NodeRoles;
 use crate::wire::NodeId;
 
 /// A number with an optional unit, in the smallest unit. Fractions are rounded down.
@@ -135,14 +136,22 @@ pub fn role_perms(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
     items(text, ';').map(entry).collect()
 }
 
-/// `5:admin;6:node`
-pub fn node_roles(text: &str) -> Result<BTreeMap<NodeId, String>, String> {
-    const FORM: &str = "expected number:role;number:role";
-    let entry = |entry: &str| {
-        let (node, role) = entry.split_once(':').ok_or(FORM)?;
-        Ok((NodeId(node.trim().parse().map_err(|_| FORM)?), role_name(role.trim())?))
-    };
-    items(text, ';').map(entry).collect()
+/// `sha256=3b9f…:admin;6:node`
+pub fn node_roles(text: &str) -> Result<NodeRoles, String> {
+    const FORM: &str = "expected number:role;number:role, where a key's fingerprint from \
+                        `ringhaul admin devices` may stand for a number";
+    let mut roles = NodeRoles::default();
+    for entry in items(text, ';') {
+        let (device, role) = entry.split_once(':').ok_or(FORM)?;
+        let (device, role) = (device.trim().to_ascii_lowercase(), role_name(role.trim())?);
+        let digest = device.strip_prefix("sha256=").and_then(|digest| hex::decode(digest).ok());
+        if digest.is_some_and(|digest| digest.len() == 32) {
+            roles.by_key.push((device, role));
+        } else {
+            roles.by_number.insert(NodeId(device.parse().map_err(|_| FORM)?), role);
+        }
+    }
+    Ok(roles)
 }
 
 #[cfg(test)]

@@ -15,6 +15,12 @@ pub const REVOKE: &str = "revoke";
 pub const LIST_DEVICES: &str = "list_devices";
 /// Ours.
 pub const SET_ROLE: &str = "set_role";
+/// Ours: the root copies its registry into its own folder, for `admin backup`.
+pub const SNAPSHOT: &str = "snapshot_registry";
+
+/// Ours, as a response code: the change is in force, but not on disk yet. It is not `OK`, so that
+/// a command which does not know it still shows the message.
+pub const UNSAVED: u32 = 507;
 
 /// A device, a permit or a waiting registration, in a list.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -37,4 +43,7 @@ pub struct Item {
     pub expires_at: i64,
     #[serde(skip_serializing_if = "is_default")]
     pub from: String,
+    /// Of a device's key, as `auth.node_roles` takes it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub fingerprint: String,
 }

@@ -4,18 +4,18 @@ use std::process::Stdio;
 
 use crate::rig::{Daemon, Ran, Rig, wait_for};
 
-const GUARDED: [&str; 2] = ["--set", "auth.register.require_approval=true"];
+pub const GUARDED: [&str; 2] = ["--set", "auth.register.require_approval=true"];
 
 /// On the machine of the hub called `root`.
-fn admin(rig: &Rig, words: &[&str]) -> Ran {
+pub fn admin(rig: &Rig, words: &[&str]) -> Ran {
     Ran::of(&mut rig.command(&[&["admin"], words, &["--name", "root", "--json"]].concat()))
 }
 
-fn permit(rig: &Rig, words: &[&str]) -> String {
+pub fn permit(rig: &Rig, words: &[&str]) -> String {
     admin(rig, &[&["permit"], words].concat()).json()[0]["permit"].as_str().unwrap().into()
 }
 
-fn join(rig: &Rig, hub: &Daemon, name: &str, permit: &str) -> Ran {
+pub fn join(rig: &Rig, hub: &Daemon, name: &str, permit: &str) -> Ran {
     rig.run(hub, &["nodes", "--name", name, "--permit", permit])
 }
 

@@ -3,6 +3,7 @@
 mod access;
 mod administration;
 mod admission;
+mod backup;
 mod bench;
 mod browse;
 mod cherry;

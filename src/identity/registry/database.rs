@@ -3,14 +3,15 @@
 use std::error::Error as AnyError;
 use std::fs::OpenOptions;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use rusqlite::types::FromSqlError;
 use rusqlite::{Connection, ErrorCode, Transaction, params};
 
-use super::{Change, Contents, Device, Permit, Written};
+use super::watermark::Watermark;
+use super::{Change, Contents, Device, Permit, SNAPSHOT_FILE, Written};
 use crate::error::{Error, Result};
 use crate::identity::Use;
 use crate::wire::NodeId;
@@ -35,24 +36,55 @@ const VERSION_2: &str = "
     ALTER TABLE devices ADD COLUMN former_keys TEXT NOT NULL DEFAULT '[]';
     ALTER TABLE logins ADD COLUMN device INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE logins ADD COLUMN home INTEGER NOT NULL DEFAULT 0;
-    CREATE TABLE tree (id TEXT NOT NULL, highest INTEGER NOT NULL) STRICT;
-    INSERT INTO tree SELECT '', coalesce(max(node), 1) FROM devices;
+    ALTER TABLE permits ADD COLUMN needs TEXT NOT NULL DEFAULT '';
+    ALTER TABLE permits ADD COLUMN perms TEXT NOT NULL DEFAULT '[]';
+    CREATE TABLE tree (
+        id TEXT NOT NULL, highest INTEGER NOT NULL, serial INTEGER NOT NULL, lost_at INTEGER NOT NULL
+    ) STRICT;
+    INSERT INTO tree SELECT '', coalesce(max(node), 1), 0, 0 FROM devices;
 ";
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
-pub struct Database(Connection);
+pub const IN_USE: &str = "another hub is using it; give this one its own --name or --state";
+
+pub struct Database {
+    connection: Connection,
+    path: PathBuf,
+    /// The folder in which a root keeps its watermark.
+    root_folder: Option<PathBuf>,
+}
+
+/// Takes the file for this process alone.
+pub fn connect(path: &Path, wait: Duration) -> rusqlite::Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(wait)?;
+    connection.execute_batch(
+        "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;
+         PRAGMA synchronous = FULL; PRAGMA cache_size = -256; BEGIN EXCLUSIVE; COMMIT;",
+    )?;
+    Ok(connection)
+}
+
+pub fn is_busy(error: &rusqlite::Error) -> bool {
+    error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+}
+
+/// A consistent copy, which appears at `path` only once it is whole.
+pub fn snapshot(registry: &Connection, path: &Path) -> Result<(), Box<dyn AnyError>> {
+    // SQLite would read a relative path that starts with `file:` as a URI.
+    let path = std::path::absolute(path)?;
+    let copy = tempfile::NamedTempFile::new_in(path.parent().expect("a file in a folder"))?;
+    registry
+        .execute("VACUUM INTO CAST(? AS TEXT)", [copy.path().as_os_str().as_encoded_bytes()])?;
+    Ok(copy.persist(path).map(drop)?)
+}
 
 impl Database {
     /// Takes the file for this process alone, and reads it into `contents`.
     pub fn open(path: &Path, contents: &mut Contents) -> Result<Self> {
         Self::try_open(path, contents).map_err(|cause| {
-            let code = cause.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
-            let cause = match code {
-                Some(ErrorCode::DatabaseBusy) => {
-                    "another hub is using it; give this one its own --name or --state".into()
-                }
-                _ => cause.to_string(),
-            };
+            let busy = cause.downcast_ref().is_some_and(is_busy);
+            let cause = if busy { IN_USE.into() } else { cause.to_string() };
             Error::io(format!("cannot open the registry {}", path.display()), cause)
         })
     }
@@ -60,13 +92,8 @@ impl Database {
     fn try_open(path: &Path, contents: &mut Contents) -> Result<Self, Box<dyn AnyError>> {
         // Only a new file: closing one that this process has locked would release the lock.
         let _ = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
-        let mut connection = Connection::open(path)?;
         // Long enough for a hub that was just killed to be gone.
-        connection.busy_timeout(Duration::from_millis(500))?;
-        connection.execute_batch(
-            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;
-             PRAGMA synchronous = FULL; PRAGMA cache_size = -256;",
-        )?;
+        let mut connection = connect(path, Duration::from_millis(500))?;
         let setup =
             connection.transaction_with_behavior(rusqlite::TransactionBehavior::Exclusive)?;
         let version: u32 = setup.pragma_query_value(None, "user_version", |row| row.get(0))?;
@@ -78,7 +105,45 @@ impl Database {
         }
         load(&setup, contents)?;
         setup.commit()?;
-        Ok(Self(connection))
+        Ok(Self { connection, path: path.into(), root_folder: None })
+    }
+
+    fn failure(&self, cause: impl std::fmt::Display) -> Error {
+        Error::io(format!("cannot use the registry {}", self.path.display()), cause)
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let verdict = self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0));
+        let verdict: String = verdict.map_err(|cause| self.failure(cause))?;
+        if verdict == "ok" { Ok(()) } else { Err(self.failure(verdict)) }
+    }
+
+    pub fn watermark(&self) -> Result<Watermark> {
+        Watermark::of(&self.connection).map_err(|cause| self.failure(cause))
+    }
+
+    /// Brings the watermark in `folder` up to date from `stored`, now and with each change.
+    pub fn keep_watermark(&mut self, folder: &Path, stored: Option<Watermark>) -> Result<()> {
+        let mark = self.watermark()?;
+        if stored.as_ref() != Some(&mark) {
+            mark.write(folder).map_err(|cause| self.failure(cause))?;
+        }
+        self.root_folder = Some(folder.into());
+        Ok(())
+    }
+
+    /// Makes changes at once, in the file and in `contents`.
+    pub fn apply(&mut self, changes: Vec<Change>, contents: &mut Contents) -> Result<()> {
+        let batch: Vec<_> = (0..).zip(changes).collect();
+        self.write(&batch).map_err(|cause| self.failure(cause))?;
+        batch.into_iter().for_each(|(_, change)| contents.apply(change));
+        Ok(())
+    }
+
+    /// Leaves all of it in the one file. Dropping it only tries to.
+    pub fn close(self) -> Result<()> {
+        let moved = self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()));
+        moved.map_err(|cause| self.failure(cause))
     }
 
     /// Whatever queued up during one sync shares the next. A failed batch is kept and tried again.
@@ -107,10 +172,25 @@ impl Database {
         }
     }
 
-    fn write(&mut self, batch: &[(u64, Change)]) -> rusqlite::Result<()> {
-        let transaction = self.0.transaction()?;
-        batch.iter().try_for_each(|(_, change)| store(&transaction, change))?;
-        transaction.commit()
+    fn write(&mut self, batch: &[(u64, Change)]) -> Result<(), Box<dyn AnyError>> {
+        let changes = || batch.iter().map(|(_, change)| change);
+        let counts = changes().any(|it| !matches!(it, Change::Login { .. } | Change::Snapshot));
+        let transaction = self.connection.transaction()?;
+        if counts {
+            store(&transaction, &Change::Serial { serial: 0, lost: false })?;
+        }
+        changes().try_for_each(|change| store(&transaction, change))?;
+        transaction.commit()?;
+        let Some(folder) = &self.root_folder else { return Ok(()) };
+        if counts {
+            Watermark::of(&self.connection)?.write(folder)?;
+        }
+        if changes().any(|change| matches!(change, Change::Snapshot))
+            && let Err(cause) = snapshot(&self.connection, &folder.join(SNAPSHOT_FILE))
+        {
+            tracing::error!("cannot copy the registry for a backup: {cause}");
+        }
+        Ok(())
     }
 }
 
@@ -149,9 +229,10 @@ fn load(file: &Transaction, contents: &mut Contents) -> rusqlite::Result<()> {
             }))
         },
     )?;
-    each("SELECT digest, name, role, expires_at, issuer FROM permits", |row| {
-        let (digest, name, role, expires_at, issuer) = row.try_into()?;
-        Ok(Change::Permit(Permit { digest, name, role, expires_at, issuer: NodeId(issuer) }))
+    each("SELECT digest, name, role, expires_at, issuer, needs, perms FROM permits", |row| {
+        let (digest, name, role, expires_at, issuer, needs, perms) = row.try_into()?;
+        let (issuer, perms) = (NodeId(issuer), from_json(perms)?);
+        Ok(Change::Permit(Permit { digest, name, role, expires_at, issuer, needs, perms }))
     })?;
     each("SELECT signed_at, digest, device, home FROM logins", |row| {
         let (signed_at, digest, device, home): (_, i64, _, _) = row.try_into()?;
@@ -177,10 +258,17 @@ fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
             run("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
         }
         Change::Forget(node) => run("DELETE FROM devices WHERE node = ?", params![node.0]),
-        Change::Permit(Permit { digest, name, role, expires_at, issuer }) => {
-            let values = params![digest, name, role, expires_at, issuer.0];
-            run("REPLACE INTO permits VALUES (?, ?, ?, ?, ?)", values)
+        Change::Permit(Permit { digest, name, role, expires_at, issuer, needs, perms }) => {
+            let perms = serde_json::json!(perms).to_string();
+            let values = params![digest, name, role, expires_at, issuer.0, needs, perms];
+            run("REPLACE INTO permits VALUES (?, ?, ?, ?, ?, ?, ?)", values)
         }
+        Change::Serial { serial, lost } => {
+            let now = jiff::Timestamp::now().as_millisecond();
+            run("UPDATE tree SET serial = max(serial + 1, ? + 1, ?)", params![serial, now])?;
+            run("UPDATE tree SET lost_at = serial WHERE ?", params![lost])
+        }
+        Change::Snapshot => Ok(()),
         Change::Spend(digest) => run("DELETE FROM permits WHERE digest = ?", params![digest]),
         Change::Tree { id, highest } => {
             run("UPDATE tree SET id = ?, highest = ?", params![id, highest.0])

@@ -5,20 +5,33 @@
 //! for its [`Registry::revision`]: then no crash can lose it, and no number is given out twice.
 
 mod database;
+mod recovery;
+mod watermark;
 
 use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
 use std::path::Path;
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
-use super::Grant;
 use super::replay::{SeenLogins, Stale, Use};
+use super::{Grant, PublicKey};
 use crate::error::Result;
 use crate::wire::NodeId;
 use crate::wire::auth::FormerKey;
 use database::Database;
+pub use recovery::{
+    Restored, files_in, install, lock_stopped, prepare_restore, snapshot_of_stopped,
+};
+
+/// These three are in a root's folder.
+pub const REGISTRY_FILE: &str = "registry.db";
+/// A copy that waits for `admin backup` to take it.
+pub const SNAPSHOT_FILE: &str = "snapshot.db";
+/// It exists while a restore replaces files.
+pub const RESTORING_FILE: &str = "restoring";
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Device {
@@ -43,6 +56,12 @@ impl Device {
     pub fn has_had(&self, pubkey: &str) -> bool {
         self.pubkey == pubkey || self.former_keys.iter().any(|former| former.pubkey == pubkey)
     }
+
+    /// Of all the keys that it has had, the oldest first.
+    fn fingerprints(&self) -> impl Iterator<Item = String> {
+        let keys = self.former_keys.iter().map(|former| &former.pubkey).chain([&self.pubkey]);
+        keys.filter_map(|key| Some(PublicKey::parse(key)?.fingerprint()))
+    }
 }
 
 /// What the parent last said that a device may do.
@@ -65,6 +84,10 @@ pub struct Permit {
     pub expires_at: i64,
     /// The device that gave it.
     pub issuer: NodeId,
+    /// The permission by which it did. Empty in a record of version 1.
+    pub needs: String,
+    /// What its role allowed at the time.
+    pub perms: Vec<String>,
 }
 
 #[derive(Debug, Clone)]
@@ -73,8 +96,20 @@ enum Change {
     Forget(NodeId),
     Permit(Permit),
     Spend(String),
-    Login { login: Use, forget_before: i64 },
-    Tree { id: String, highest: NodeId },
+    Login {
+        login: Use,
+        forget_before: i64,
+    },
+    Tree {
+        id: String,
+        highest: NodeId,
+    },
+    /// Moves the [`watermark`]'s serial past this one, and notes whether changes were lost.
+    Serial {
+        serial: i64,
+        lost: bool,
+    },
+    Snapshot,
 }
 
 /// What the writer reports: the last revision that it tried, and how that went.
@@ -84,6 +119,8 @@ pub type Written = (u64, Result<(), String>);
 struct Contents {
     devices: BTreeMap<NodeId, Device>,
     numbers: HashMap<String, NodeId>,
+    /// Each device that has had the key with a fingerprint, and whether it enrolled with it.
+    holders: BTreeMap<(String, NodeId), bool>,
     highest: NodeId,
     tree: String,
     permits: BTreeMap<String, Permit>,
@@ -96,12 +133,16 @@ impl Contents {
             Change::Device(device) => {
                 self.highest = self.highest.max(device.node);
                 self.forget(device.node);
-                if let Some(former) = self.numbers.insert(device.name.clone(), device.node) {
-                    self.devices.remove(&former);
+                if let Some(former) = self.numbers.get(&device.name) {
+                    self.forget(*former);
                 }
+                self.numbers.insert(device.name.clone(), device.node);
+                let keys = device.fingerprints().enumerate();
+                self.holders.extend(keys.map(|(at, key)| ((key, device.node), at == 0)));
                 self.devices.insert(device.node, device);
             }
             Change::Forget(node) => self.forget(node),
+            Change::Serial { .. } | Change::Snapshot => {}
             Change::Permit(permit) => drop(self.permits.insert(permit.digest.clone(), permit)),
             Change::Spend(digest) => drop(self.permits.remove(&digest)),
             Change::Login { login, .. } => self.logins.restore(login),
@@ -112,7 +153,10 @@ impl Contents {
     }
 
     fn forget(&mut self, node: NodeId) {
-        self.devices.remove(&node).map(|device| self.numbers.remove(&device.name));
+        if let Some(device) = self.devices.remove(&node) {
+            self.numbers.remove(&device.name);
+            device.fingerprints().for_each(|key| _ = self.holders.remove(&(key, node)));
+        }
     }
 }
 
@@ -125,13 +169,24 @@ pub struct Registry {
     fault: Option<String>,
     changes: Option<Sender<(u64, Change)>>,
     writer: Option<JoinHandle<()>>,
+    /// No root has run in this folder before.
+    is_new: bool,
+    _lock: Option<File>,
 }
 
 impl Registry {
+    /// A file called [`REGISTRY_FILE`] is a root's, and is checked against the rest of its folder.
     /// Give each report of the writer to [`Self::note_written`].
     pub fn open(path: &Path) -> Result<(Self, Receiver<Written>)> {
         let mut contents = Contents { highest: NodeId::ROOT, ..Contents::default() };
-        let database = Database::open(path, &mut contents)?;
+        let (database, _lock, is_new) =
+            match path.parent().filter(|_| path.ends_with(REGISTRY_FILE)) {
+                Some(folder) => {
+                    let (database, lock, is_new) = recovery::open_root(folder, &mut contents)?;
+                    (database, Some(lock), is_new)
+                }
+                None => (Database::open(path, &mut contents)?, None, false),
+            };
         let (changes, queue) = crossbeam_channel::unbounded();
         let (reports, written) = crossbeam_channel::unbounded();
         let writer = std::thread::Builder::new().name("registry".into());
@@ -145,6 +200,8 @@ impl Registry {
             fault: None,
             changes: Some(changes),
             writer: Some(writer),
+            is_new,
+            _lock,
         };
         Ok((registry, written))
     }
@@ -170,6 +227,25 @@ impl Registry {
 
     pub fn devices(&self) -> impl ExactSizeIterator<Item = &Device> {
         self.contents.devices.values()
+    }
+
+    /// The device that first had the key. Others may have shown the public key, or stolen the key
+    /// since it was replaced. If the records do not tell which was first, it is nobody's.
+    pub fn holder_of(&self, fingerprint: &str) -> Option<NodeId> {
+        let range = (fingerprint.to_owned(), NodeId::NONE)..=(fingerprint.into(), NodeId(u32::MAX));
+        let mut holders = self.contents.holders.range(range);
+        let ((_, first), enrolled_with_it) = holders.next()?;
+        (*enrolled_with_it || holders.next().is_none()).then_some(*first)
+    }
+
+    /// Whether this run has started the tree.
+    pub fn is_new(&self) -> bool {
+        self.is_new
+    }
+
+    /// Writes [`SNAPSHOT_FILE`], by the time that the current revision is stored.
+    pub fn snapshot(&mut self) {
+        self.change(Change::Snapshot);
     }
 
     /// A number that no device has ever had.
@@ -243,7 +319,7 @@ impl Registry {
         revision <= self.stored
     }
 
-    /// Why the last write failed. The writer keeps trying; make no further changes meanwhile.
+    /// Why the last write failed. The writer keeps trying; meanwhile, only take rights away.
     pub fn fault(&self) -> Option<&str> {
         self.fault.as_deref()
     }
@@ -297,6 +373,23 @@ mod tests {
             registry.admit_login(login, true, 1000, 300),
             Err(Stale::Replayed(NodeId::NONE))
         );
+    }
+
+    #[test]
+    fn a_key_belongs_to_its_first_holder_even_once_it_is_replaced() {
+        let (_folder, mut registry) = open("");
+        let keys = [(); 3].map(|()| crate::identity::DeviceKey::generate().public());
+        let mut put = |node, had: &[usize]| {
+            let mut had: Vec<_> = had.iter().map(|at| keys[*at].encode()).collect();
+            let (node, name, pubkey) = (NodeId(node), node.to_string(), had.pop().unwrap());
+            let former_keys =
+                had.into_iter().map(|pubkey| FormerKey { pubkey, sig: String::new() }).collect();
+            registry.put(Device { node, name, pubkey, former_keys, ..Device::default() });
+            [0, 1].map(|at| registry.holder_of(&keys[at].fingerprint()).map(|node| node.0))
+        };
+        assert_eq!(put(5, &[0, 1]), [Some(5), Some(5)]);
+        assert_eq!(put(6, &[0]), [Some(5), Some(5)]);
+        assert_eq!(put(3, &[2, 0]), [None, Some(5)]);
     }
 
     #[test]

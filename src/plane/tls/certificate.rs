@@ -11,11 +11,8 @@ use rustls::sign::CertifiedKey;
 
 use super::{Fingerprint, PemFile, provider};
 use crate::error::{Error, Result};
-use crate::identity::read_or_create;
+use crate::identity::{TLS_FILE, read_or_create};
 use crate::settings::TlsSettings;
-
-/// A self-signed certificate, then its PKCS #8 key.
-const GENERATED_FILE: &str = "tls.v1.pem";
 
 /// Can be replaced while in use: each handshake takes the latest, and open links are untouched.
 #[derive(Debug)]
@@ -46,7 +43,7 @@ impl Certificate {
     pub fn open(settings: &TlsSettings, folder: &Path) -> Result<Arc<Self>> {
         let source = match (settings.cert_file.clone(), settings.key_file.clone()) {
             (Some(chain), key) => Source::Operator { key: key.unwrap_or(chain.clone()), chain },
-            (None, None) => Source::Generated(folder.join(GENERATED_FILE)),
+            (None, None) => Source::Generated(folder.join(TLS_FILE)),
             (None, Some(_)) => return Err(Error::invalid("tls.key_file needs tls.cert_file too")),
         };
         let current = RwLock::new(source.load()?);
