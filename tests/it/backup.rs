@@ -176,3 +176,20 @@ fn a_backup_of_version_1_restores() {
         device(&rig, "laptop")["role"] == "admin" && device(&rig, "stolen")["status"] == "revoked"
     );
 }
+
+#[test]
+fn a_replaced_key_keeps_its_configured_role_and_stays_replaced_after_a_restore() {
+    let rig = Rig::new();
+    let root = rig.hub("root", &[]);
+    rig.run(&root, &["nodes"]).ok();
+    let first = device(&rig, "client")["fingerprint"].as_str().unwrap().to_owned();
+    admin(&rig, &["backup", "b"]).ok();
+    rig.write("thief/keys/client.v1.pem", fs::read(rig.at("state/keys/client.v1.pem")).unwrap());
+    rig.run(&root, &["rekey"]).ok();
+    drop(root);
+    assert_eq!(restore(&rig, "b")["keys_kept"], json!(["client"]));
+    let root = rig.hub("root", &["--set", &format!("auth.node_roles={first}:admin")]);
+    rig.run(&root, &["admin", "devices", "--state", "thief"]).fails(1, "4001");
+    rig.run(&root, &["admin", "devices"]).ok();
+    assert_ne!(device(&rig, "client")["fingerprint"], first);
+}
