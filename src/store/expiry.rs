@@ -1,5 +1,6 @@
 //! Removing partial files that nobody came back for.
 
+use std::collections::HashSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{self, AtFlags, FileType, OFlags};
@@ -25,7 +26,7 @@ impl Store {
         let Ok(folder) = self.folder(path) else {
             return 0;
         };
-        let mut removed = 0;
+        let (mut removed, mut has_stale_reserved) = (0, false);
         let _ = each_entry(&folder, |name, kind| {
             if kind == FileType::Directory && naming::is_stage(name) {
                 // Claiming a stage that nobody holds empties it, and dropping it removes it.
@@ -35,9 +36,10 @@ impl Store {
             } else if kind == FileType::RegularFile && name.ends_with(META) {
                 removed += usize::from(expire_one(&folder, name, cutoff) == Ok(true));
             }
+            has_stale_reserved |= is_stale_reserved(&folder, name, cutoff);
             meter.check()
         });
-        removed
+        removed + if has_stale_reserved { expire_orphans(&folder, cutoff).unwrap_or(0) } else { 0 }
     }
 }
 
@@ -49,25 +51,37 @@ fn expire_one(folder: &Folder, meta_name: &str, cutoff: SystemTime) -> Result<bo
     let Some(file) = naming::open_entry(folder, meta_name, OFlags::RDONLY) else {
         return Ok(false);
     };
-    match naming::read_meta(folder, meta_name, &file) {
-        Some(record) => {
-            let names = Names::new(&record.name, PART);
-            let part = names.locate(folder, record.part);
-            let expired = part.is_none_or(|part| is_stale(folder, part, cutoff))
-                && Names::new(&record.name, META).locate(folder, record.meta).is_some()
-                && naming::try_lock(&file);
-            if expired {
-                partial::remove(folder, &record)?;
-            }
-            Ok(expired)
-        }
-        // A crash came between making the two files and writing the first record.
-        None if naming::is_reserved(meta_name) && file.metadata().is_ok_and(|of| of.len() == 0) => {
-            let _ = sys::unlink(folder, meta_name.replace(META, PART));
-            Ok(sys::unlink(folder, meta_name).is_ok())
-        }
-        None => Ok(false),
+    let Some(record) = naming::read_meta(folder, meta_name, &file) else { return Ok(false) };
+    let names = Names::new(&record.name, PART);
+    let expired =
+        names.locate(folder, record.part).is_none_or(|part| is_stale(folder, part, cutoff))
+            && Names::new(&record.name, META).locate(folder, record.meta).is_some()
+            && naming::try_lock(&file);
+    if expired {
+        partial::remove(folder, &record)?;
     }
+    Ok(expired)
+}
+
+/// Removes files with reserved names that no record accounts for, as when a crash came before the
+/// first record was on the disk.
+fn expire_orphans(folder: &Folder, cutoff: SystemTime) -> Result<usize, Fault> {
+    let _lock = FolderLock::take(folder)?;
+    let (mut stale, mut claimed) = (Vec::new(), HashSet::new());
+    each_entry(folder, |name, _| {
+        stale.extend(is_stale_reserved(folder, name, cutoff).then(|| name.to_owned()));
+        let file = name.ends_with(META).then(|| naming::open_entry(folder, name, OFlags::RDONLY));
+        if let Some(record) = file.flatten().and_then(|it| naming::read_meta(folder, name, &it)) {
+            claimed.extend([META, PART].map(|suffix| Names::new(&record.name, suffix).reserved));
+        }
+        Ok(())
+    })?;
+    let orphans = stale.into_iter().filter(|name| !claimed.contains(name));
+    Ok(orphans.filter(|name| sys::unlink(folder, name).is_ok()).count())
+}
+
+fn is_stale_reserved(folder: &Folder, name: &str, cutoff: SystemTime) -> bool {
+    naming::is_reserved(name) && !naming::is_stage(name) && is_stale(folder, name, cutoff)
 }
 
 fn is_stale(folder: &Folder, name: &str, cutoff: SystemTime) -> bool {
