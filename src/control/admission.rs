@@ -124,7 +124,8 @@ impl Control {
         let by_token = token.filter(|token| !token.contains('\0')).map(digest_of);
         let permit = by_token.into_iter().chain([applicant.digest()]).find_map(|digest| {
             let permit = self.registry.permit(&digest).filter(|it| it.expires_at > asked_at)?;
-            (permit.name.is_empty() || permit.name == applicant.name).then(|| permit.clone())
+            let is_for_it = permit.name.is_empty() || permit.name == applicant.name;
+            (is_for_it && self.issuer_may_give(permit)).then(|| permit.clone())
         });
         let needs_login = self.key_has_rights(request);
         if let Some(permit) = permit {
@@ -222,6 +223,7 @@ impl Control {
         needs_login: bool,
     ) {
         let Register { enrol_only, hub_id: home, .. } = *request;
+        let needs_login = needs_login || self.role_by_key(node).is_some();
         let is_refused_unbound =
             self.settings.auth.require_bound_logins && !request.pubkey.is_empty();
         self.when_stored(self.registry.revision(), asker, move |control, asker| {

@@ -57,7 +57,9 @@ impl Control {
         };
         if !self.is_root() || device.node == self.hub() {
             return refusal(code::FORBIDDEN, "only a ringhaul root replaces keys, and not its own");
-        } else if new.encode() != request.pubkey || device.has_had(&request.pubkey) {
+        } else if new.encode() != request.pubkey
+            || self.registry.devices().any(|it| it.has_had(&request.pubkey))
+        {
             return refusal(code::MALFORMED, "the key is not a new one, in its usual encoding");
         } else if device.former_keys.len() == MOST_FORMER_KEYS {
             return refusal(code::FORBIDDEN, "its key has been replaced too often; enrol it anew");
