@@ -34,14 +34,20 @@ impl Login {
         }
     }
 
+    pub(super) fn digest(&self) -> [u8; 32] {
+        let parts = self.fields().into_iter().map(|(_, text)| Sha256::digest(text));
+        parts.fold(Sha256::new(), Sha256::chain_update).finalize().into()
+    }
+
+    pub(super) fn secret(&self) -> &str {
+        let (Self::Token(secret) | Self::ApiKey(secret) | Self::Basic(_, secret)) = self;
+        secret
+    }
+
     /// Compares digests, so the time that it takes shows neither content nor length.
     pub(super) fn is_among(&self, known: &[Self]) -> bool {
-        let digest = |login: &Self| {
-            let parts = login.fields().into_iter().map(|(_, text)| Sha256::digest(text));
-            parts.fold(Sha256::new(), Sha256::chain_update).finalize()
-        };
-        let own = digest(self);
-        known.iter().fold(false, |found, other| found | bool::from(own[..].ct_eq(&digest(other))))
+        let own = self.digest();
+        known.iter().fold(false, |found, other| found | bool::from(own.ct_eq(&other.digest())))
     }
 }
 

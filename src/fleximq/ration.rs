@@ -1,10 +1,11 @@
 //! Limits what a WebSocket peer may send before it has joined. tungstenite gathers a whole message
-//! before we see any of it, and its own limit cannot be raised later.
+//! before we see any of it, and its own limit cannot be raised later. This also counts what it has
+//! gathered.
 
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, ReadBuf};
@@ -17,6 +18,7 @@ pub(super) const RATION_BYTES: usize = 256 << 10;
 #[derive(Clone, Default)]
 pub(super) struct Ration {
     lifted: Arc<AtomicBool>,
+    gathered: Arc<AtomicUsize>,
 }
 
 impl Ration {
@@ -24,6 +26,16 @@ impl Ration {
     pub fn impose(&self, socket: Box<dyn Socket>) -> Box<dyn Socket> {
         let (reader, writer) = tokio::io::split(socket);
         Box::new(tokio::io::join(Rationed { reader, taken: 0, ration: self.clone() }, writer))
+    }
+
+    /// Bytes that have been read and have not come out as a message yet.
+    pub fn gathered(&self) -> usize {
+        self.gathered.load(Relaxed)
+    }
+
+    /// Only the reader's own task calls this.
+    pub fn release(&self, bytes: usize) {
+        self.gathered.store(self.gathered().saturating_sub(bytes), Relaxed);
     }
 
     pub fn lift(&self) {
@@ -48,7 +60,9 @@ impl<R: AsyncRead + Unpin> AsyncRead for Rationed<R> {
         }
         let before = buffer.filled().len();
         let outcome = Pin::new(&mut self.reader).poll_read(context, buffer);
-        self.taken = self.taken.saturating_add(buffer.filled().len() - before);
+        let count = buffer.filled().len() - before;
+        self.taken = self.taken.saturating_add(count);
+        self.ration.gathered.fetch_add(count, Relaxed);
         outcome
     }
 }

@@ -3,9 +3,11 @@
 //! Each WebSocket message that we send is one fleximq message. Those that we receive are read as
 //! a stream, so a peer may split or join its own.
 
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
@@ -37,6 +39,8 @@ const FIRST_READ_BYTES: usize = 4 << 10;
 const FRAGMENT_BYTES: usize = 64 << 10;
 /// tungstenite answers each ping, and would keep the answers for a peer that does not read.
 const MOST_UNWRITTEN_BYTES: usize = 8 * FRAGMENT_BYTES;
+/// What a client's WebSocket control frame has beside its payload.
+const CONTROL_HEADER_BYTES: usize = 6;
 
 pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
@@ -149,9 +153,21 @@ impl Inlet {
                 self.read_bytes = self.read_bytes.max(2 * count).min(BLOCK_BYTES);
                 Ok(count > 0)
             }
-            Source::Web(messages, left, _) => {
+            Source::Web(messages, left, ration) => {
                 if left.is_empty() {
-                    let Some(bytes) = binary(messages.next().await)? else { return Ok(false) };
+                    // Part of a message is progress too, which the caller must get to count.
+                    let before = ration.gathered();
+                    let next = poll_fn(|context| match messages.poll_next_unpin(context) {
+                        Poll::Pending if ration.gathered() > before => Poll::Ready(None),
+                        polled => polled.map(Some),
+                    });
+                    let Some(message) = next.await else { return Ok(true) };
+                    match &message {
+                        Some(Ok(WebMessage::Binary(_))) => ration.release(usize::MAX),
+                        Some(Ok(other)) => ration.release(other.len() + CONTROL_HEADER_BYTES),
+                        _ => {}
+                    }
+                    let Some(bytes) = binary(message)? else { return Ok(false) };
                     *left = bytes;
                 }
                 self.buffer.extend_from_slice(&left.split_to(left.len().min(BLOCK_BYTES)));
@@ -160,12 +176,11 @@ impl Inlet {
         }
     }
 
-    /// Reads to the end. Closing with bytes unread would reset the connection, and the peer might
-    /// lose our last words.
-    pub async fn drain(&mut self) {
-        self.buffer = BytesMut::new();
-        while self.fill().await != Ok(false) {
-            self.buffer.clear();
+    /// What it keeps in memory of messages that are still arriving.
+    pub fn unfinished(&self) -> usize {
+        match &self.source {
+            Source::Stream(_) => self.buffer.len(),
+            Source::Web(_, left, ration) => self.buffer.len() + left.len() + ration.gathered(),
         }
     }
 }

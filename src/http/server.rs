@@ -12,21 +12,16 @@ use rustls::ServerConfig;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Runtime;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 
 use super::Setbacks;
+use super::places::Places;
 use crate::error::{Error, Result};
 
 /// For a TLS handshake, and for the head of each request.
 const HEAD_LIMIT: Duration = Duration::from_secs(10);
 /// A peer that takes none of what is written for this long loses its connection, and so its place.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
-
-/// An extension of every request. Its connection counts against the limit while a clone lives, so
-/// a handler that upgrades the connection should keep one.
-#[derive(Clone)]
-pub struct Place(#[expect(dead_code, reason = "it is held, not read")] Arc<OwnedSemaphorePermit>);
 
 /// Stops when dropped.
 pub struct Server {
@@ -47,7 +42,7 @@ fn listen(address: &str, stall_limit: Duration) -> std::io::Result<TcpListener> 
 }
 
 impl Server {
-    /// Connections beyond `most` wait to be accepted.
+    /// A connection beyond `most` displaces one that is not protected, or else waits.
     pub fn start(
         listener: TcpListener,
         tls: Option<ServerConfig>,
@@ -78,10 +73,10 @@ async fn accept(
     router: Router,
     most: usize,
 ) {
-    let (places, mut setbacks) = (Arc::new(Semaphore::new(most)), Setbacks::default());
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let socket = match listener.accept().await {
-            Ok((socket, _)) => socket,
+    let (mut places, mut setbacks) = (Places::new(most), Setbacks::default());
+    loop {
+        let (socket, peer) = match listener.accept().await {
+            Ok(accepted) => accepted,
             Err(cause) => {
                 setbacks.wait_out(cause).await;
                 continue;
@@ -89,13 +84,15 @@ async fn accept(
         };
         // Without it, answers only come a little later.
         let _ = socket.set_nodelay(true);
-        let (router, tls) = (router.clone().layer(Extension(Place(Arc::new(place)))), tls.clone());
-        tokio::spawn(async move {
+        let place = places.take(peer.ip()).await;
+        let (router, tls) = (router.clone().layer(Extension(place.clone())), tls.clone());
+        let serve = async move {
             let Some(tls) = tls else { return converse(socket, router).await };
             if let Ok(Ok(socket)) = tokio::time::timeout(HEAD_LIMIT, tls.accept(socket)).await {
                 converse(socket, router).await;
             }
-        });
+        };
+        tokio::spawn(async move { place.until_evicted(serve).await });
     }
 }
 
@@ -121,7 +118,11 @@ mod tests {
     #[test]
     fn a_peer_that_does_not_read_gives_up_its_place() {
         let listener = listen("127.0.0.1:0", Duration::from_millis(500)).unwrap();
-        let router = Router::new().route("/", get(async || vec![0_u8; 64 << 20]));
+        let large = async |Extension(place): Extension<crate::http::Place>| {
+            place.protect();
+            vec![0_u8; 64 << 20]
+        };
+        let router = Router::new().route("/", get(large));
         let server = Server::start(listener, None, router, 1).unwrap();
         let [_stalled, mut next] = [(); 2].map(|()| {
             let mut socket = TcpStream::connect(server.address).unwrap();

@@ -1,4 +1,4 @@
-//! The limit on what all the queues hold together.
+//! The limit on what all the queues, and all messages that are still arriving, hold together.
 //!
 //! - A message counts once, however many receivers share it, until the last has been sent it.
 //! - Beyond the limit, clients that hold more than an even share are dropped, the longest stuck
@@ -23,14 +23,16 @@ pub(super) struct Charge {
 
 impl Charge {
     /// Another, against the same limit.
-    fn of(&self, bytes: usize) -> Self {
+    pub fn of(&self, bytes: usize) -> Self {
         self.used.fetch_add(bytes, Relaxed);
         Self { used: self.used.clone(), bytes }
     }
 
     pub fn set(&mut self, bytes: usize) {
         if bytes != self.bytes {
-            *self = self.of(bytes);
+            // In one step, or the old and the new would both count for a moment.
+            self.used.fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
+            self.bytes = bytes;
         }
     }
 
@@ -112,6 +114,7 @@ impl Drop for Account<'_> {
     fn drop(&mut self) {
         // First, or another would be dropped for bytes that are about to go.
         self.outbox.discard();
+        self.outbox.set_unfinished(0);
         lock(&self.budget.outboxes).remove(self.key);
     }
 }

@@ -1,6 +1,6 @@
 //! Limits on what one address may do before it has logged in. Loopback has none.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -14,6 +14,9 @@ use crate::threads::lock;
 /// Connections of one address that have not joined. More could take every spare place.
 const MOST_STRANGERS: usize = super::SPARE_PLACES / 2;
 const FORGIVE_EVERY: Duration = Duration::from_secs(1);
+/// A secret of this many bytes is taken to be beyond guessing at any rate.
+const LONG_SECRET_BYTES: usize = 32;
+const MOST_KNOWN_WRONG: usize = 4096;
 
 pub(super) struct Gate {
     logins: Vec<Login>,
@@ -22,7 +25,11 @@ pub(super) struct Gate {
 
 #[derive(Default)]
 struct Records {
-    attempts: Attempts,
+    failures: Attempts,
+    /// The failures that told their address something new.
+    guesses: Attempts,
+    /// Digests of logins that have been counted as guesses.
+    known_wrong: HashSet<(IpAddr, [u8; 32])>,
     /// Spaces out the sweeps for addresses that are forgiven.
     sweeps: Sieve,
     strangers: HashMap<IpAddr, usize>,
@@ -59,8 +66,10 @@ impl Gate {
 }
 
 impl Stranger {
-    /// An address that has failed too often is refused even the right login, or it could go on
-    /// guessing. One lock covers it all, so connections side by side get no more guesses.
+    /// An address that has made too many guesses is refused even the right login, unless that is
+    /// long, or it could go on guessing. Repeating a wrong login is no guess, so a client with an
+    /// old secret keeps no neighbour out. One lock covers it all, so connections side by side get
+    /// no more guesses.
     pub fn show(&self, login: Option<&Login>, now: Instant) -> Result<(), Fault> {
         let cause = match login {
             _ if !self.gate.has_logins() => None,
@@ -68,16 +77,30 @@ impl Stranger {
             Some(_) => Some("the login is wrong"),
             None => Some("this broker needs a login"),
         };
-        if let Some(address) = self.address {
-            let Records { attempts, sweeps, .. } = &mut *lock(&self.gate.records);
+        if let Some(address) = self.address.and_then(origin) {
+            let Records { failures, guesses, known_wrong, sweeps, .. } =
+                &mut *lock(&self.gate.records);
             if sweeps.passes((), now, FORGIVE_EVERY) {
-                attempts.forgive(now);
+                failures.forgive(now);
+                guesses.forgive(now);
             }
-            if !attempts.allows(address, now) {
+            let may_guess = guesses.allows(address, now);
+            let throttled = match cause {
+                None => !may_guess && login.is_some_and(|it| it.secret().len() < LONG_SECRET_BYTES),
+                Some(_) => !may_guess || !failures.allows(address, now),
+            };
+            if cause.is_some() {
+                failures.note_failure(address, now);
+                if known_wrong.len() == MOST_KNOWN_WRONG {
+                    known_wrong.clear();
+                }
+                if may_guess && login.is_some_and(|it| known_wrong.insert((address, it.digest()))) {
+                    guesses.note_failure(address, now);
+                }
+            }
+            if throttled {
                 let cause = "too many failed logins from this address";
                 return Err(Fault::new(status::TOO_MANY, cause));
-            } else if cause.is_some() {
-                attempts.note_failure(address, now);
             }
         }
         cause.map_or(Ok(()), |cause| Err(Fault::new(status::UNAUTHORIZED, cause)))
@@ -106,16 +129,32 @@ mod tests {
     fn an_address_that_keeps_guessing_must_wait_even_with_the_right_login() {
         let [right, wrong] = ["right", "wrong"].map(|it| Login::Token(it.into()));
         let (gate, now) = (Gate::new(vec![right.clone()]), Instant::now());
-        let refusal = |address, login, now| {
+        let refusal = |address, login: &Login, now| {
             gate.enter(address).unwrap().show(Some(login), now).err().map(|it| it.status)
         };
         let [guesser, _, local, socket] = addresses();
         for address in [guesser, local, socket] {
             assert_eq!(refusal(address, &wrong, now), Some(401));
-            (0..200).for_each(|_| assert!(refusal(address, &wrong, now).is_some()));
+            for guess in 0..200 {
+                assert!(refusal(address, &Login::Token(guess.to_string()), now).is_some());
+            }
         }
         assert_eq!(addresses().map(|it| refusal(it, &right, now)), [Some(429), None, None, None]);
         assert_eq!(refusal(guesser, &right, now + Duration::from_secs(60)), None);
+    }
+
+    #[test]
+    fn a_repeated_wrong_login_keeps_nobody_out_and_guessing_no_long_secret() {
+        let [short, long, wrong] =
+            ["right", &"r".repeat(32), "old"].map(|it| Login::Token(it.into()));
+        let (gate, now) = (Gate::new(vec![short.clone(), long.clone()]), Instant::now());
+        let refusal = |login: Option<&Login>| {
+            gate.enter(addresses()[0]).unwrap().show(login, now).err().map(|it| it.status)
+        };
+        (0..200).for_each(|_| assert!(refusal(Some(&wrong)).and(refusal(None)).is_some()));
+        assert_eq!([&wrong, &short, &long].map(|it| refusal(Some(it))), [Some(429), None, None]);
+        (0..200).for_each(|it| assert!(refusal(Some(&Login::Token(it.to_string()))).is_some()));
+        assert_eq!([&short, &long].map(|it| refusal(Some(it))), [Some(429), None]);
     }
 
     #[test]

@@ -42,6 +42,9 @@ struct Queue {
     writing_since: Option<Instant>,
     /// For the list itself, which unlike its messages is not shared.
     room: Charge,
+    /// For the message that the client is sending.
+    unfinished: Charge,
+    unfinished_since: Option<Instant>,
     closed: bool,
 }
 
@@ -70,6 +73,8 @@ impl Outbox {
             bytes: 0,
             writing: 0,
             writing_since: None,
+            unfinished: room.of(0),
+            unfinished_since: None,
             room,
             closed: false,
         });
@@ -97,10 +102,24 @@ impl Outbox {
         self.push(held);
     }
 
-    /// What it keeps in memory, shared or not, and when the write that holds it up began.
+    /// Charges what has arrived of the client's next message.
+    pub fn set_unfinished(&self, bytes: usize) {
+        let mut queue = lock(&self.queue);
+        queue.unfinished.set(bytes);
+        queue.unfinished_since =
+            (bytes > 0).then(|| queue.unfinished_since.unwrap_or_else(Instant::now));
+    }
+
+    /// What it keeps in memory, shared or not, and when the write or the message that holds up
+    /// most of that began.
     pub fn backlog(&self) -> (usize, Option<Instant>) {
         let queue = lock(&self.queue);
-        (queue.bytes + queue.writing + queue.room.bytes, queue.writing_since)
+        let (out, unfinished) =
+            (queue.bytes + queue.writing + queue.room.bytes, queue.unfinished.bytes);
+        (
+            out + unfinished,
+            if unfinished > out { queue.unfinished_since } else { queue.writing_since },
+        )
     }
 
     /// Drops the client to make room. If that was not enough, the second call cuts it off: it
@@ -115,7 +134,7 @@ impl Outbox {
     }
 
     fn too_slow(&self, mut queue: MutexGuard<'_, Queue>, setting: &str) {
-        let waiting = queue.bytes + queue.writing;
+        let waiting = queue.bytes + queue.writing + queue.unfinished.bytes;
         let cause = format!("too slow: {waiting} bytes were waiting ({setting})");
         tracing::warn!("dropped client {}, which is {cause}", self.id.get().unwrap_or(&0));
         queue.discard();

@@ -7,7 +7,7 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Shared;
@@ -56,7 +56,15 @@ pub(super) async fn serve(
         drop(session);
         let told = last.is_some();
         outbox.close(last);
-        inlet.drain().await;
+        // Closing with bytes unread would reset the connection, and the peer might lose our last
+        // words. A WebSocket goes on gathering whole messages meanwhile.
+        inlet.buffer = BytesMut::new();
+        outbox.set_unfinished(inlet.unfinished());
+        while inlet.fill().await != Ok(false) {
+            inlet.buffer.clear();
+            outbox.set_unfinished(inlet.unfinished());
+            shared.budget.make_room().await;
+        }
         // A WebSocket that has failed cannot be drained, so its peer gets time instead.
         if told {
             sleep(SHORT_LINGER).await;
@@ -101,6 +109,7 @@ impl Session<'_> {
             if let Err(last) = self.digest(inlet) {
                 return Some(last);
             }
+            self.outbox.set_unfinished(inlet.unfinished());
             self.shared.budget.make_room().await;
             if self.id != UNASSIGNED {
                 due = Instant::now() + settings.keepalive;
@@ -129,6 +138,7 @@ impl Session<'_> {
 
     /// Acts on every whole message. An error is the client's last message.
     fn digest(&mut self, inlet: &mut Inlet) -> Result<(), Bytes> {
+        let mut first = true;
         loop {
             let joined = self.id != UNASSIGNED;
             let limit = if joined { self.shared.settings.max_message_bytes } else { JOIN_BYTES };
@@ -136,6 +146,10 @@ impl Session<'_> {
             let Some(mut frame) = cut.map_err(|fault| self.outbox.refusal(&fault, None))? else {
                 return Ok(());
             };
+            if std::mem::take(&mut first) {
+                // It has finished a message, which must not count twice.
+                self.outbox.set_unfinished(0);
+            }
             frame.bytes = self.shared.budget.hold(frame.bytes);
             let outcome =
                 if joined { self.act(&frame) } else { self.join(&frame).map(|()| inlet.trust()) };

@@ -34,7 +34,7 @@ pub async fn converse(socket: WebSocket, gateway: Arc<Gateway>, place: Place) {
     let (sink, mut incoming) = socket.split();
     let (replies, outgoing) = channel(QUEUED_MESSAGES);
     let listen = async {
-        let terms = match handshake(&mut incoming, &gateway).await {
+        let terms = match handshake(&mut incoming, &gateway, &place).await {
             Ok(terms) => terms,
             Err(it) => {
                 let _ = replies.send(codec::failure(codec::HANDSHAKE_RESPONSE, &it)).await;
@@ -79,7 +79,7 @@ async fn next(incoming: &mut Incoming) -> Option<Answer<Request>> {
     }
 }
 
-async fn handshake(incoming: &mut Incoming, gateway: &Gateway) -> Answer<Terms> {
+async fn handshake(incoming: &mut Incoming, gateway: &Gateway, place: &Place) -> Answer<Terms> {
     let first = timeout(HANDSHAKE_LIMIT, next(incoming)).await.ok().flatten();
     let Some(Request::Handshake { major, files, terms, token }) = first.transpose()? else {
         return Err(Reason::WrongState.because("the first message must be a handshake"));
@@ -87,7 +87,7 @@ async fn handshake(incoming: &mut Incoming, gateway: &Gateway) -> Answer<Terms> 
     if major != 1 {
         return Err(Reason::Version.because("this server speaks SocketPipe 1.0"));
     }
-    gateway.admit(&token).await?;
+    gateway.admit(&token, place).await?;
     if !files {
         return Err(Reason::NotAllowed.because("only file transfer is served; set flag bit 4"));
     }

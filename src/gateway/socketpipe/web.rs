@@ -72,12 +72,20 @@ impl Gateway {
         format!("#token={}", percent_encoded(self.token.reveal()))
     }
 
-    pub(super) async fn admit(&self, token: &[u8]) -> Answer<()> {
+    pub(super) async fn admit(&self, token: &[u8], place: &Place) -> Answer<()> {
         if self.token.matches(token) {
+            place.protect();
             return Ok(());
         }
         tracing::warn!(audit = "denied", "a SocketPipe client showed a wrong token");
-        tokio::time::sleep(WRONG_TOKEN_PAUSE).await;
+        // The place stays taken for the whole pause, even if the connection ends first.
+        let held = place.clone();
+        let pause = tokio::spawn(async move {
+            tokio::time::sleep(WRONG_TOKEN_PAUSE).await;
+            drop(held);
+        });
+        // Fails only when the gateway is stopping.
+        let _ = pause.await;
         Err(Reason::BadToken.because("wrong token; open the link that the gateway printed"))
     }
 }
@@ -123,7 +131,9 @@ async fn upgrade(
     upgrade: WebSocketUpgrade,
 ) -> Response {
     let upgrade = upgrade.max_message_size(MAX_MESSAGE_BYTES).max_frame_size(MAX_MESSAGE_BYTES);
-    upgrade.on_upgrade(|socket| converse(socket, gateway, place))
+    upgrade.on_upgrade(async move |socket| {
+        place.until_evicted(converse(socket, gateway, place.clone())).await;
+    })
 }
 
 /// A form, so that the token is in no URL, and so in no history or log.
@@ -138,10 +148,14 @@ async fn form(request: Request) -> Option<Wanted> {
     Some(Query::try_from_uri(&Uri::try_from(format!("/?{body}")).ok()?).ok()?.0)
 }
 
-async fn download(State(gateway): State<Arc<Gateway>>, request: Request) -> Answer<Response> {
+async fn download(
+    State(gateway): State<Arc<Gateway>>,
+    Extension(place): Extension<Place>,
+    request: Request,
+) -> Answer<Response> {
     let unreadable = || Reason::Malformed.because("post a form with a token and a path");
     let wanted = form(request).await.ok_or_else(unreadable)?;
-    gateway.admit(wanted.token.as_bytes()).await?;
+    gateway.admit(wanted.token.as_bytes(), &place).await?;
     let open = move || {
         let (volume, path) = gateway.root.entry(&wanted.path, Reason::IsAFolder)?;
         Reader::open(&volume, &path).map(|reader| (reader, path.name))
