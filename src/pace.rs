@@ -63,6 +63,12 @@ impl<K: Eq + Hash> Ledger<K> {
         allowed
     }
 
+    /// Charges `cost` whatever the debt, for work whose size is known only once it is done.
+    pub fn charge(&mut self, key: K, now: Instant, cost: Duration) {
+        let clear_at = self.0.entry(key).or_insert(now);
+        *clear_at = now.max(*clear_at) + cost;
+    }
+
     /// Whether charging `key` keeps the accounts within `most`.
     pub fn has_room_for(&self, key: &K, most: usize) -> bool {
         self.0.len() < most || self.0.contains_key(key)

@@ -1,15 +1,13 @@
 //! An auth request from its arrival to its answer.
 
-use std::time::Instant;
-
 use serde::de::DeserializeOwned;
 
 use super::{Control, send_back};
 use crate::identity::Written;
 use crate::plane::relay::{Excess, Link, Receipt};
-use crate::wire::Header;
-use crate::wire::auth::{LOGIN, REGISTER, Reply, code};
+use crate::wire::auth::{Reply, code};
 use crate::wire::envelope::{self, Envelope};
+use crate::wire::{Header, NodeId};
 
 /// Requests that wait for the disk. Only hubs can send this many.
 const MOST_UNSTORED: usize = 16_384;
@@ -23,6 +21,8 @@ pub(super) struct Asker {
     pub action: String,
     /// The answer if the disk fails, for a change that holds all the same.
     pub if_unstored: Option<Box<Reply>>,
+    /// It has waited in the queue of an address that keeps failing.
+    pub throttled: bool,
     header: Header,
     /// While this is held, the link forwards nothing.
     _receipt: Option<Receipt>,
@@ -34,9 +34,14 @@ impl Control {
         let link = receipt.link().clone();
         // One device's login must not hold up all the others behind its hub.
         let _receipt = (!self.child_hubs.contains_key(&link)).then_some(receipt);
-        let asker = Asker { link, action: action.into(), if_unstored: None, header, _receipt };
-        let attempt =
-            [LOGIN, REGISTER].contains(&action) || self.tree.end_of(&asker.link).is_none();
+        let asker = Asker {
+            link,
+            action: action.into(),
+            if_unstored: None,
+            throttled: false,
+            header,
+            _receipt,
+        };
         if let Some(limit) = asker.link.unwelcome() {
             let (link, cause) = (
                 asker.link.clone(),
@@ -52,15 +57,6 @@ impl Control {
             link.close(cause);
         } else if let Err((code, cause)) = self.ration(&asker.link) {
             self.refuse(asker, code, &cause);
-        } else if asker
-            .link
-            .peer()
-            .filter(|_| attempt)
-            .is_some_and(|peer| !self.attempts.allows(peer.ip(), Instant::now()))
-        {
-            let link = asker.link.clone();
-            self.refuse(asker, code::TOO_MANY, "too many failed logins from this address; wait");
-            link.close("too many failed logins");
         } else if self.after_store.len() >= MOST_UNSTORED {
             self.refuse(asker, code::TOO_MANY, "the hub is busy");
         } else {
@@ -124,11 +120,11 @@ impl Control {
         }
     }
 
-    /// Counts a failure against the address of a link that has not logged in.
-    pub(super) fn note_failure(&mut self, link: &Link) {
-        if let Some(peer) = link.peer().filter(|_| !self.child_hubs.contains_key(link)) {
-            self.attempts.note_failure(peer.ip(), Instant::now());
-        }
+    /// The node that is asking: the link's other end, or one that it may speak for.
+    pub(super) fn source_of(&self, asker: &Asker) -> NodeId {
+        let named = Some(asker.header.source);
+        let named = named.filter(|it| self.tree.routes().may_speak_for(&asker.link, *it));
+        named.or(self.tree.end_of(&asker.link)).unwrap_or_default()
     }
 
     pub(super) fn turn_away(&mut self, asker: Asker, code: u32, cause: &str) {
@@ -141,6 +137,10 @@ impl Control {
     }
 
     pub(super) fn answer(&self, asker: Asker, reply: &Reply) {
+        let Some(asker) = self.throttle.delay_refusal(asker, reply) else { return };
+        if let Some(device) = self.rationed_device(&asker.link) {
+            self.charge_listing(device, reply.items.len() + reply.roles.len());
+        }
         let payload = envelope::encode(&envelope::response_to(&asker.action), reply);
         send_back(&asker.link, asker.header.reply(self.hub()), payload);
     }

@@ -10,7 +10,7 @@ use crate::wire::{Frame, NodeId, auth};
 
 /// Keeps a page within the smallest frame limit that a node may have.
 const NODES_PER_PAGE: usize = 2048;
-/// These only read, so they need no permission. Others, such as `config_set`, do not pass here.
+/// These only read, so any one permission is enough. Others, such as `config_set`, do not pass.
 const OPEN_ACTIONS: [&str; 5] = [
     management::NODE_ECHO,
     management::NODE_INFO,
@@ -49,7 +49,16 @@ impl Control {
         let target = Some(frame.header.target).filter(|target| *target != NodeId::NONE);
         let target = target.unwrap_or(self.hub());
         let open = OPEN_ACTIONS.contains(&action.strip_suffix("_resp").unwrap_or(action));
-        let link = match routes.passage(from, target) {
+        let (source, passage) = (frame.header.source, routes.passage(from, target));
+        let free = match action {
+            management::NODE_ECHO => true,
+            management::NODE_INFO => self.callers.may_ask(source, target),
+            _ => action.ends_with("_resp"),
+        };
+        if !free && passage != Passage::Nowhere {
+            self.require_any_permission(from, source, action)?;
+        }
+        let link = match passage {
             Passage::Nowhere => return Err(self.no_way_to(target)),
             Passage::Onward { check: true, .. } if !open => return Err(self.lacks(action)),
             Passage::Onward { link, .. } => link,
@@ -59,7 +68,14 @@ impl Control {
                 _ => {
                     let request =
                         message.data().map_err(|_| (400, "a field has the wrong type".into()))?;
-                    return self.manage(action, request).map(Some);
+                    // The hub that passed it on could not know how long the answer would be.
+                    let lists = [management::LIST_NODES, management::LIST_SUBTREE];
+                    if lists.contains(&action) && self.rationed_device(from).is_none() {
+                        self.ration_device(source.device())?;
+                    }
+                    let response = self.manage(action, request)?;
+                    self.charge_listing(source.device(), response.nodes.len());
+                    return Ok(Some(response));
                 }
             },
         };

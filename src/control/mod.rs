@@ -11,9 +11,12 @@ mod admin;
 mod admission;
 mod asker;
 mod binding;
+mod broadcast;
 mod children;
 mod devices;
 mod duplicates;
+#[cfg(test)]
+mod limit_tests;
 mod login;
 mod management;
 mod oversight;
@@ -27,7 +30,9 @@ mod requests;
 mod roles;
 #[cfg(test)]
 mod stock_tests;
+mod throttle;
 mod uplink;
+mod visibility;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -39,7 +44,7 @@ pub use own_node::StartNode;
 pub use uplink::Uplink;
 
 use crate::error::Result;
-use crate::identity::{Attempts, Device, DeviceKey, Registry, WaitingRoom, Written};
+use crate::identity::{Device, DeviceKey, Registry, WaitingRoom, Written};
 use crate::plane::relay::{Event, Link, Receipt, Relay};
 use crate::routing::{Step, Tree};
 use crate::settings::Settings;
@@ -48,6 +53,7 @@ use crate::wire::envelope::Envelope;
 use crate::wire::tree::{self, Ancestor};
 use crate::wire::{Frame, Header, NodeId, SubProto};
 use asker::{Asker, Then};
+use broadcast::Broadcast;
 use children::ChildHub;
 use login::Claimant;
 use own_node::OwnNode;
@@ -96,7 +102,9 @@ pub struct Control {
     child_hubs: HashMap<Link, ChildHub>,
     own_node: OwnNode,
     waiting: WaitingRoom,
-    attempts: Attempts,
+    throttle: throttle::LoginThrottle,
+    callers: visibility::Callers,
+    delayed_broadcasts: Vec<Broadcast>,
     rations: rations::Rations,
     presence: presence::Presence,
     probes: duplicates::Probes,
@@ -128,7 +136,9 @@ impl Control {
             child_hubs: HashMap::new(),
             own_node: OwnNode::new(start_node),
             waiting: WaitingRoom::default(),
-            attempts: Attempts::default(),
+            throttle: Default::default(),
+            callers: Default::default(),
+            delayed_broadcasts: Vec::new(),
             rations: Default::default(),
             presence: presence::Presence::new(observer),
             probes: Default::default(),
@@ -177,7 +187,9 @@ impl Control {
     }
 
     fn on_tick(&mut self, now: Instant) {
-        self.attempts.forgive(now);
+        self.serve_throttled_logins(now);
+        self.retry_broadcasts();
+        self.callers.expire(now);
         self.rations.forget_the_idle(now);
         self.give_up_on_overdue(now);
         self.end_probes(now);
@@ -200,6 +212,9 @@ impl Control {
                 self.tree.link_closed(&link);
                 self.take_steps(ended.map(|node| (node, &link)));
             }
+            Event::Broadcast(source, frame, receipt) => {
+                self.broadcast(Broadcast { source, frame, receipt });
+            }
             Event::Frame(frame, receipt) if frame.header.sub != SubProto::AUTH => {
                 self.on_request(&frame, receipt.link());
             }
@@ -217,9 +232,15 @@ impl Control {
             return;
         }
         let Some(asker) = self.receive(frame.header, action, receipt) else { return };
-        let Ok(message) = &parsed else {
+        let Some(asker) = self.throttle_login(asker, &frame) else { return };
+        self.dispatch_auth(asker, &parsed);
+    }
+
+    fn dispatch_auth(&mut self, asker: Asker, parsed: &serde_json::Result<Envelope>) {
+        let Ok(message) = parsed else {
             return self.turn_away(asker, code::MALFORMED, "the message is not valid JSON");
         };
+        let action = message.action.as_str();
         match action {
             auth::OFFLINE => asker.link.close("it went offline"),
             auth::REGISTER => self.serve(asker, message, Self::register),
@@ -227,8 +248,8 @@ impl Control {
             _ if self.tree.end_of(&asker.link).is_none() => {
                 self.turn_away(asker, code::FORBIDDEN, "log in first");
             }
-            auth::GET_PERMS => self.serve(asker, message, Self::get_perms),
             auth::REPLACE_KEY => self.serve(asker, message, Self::replace_key),
+            auth::GET_PERMS => self.serve(asker, message, Self::get_perms_if_visible),
             _ if admin::serves(action) => self.serve(asker, message, Self::administer),
             tree::ASSIST_REGISTER => self.serve_hub(asker, message, Self::register),
             tree::ASSIST_LOGIN => self.serve_hub(asker, message, Self::login),

@@ -59,8 +59,10 @@ impl Control {
     /// does the checking.
     fn on_unserved(&self, frame: &Frame, from: &Link) {
         let target = frame.header.target;
-        if let Passage::Onward { link, check: false } = self.tree.routes().passage(from, target) {
-            // There is no known form in which to report a spent hop limit.
+        if let Passage::Onward { link, check: false } = self.tree.routes().passage(from, target)
+            && self.require_any_permission(from, frame.header.source, "a request").is_ok()
+        {
+            // There is no known form in which to report a refusal or a spent hop limit.
             let _ = self.pass_on(frame, from, link, target);
         }
     }
@@ -131,7 +133,11 @@ impl Control {
             }
         }
         let bare = || (404, format!("the hub {} shares no folder; start it with --dir", self.name));
-        self.pass_on(frame, from, link.ok_or_else(bare)?, target)
+        let link = link.ok_or_else(bare)?;
+        if !self.is_parent(link) {
+            self.callers.note(target, frame.header.source);
+        }
+        self.pass_on(frame, from, link, target)
     }
 
     pub(super) fn no_way_to(&self, target: NodeId) -> Failure {

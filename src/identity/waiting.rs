@@ -41,11 +41,9 @@ impl WaitingRoom {
     /// Gives the entry and whether it is new, or `None` if there is no room.
     pub fn enter(&mut self, applicant: Applicant) -> Option<(&Applicant, bool)> {
         self.expire(applicant.asked_at);
-        let (id, from) = (applicant.id(), applicant.from.and_then(origin));
-        let neighbours =
-            self.0.values().filter(|it| from.is_some() && it.from.and_then(origin) == from);
+        let id = applicant.id();
         let new = !self.0.contains_key(&id);
-        if new && (self.0.len() >= MOST_WAITING || neighbours.count() >= MOST_PER_ADDRESS) {
+        if new && !self.make_room_for(&applicant) {
             return None;
         }
         let asked_at = applicant.asked_at;
@@ -54,6 +52,21 @@ impl WaitingRoom {
             entry.asked_at = asked_at;
         }
         Some((entry, new))
+    }
+
+    /// A full room is shared evenly among addresses, and a full address among names.
+    fn make_room_for(&mut self, applicant: &Applicant) -> bool {
+        let address = |it: &Applicant| it.from.and_then(origin);
+        let from = address(applicant);
+        let neighbours = self.0.iter().filter(|(_, it)| from.is_some() && address(it) == from);
+        let displaced = if neighbours.clone().count() >= MOST_PER_ADDRESS {
+            stalest_of_largest(neighbours, applicant, |it| it.name.clone())
+        } else if self.0.len() >= MOST_WAITING {
+            stalest_of_largest(self.0.iter(), applicant, address)
+        } else {
+            return true;
+        };
+        displaced.is_some_and(|id| self.0.remove(&id).is_some())
     }
 
     pub fn expire(&mut self, now: i64) {
@@ -86,6 +99,20 @@ impl WaitingRoom {
     }
 }
 
+/// The ID of the entry to give up: from the largest group, if that would be no smaller than the
+/// newcomer's afterwards.
+fn stalest_of_largest<'a, G: Ord>(
+    entries: impl Iterator<Item = (&'a String, &'a Applicant)>,
+    newcomer: &Applicant,
+    group_of: impl Fn(&Applicant) -> G,
+) -> Option<String> {
+    let mut groups = BTreeMap::<G, Vec<_>>::new();
+    entries.for_each(|(id, it)| groups.entry(group_of(it)).or_default().push((it.asked_at, id)));
+    let own = groups.get(&group_of(newcomer)).map_or(0, Vec::len);
+    let largest = groups.into_values().max_by_key(Vec::len).filter(|it| it.len() > own + 1)?;
+    largest.into_iter().min().map(|(_, id)| id.clone())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -93,6 +120,21 @@ mod tests {
     fn applicant(key: usize, from: &str, asked_at: i64) -> Applicant {
         let (name, pubkey, from) = ("pc".into(), key.to_string(), from.parse().ok());
         Applicant { name, pubkey, hub: false, from, asked_at, rejected: false }
+    }
+
+    #[test]
+    fn whoever_holds_the_most_places_gives_one_up() {
+        let mut room = WaitingRoom::default();
+        for key in 0..2 * MOST_WAITING {
+            room.enter(applicant(key, &format!("192.0.2.{}", key / MOST_PER_ADDRESS % 16), 0));
+        }
+        assert_eq!(room.waiting().count(), MOST_WAITING);
+        for (name, from) in [("neighbour", "192.0.2.1"), ("far", "198.51.100.1")] {
+            assert!(room.enter(Applicant { name: name.into(), ..applicant(0, from, 0) }).is_some());
+        }
+        assert!((1000..2000).all(|key| room.enter(applicant(key, "192.0.2.1", 1)).is_none()));
+        assert!(room.find("neighbour").is_ok() && room.find("far").is_ok());
+        assert_eq!(room.waiting().count(), MOST_WAITING);
     }
 
     #[test]

@@ -38,7 +38,7 @@ pub enum Verdict<'a, L> {
         link: &'a L,
         hop_limit: u8,
     },
-    /// To [`Routes::children`], but not to the sender.
+    /// To [`Routes::children`], but not to the sender, if the control thread allows it.
     Broadcast {
         hop_limit: u8,
     },

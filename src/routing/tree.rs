@@ -124,6 +124,11 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
         self.online.get(&node)
     }
 
+    /// How many nodes are online beneath this hub.
+    pub fn online(&self) -> usize {
+        self.online.len()
+    }
+
     /// The node that logged in on `link`.
     pub fn end_of(&self, link: &L) -> Option<NodeId> {
         self.ends.get(link).copied()

@@ -49,6 +49,8 @@ use port::Limits;
 pub enum Event {
     /// The link forwards nothing until the receipt is dropped.
     Frame(Frame, Receipt),
+    /// An encoded frame for target 0, from this source.
+    Broadcast(NodeId, Bytes, Receipt),
     Closed(Link),
 }
 
@@ -157,7 +159,8 @@ impl Drop for Cores {
 }
 
 impl Relay {
-    fn admit(&self, transport: Transport, peer: SocketAddr) {
+    /// Takes a connection that has been accepted.
+    pub fn admit(&self, transport: Transport, peer: SocketAddr) {
         let verdict = self.0.limits.census().enter(peer.ip());
         if let Ok(Some(limit)) | Err(limit) = verdict {
             self.0.refused[limit as usize].fetch_add(1, Relaxed);

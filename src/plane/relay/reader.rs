@@ -304,7 +304,9 @@ impl Reader {
                 Verdict::Forward { link, .. } => {
                     *run = Some(Run { to: link.clone(), target: header.target, len });
                 }
-                Verdict::Broadcast { .. } => self.broadcast(core, bytes.split_to(len).freeze()),
+                Verdict::Broadcast { .. } => {
+                    self.broadcast(core, header.source, bytes.split_to(len).freeze())
+                }
                 Verdict::Control => {
                     self.hand_to_control(core, header, bytes.split_to(len).freeze())
                 }
@@ -322,10 +324,12 @@ impl Reader {
         }
     }
 
-    fn broadcast(&self, core: &mut Core, frame: Bytes) {
-        for child in core.routes.children().filter(|child| **child != self.link) {
-            core.links.dispatch(Parcel::of_bytes(frame.clone(), &self.link, child, NodeId::NONE));
-        }
+    fn broadcast(&mut self, core: &Core, source: NodeId, mut frame: Bytes) {
+        // The whole budget, so that no request overtakes a broadcast that is delayed.
+        self.control_bytes += CONTROL_BUDGET_BYTES;
+        arena::unpin(&mut frame);
+        // Fails only when the hub is stopping.
+        let _ = core.events.other.send(Event::Broadcast(source, frame, Receipt::new(&self.link)));
     }
 
     fn hand_to_control(&mut self, core: &Core, header: Header, frame: Bytes) {
