@@ -1,13 +1,13 @@
 //! Starting and stopping a hub.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::listen::Listeners;
-use super::node::{Node, open_share};
+use super::node::{Node, open_share, shown};
 use super::probe::Probe;
 use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
@@ -25,7 +25,7 @@ const MOST_CORES: usize = 1024;
 /// A draining hub that has relayed nothing for this long has nothing left to wait for.
 const LULL: Duration = Duration::from_millis(250);
 /// How the keys begin that [`Hub::reload`] applies.
-const RELOADED: [&str; 3] = ["auth.", "limit.", "hub.drain_sec"];
+const RELOADED: [&str; 4] = ["auth.", "limit.", "share.", "hub.drain_sec"];
 
 /// A running relay hub. It works on threads of its own; dropping it closes every link.
 ///
@@ -43,6 +43,8 @@ pub struct Hub {
     listeners: Listeners,
     state: StateDir,
     settings: Settings,
+    share: Option<PathBuf>,
+    access: Access,
     probe: Probe,
     duplicate: crossbeam_channel::Receiver<Error>,
     stop: Option<crossbeam_channel::Sender<()>>,
@@ -60,6 +62,7 @@ pub struct HubBuilder {
     name: Option<String>,
     state: Option<PathBuf>,
     share: Option<PathBuf>,
+    access: Access,
     settings: Settings,
     io: Io,
     cores: Option<usize>,
@@ -98,10 +101,12 @@ impl Hub {
         self.listeners.public().to_string()
     }
 
-    /// Applies the `auth.*` and `limit.*` settings, and reads the certificate's files again. Gives
-    /// the other keys that differ, which need a restart. After an error, nothing has changed.
+    /// Applies the `auth.*`, `limit.*` and `share.*` settings, and reads the certificate's files
+    /// again. Gives the other keys that differ, which need a restart. After an error, nothing has
+    /// changed.
     pub fn reload(&self, settings: &Settings) -> Result<Vec<String>> {
         self.listeners.reload_certificate()?;
+        self.access.reload(settings);
         let new = settings.clone();
         self.probe.ask(move |control| control.reload(new));
         if let Err(error) = self.listeners.note(&self.name, &self.state) {
@@ -126,6 +131,10 @@ impl Hub {
         {
             std::thread::sleep(LULL.min(limit.saturating_sub(started.elapsed())));
         }
+    }
+
+    pub(crate) fn shared_folder(&self) -> Option<&Path> {
+        self.share.as_deref()
     }
 
     pub(crate) fn probe(&self) -> Probe {
@@ -194,9 +203,29 @@ impl HubBuilder {
         self
     }
 
-    /// Makes the hub a node too, which shares `folder`.
+    /// Makes the hub a node too, which shares `folder`. So does the setting `hub.dir`, but not
+    /// `file.base_dir`.
     pub fn share(mut self, folder: impl Into<PathBuf>) -> Self {
         self.share = Some(folder.into());
+        self
+    }
+
+    /// As [`NodeBuilder::read_only`](crate::NodeBuilder::read_only), for the hub's own folder.
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.access.read_only = read_only;
+        self
+    }
+
+    /// As [`NodeBuilder::write_only`](crate::NodeBuilder::write_only), for the hub's own folder.
+    pub fn write_only(mut self, write_only: bool) -> Self {
+        self.access.write_only = write_only;
+        self
+    }
+
+    /// As [`NodeBuilder::allow`](crate::NodeBuilder::allow), for the hub's own folder. It does not
+    /// limit who may join the hub.
+    pub fn allow(mut self, device: impl ToString) -> Self {
+        self.access.allowed.push(device.to_string());
         self
     }
 
@@ -237,10 +266,17 @@ impl HubBuilder {
         }
         let parents = self.parents.iter().map(|text| text.parse()).collect::<Result<Vec<_>>>()?;
         let mut listeners = Listeners::bind(&self.listen, &self.settings)?;
-        let share = self.share.as_deref().or(self.settings.file.base_dir.as_deref());
-        let store = share.map(open_share).transpose()?;
-        let id = share.and_then(folder_id);
+        let share = self.share.or_else(|| self.settings.hub.dir.clone());
+        if let (None, Some(ignored)) = (&share, &self.settings.file.base_dir) {
+            tracing::warn!(
+                "this hub does not share {}: file.base_dir is for `serve`; a hub takes --dir or hub.dir",
+                shown(ignored)
+            );
+        }
         let state = StateDir::open(self.state)?;
+        let access = self.access.open(&name, &state, &self.settings)?;
+        let store = share.as_deref().map(|it| open_share(it, &state, &access)).transpose()?;
+        let id = share.as_deref().and_then(folder_id);
         // A root's numbers mean nothing in another tree, and are kept for when it is a root again.
         let file = if parents.is_empty() { "registry.db" } else { "branch.db" };
         let (registry, written) = Registry::open(&state.hub_folder(&name)?.join(file))?;
@@ -263,7 +299,7 @@ impl HubBuilder {
         let start_node = store.map(|store| {
             own_node(
                 name.clone(),
-                (store, id),
+                (store, id, access.clone()),
                 self.settings.clone(),
                 self.io,
                 self.observer.clone(),
@@ -283,6 +319,8 @@ impl HubBuilder {
             listeners,
             state,
             settings: self.settings,
+            share,
+            access,
             probe,
             duplicate,
             stop: Some(stop),
@@ -297,7 +335,7 @@ impl HubBuilder {
 
 fn own_node(
     name: String,
-    (store, folder_id): (Store, Option<u64>),
+    (store, folder_id, access): (Store, Option<u64>, Access),
     settings: Settings,
     io: Io,
     observer: Observer,
@@ -309,7 +347,7 @@ fn own_node(
             settings,
             store,
             folder_id,
-            access: Access::default(),
+            access: access.clone(),
             observer: observer.clone(),
         };
         Ok(Box::new(Node::start(config, io, joined, None)?))

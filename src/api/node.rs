@@ -52,7 +52,7 @@ impl NodeBuilder {
         Self { state: Some(folder.into()), ..self }
     }
 
-    /// The `file.*` and `link.*` settings apply to a node.
+    /// The `file.*`, `link.*` and `share.*` settings apply to a node.
     pub fn settings(self, settings: Settings) -> Self {
         Self { settings, ..self }
     }
@@ -81,8 +81,9 @@ impl NodeBuilder {
         self
     }
 
-    /// Adds a device, by name or number, to those that may use the shared folder. Once there is
-    /// one, all others are refused.
+    /// Adds a device, by name, number or key fingerprint, to those that may use the shared folder.
+    /// Once there is one, all others are refused. A name or number is pinned to the first key that
+    /// has it, in the state folder; `ringhaul trust` accepts another.
     pub fn allow(mut self, device: impl ToString) -> Self {
         self.access.allowed.push(device.to_string());
         self
@@ -100,9 +101,11 @@ impl NodeBuilder {
     pub fn connect(self) -> Result<Node> {
         let hubs = self.hubs.iter().map(|hub| hub.parse()).collect::<Result<_>>()?;
         let name = self.name.unwrap_or_else(host_name);
-        let store = self.share.as_deref().map(open_share).transpose()?;
+        let state = StateDir::locate(self.state)?;
+        let access = self.access.open(&name, &state, &self.settings)?;
+        let store = self.share.as_deref().map(|it| open_share(it, &state, &access)).transpose()?;
         let number = if store.is_some() { Number::Own } else { Number::Temporary };
-        let state = StateDir::open(self.state)?;
+        let state = StateDir::open(Some(state.path().into()))?;
         let dialer = Dialer::new(hubs, &name, &state, number, &self.settings)?.permit(self.permit);
         let joined = dialer.join()?;
         let name = joined.slot.as_ref().map_or(name, |slot| slot.name.clone());
@@ -111,15 +114,21 @@ impl NodeBuilder {
             settings: self.settings,
             store,
             folder_id: self.share.as_deref().and_then(folder_id),
-            access: self.access,
+            access,
             observer: self.observer,
         };
-        Node::start(config, self.io, joined, Some(dialer))
+        let node = Node::start(config, self.io, joined, Some(dialer))?;
+        if number == Number::Own {
+            node.driver.wait_for_pins();
+        }
+        Ok(node)
     }
 }
 
-pub(super) fn open_share(folder: &Path) -> Result<Store> {
-    Store::open(folder).map_err(|fault| Error::io(format!("cannot share {}", shown(folder)), fault))
+pub(super) fn open_share(folder: &Path, state: &StateDir, access: &Access) -> Result<Store> {
+    access.check_pins()?;
+    Store::excluding(Some(state.path()), folder, Store::open)
+        .map_err(|fault| Error::io(format!("cannot share {}", shown(folder)), fault))
 }
 
 /// A logged-in node, running on a thread of its own.

@@ -55,6 +55,8 @@ pub enum Verb {
     Admin(admin::AdminArgs),
     /// Give this device a new key, keeping its name, number and rights
     Rekey(super::rekey::RekeyArgs),
+    /// Let a device's new key have the rights of its name or number on a share
+    Trust(super::trust::TrustArgs),
     /// Check this machine, its folders and the hub, and say how to mend what is wrong
     Doctor(doctor::DoctorArgs),
     /// Print a shell's completion script

@@ -1,28 +1,28 @@
 //! `ringhaul gateway`
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use clap::{Args, Subcommand};
-use crossbeam_channel::{Receiver, bounded, never, select};
+use crossbeam_channel::{Receiver, never, select};
 use ipnet::IpNet;
 use serde_json::json;
 use tracing::Level;
 
+use super::args::Common;
 use super::client::Client;
 use super::output::quoted;
 use super::remote::Remote;
 use super::startup::Startup;
 use super::{Failure, Outcome, process, socketpipe};
-use crate::Node;
 use crate::dial::index_zone;
 use crate::gateway::{Destination, Intake, Rules, cherry, pyftpx};
-use crate::identity::host_name;
+use crate::identity::{StateDir, host_name};
 use crate::plane::runtime::spawn_thread;
 use crate::store::{Meter, Store};
-use crate::wire::file::Dir;
+use crate::wire::file::{Dir, Fault};
 
 const LEAST_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -160,13 +160,14 @@ impl Receiving {
                 if let Err(error) = through.resolve(node) {
                     tracing::warn!("{error}; files are refused until it is there");
                 }
-                let expelled = end_of(through.clone())?;
+                let expelled = process::end_of(through.clone())?;
                 (Destination::Node { through, name: node.clone(), dir }, None, expelled)
             }
             None => {
                 let dir = self.dir.as_ref().expect("clap requires --dir or --into");
                 let what = format!("receive into {}", dir.display());
-                let store = Store::open(dir).map_err(|fault| fault.while_trying_to(what))?;
+                let store = open_folder(dir, &self.client.common)
+                    .map_err(|fault| fault.while_trying_to(what))?;
                 let expiry = (store.clone(), settings.file.incomplete_ttl);
                 (Destination::Folder(store), Some(expiry), never())
             }
@@ -211,10 +212,10 @@ impl Opened {
     }
 }
 
-fn end_of(node: Arc<Node>) -> crate::Result<Receiver<crate::Result<()>>> {
-    let (tell, end) = bounded(1);
-    spawn_thread("node-end", move || drop(tell.send(node.wait())))?;
-    Ok(end)
+/// Opens the folder of `--dir`. A gateway needs no state folder, so there may be none.
+pub(super) fn open_folder(dir: &Path, common: &Common) -> Result<Store, Fault> {
+    let state = StateDir::locate(common.state.clone()).ok();
+    Store::excluding(state.as_ref().map(StateDir::path), dir, Store::open)
 }
 
 pub(super) fn keep_expiring(store: Store, ttl: Duration) -> Outcome {

@@ -11,7 +11,8 @@ use tracing::Level;
 
 use super::args::Common;
 use super::output::quoted;
-use super::{Outcome, process};
+use super::serve::Restrictions;
+use super::{Failure, Outcome, process};
 use crate::dial::{Address, index_zone};
 use crate::http::{self, Server, Token};
 use crate::identity::host_name;
@@ -30,6 +31,8 @@ pub struct HubArgs {
     /// Also share this folder, as a node does
     #[arg(long)]
     dir: Option<PathBuf>,
+    #[command(flatten)]
+    restrictions: Restrictions,
     /// How many cores forward frames [default: one per CPU]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     cores: Option<u16>,
@@ -48,9 +51,15 @@ fn chosen(flags: &[Address], setting: &[String]) -> Vec<String> {
 }
 
 pub fn run(args: HubArgs) -> Outcome {
-    let HubArgs { listen, parent, dir, cores, http, events, common } = args;
+    let HubArgs { listen, parent, dir, restrictions, cores, http, events, common } = args;
     let mut settings = common.settings()?;
     common.output.start_log_as(settings.log, Level::INFO);
+    let Restrictions { read_only, write_only, allow } = restrictions;
+    if (read_only || write_only || !allow.is_empty()) && dir.is_none() && settings.hub.dir.is_none()
+    {
+        let cause = "--read-only, --write-only and --allow guard the hub's own folder; give --dir";
+        return Err(Failure::Usage(cause.into()));
+    }
     let (interrupted, hangups) = (process::interruption()?, process::hangups()?);
     let (parent, cores) = (chosen(&parent, &settings.hub.parents), cores.or(settings.hub.cores));
     let http = http.or(settings.http.listen.clone()).as_deref().map(bind_http).transpose()?;
@@ -61,6 +70,8 @@ pub fn run(args: HubArgs) -> Outcome {
     builder = common.name.iter().fold(builder, |builder, name| builder.name(name));
     builder = common.state.iter().fold(builder, |builder, state| builder.state(state));
     builder = dir.iter().fold(builder, |builder, dir| builder.share(dir));
+    builder =
+        allow.iter().fold(builder.read_only(read_only).write_only(write_only), HubBuilder::allow);
     builder = cores.iter().fold(builder, |builder, cores| builder.cores((*cores).into()));
     let events = events.start(builder.chosen_name(), &settings)?;
     builder = events.iter().fold(builder, |builder, events| builder.observer(events.observer()));
@@ -69,6 +80,7 @@ pub fn run(args: HubArgs) -> Outcome {
     let page = monitor.as_ref().map(|(_, link)| link);
     let json = json!({
         "http": page,
+        "dir": hub.shared_folder().map(|dir| dir.to_string_lossy()),
         "name": hub.name(),
         "listen": hub.urls(),
         "address": hub.public_url(),
@@ -102,7 +114,7 @@ fn bind_http(address: &str) -> crate::Result<TcpListener> {
 fn reload(hub: &Hub, common: &Common) -> Result<Settings, String> {
     let settings = common.read_settings(false)?;
     let left = hub.reload(&settings).map_err(|error| error.to_string())?;
-    tracing::info!("reloaded the roles, limits and certificate");
+    tracing::info!("reloaded the roles, limits and certificate, and the share's rules");
     if !left.is_empty() {
         tracing::warn!("these changes need a restart: {}", left.join(", "));
     }
@@ -138,6 +150,8 @@ fn welcome(hub: &Hub, common: &Common, is_root: bool) -> String {
     let (name, urls, cores, io) = (hub.name(), hub.urls().join(" and "), hub.cores(), hub.io());
     let cores = if cores == 1 { "1 core".into() } else { format!("{cores} cores") };
     let flag = super::home::hub_flag(&hub.public_url(), common);
+    let shared = hub.shared_folder().map(|dir| format!("Sharing {} as {name}.\n", dir.display()));
+    let shared = shared.unwrap_or_default();
     let admission = if hub.addresses().iter().all(|address| address.ip().is_loopback()) {
         String::new()
     } else if is_root {
@@ -150,7 +164,7 @@ fn welcome(hub: &Hub, common: &Common, is_root: bool) -> String {
         "Admit a device:  ringhaul admin permit, on the root hub's machine\n".into()
     };
     format!(
-        "Hub {name} is listening on {urls} ({cores}, {io}).\n\n\
+        "Hub {name} is listening on {urls} ({cores}, {io}).\n{shared}\n\
          {admission}\
          Share a folder:  ringhaul serve{flag} --name inbox --dir ./file\n\
          Send it a file:  ringhaul send{flag} FILE inbox:\n\

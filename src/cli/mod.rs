@@ -29,6 +29,7 @@ mod serve;
 mod socketpipe;
 mod startup;
 mod transfer;
+mod trust;
 mod tune;
 
 use std::process::ExitCode;
@@ -105,6 +106,7 @@ pub fn main() -> ExitCode {
         Verb::Man(args) => manual::man(args),
         Verb::Admin(args) => admin::run(args),
         Verb::Rekey(args) => rekey::run(args),
+        Verb::Trust(args) => trust::run(args),
         Verb::Bench(args) => bench::run(args),
         Verb::Config(args) => config::run(args),
         Verb::Tune(args) => tune::run(args),

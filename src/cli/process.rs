@@ -10,6 +10,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
+use crate::Node;
 use crate::error::{Error, Result};
 use crate::plane::runtime::spawn_thread;
 
@@ -79,6 +80,13 @@ pub fn hangups() -> Result<Receiver<()>> {
     let (tell, hangups) = crossbeam_channel::bounded(1);
     spawn_thread("hangups", move || signals.forever().for_each(|_| _ = tell.try_send(())))?;
     Ok(hangups)
+}
+
+/// Gets the outcome of `node` once it has stopped.
+pub fn end_of(node: Arc<Node>) -> Result<Receiver<Result<()>>> {
+    let (tell, end) = crossbeam_channel::bounded(1);
+    spawn_thread("node-end", move || drop(tell.send(node.wait())))?;
+    Ok(end)
 }
 
 /// Does nothing unless systemd has started us.

@@ -3,29 +3,41 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use crossbeam_channel::select;
 use serde_json::json;
 use tracing::Level;
 
-use super::Outcome;
+use super::args::Common;
 use super::client::{Client, stop_on};
 use super::home::hub_flag;
 use super::startup::Startup;
-use crate::NodeBuilder;
+use super::{Outcome, process};
+use crate::{Node, NodeBuilder, Settings};
+
+/// How the keys begin that a node reads only at its start.
+const RESTARTED: [&str; 5] = ["events.", "file.", "link.", "log.", "tls.ca_file"];
+
+/// Flags of both verbs that share a folder.
+#[derive(Args)]
+pub struct Restrictions {
+    /// Refuse every change to the folder
+    #[arg(long, conflicts_with = "write_only")]
+    pub read_only: bool,
+    /// Take files, but let nobody list, get, remove or rename them
+    #[arg(long)]
+    pub write_only: bool,
+    /// Serve the folder only to this device, by name, number or fingerprint; may be repeated
+    #[arg(long, value_name = "NODE")]
+    pub allow: Vec<String>,
+}
 
 #[derive(Args)]
 pub struct ServeArgs {
     /// The folder to share, made if need be [default: ./file]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// Refuse every change to the folder
-    #[arg(long, conflicts_with = "write_only")]
-    read_only: bool,
-    /// Take files, but let nobody list, get, remove or rename them
-    #[arg(long)]
-    write_only: bool,
-    /// Serve only this device, by name or number; may be repeated
-    #[arg(long, value_name = "NODE")]
-    allow: Vec<String>,
+    #[command(flatten)]
+    restrictions: Restrictions,
     #[command(flatten)]
     startup: Startup,
     #[command(flatten)]
@@ -35,13 +47,15 @@ pub struct ServeArgs {
 }
 
 pub fn run(args: ServeArgs) -> Outcome {
-    let ServeArgs { dir, read_only, write_only, allow, startup, events, client } = args;
+    let ServeArgs { dir, restrictions, startup, events, client } = args;
+    let Restrictions { read_only, write_only, allow } = restrictions;
     let (settings, output) = (client.common.settings()?, client.common.output);
     output.start_log_as(settings.log, Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
     let hub = client.home()?.first_hub();
     let events = events.start(client.home()?.name, &settings)?;
-    let interrupted = super::process::interruption()?;
+    let (interrupted, hangups) = (process::interruption()?, process::hangups()?);
+    let started_with = settings.clone();
     let node = startup.awaiting_approval().join(&client, settings, &interrupted, |builder| {
         let builder = builder.observer(events.as_ref().map(|it| it.observer()).unwrap_or_default());
         let builder = builder.share(&dir).read_only(read_only).write_only(write_only);
@@ -64,6 +78,28 @@ pub fn run(args: ServeArgs) -> Outcome {
         json!({ "name": name, "node": id, "dir": dir }),
         format!("Sharing {dir} as {name} (node {id}).\n\n{first}\n{second}"),
     );
-    super::process::tell_supervisor(sd_notify::NotifyState::Ready);
-    Ok(node.wait()?)
+    process::tell_supervisor(sd_notify::NotifyState::Ready);
+    let ended = process::end_of(node.clone())?;
+    loop {
+        select! {
+            recv(hangups) -> _ => reload(&node, &client.common, &started_with),
+            recv(ended) -> outcome => return Ok(outcome.unwrap_or(Ok(()))?),
+        }
+    }
+}
+
+fn reload(node: &Node, common: &Common, started_with: &Settings) {
+    let settings = match common.read_settings(false) {
+        Ok(settings) => settings,
+        Err(cause) => return tracing::error!("kept the old settings: {cause}"),
+    };
+    node.driver.access().reload(&settings);
+    tracing::info!("reloaded the rules");
+    let changed = settings.describe().zip(started_with.describe());
+    let changed = changed.filter(|(new, old)| new[1] != old[1]).map(|([key, ..], _)| key);
+    let ours = |key: &&str| RESTARTED.iter().any(|start| key.starts_with(start));
+    let left: Vec<_> = changed.filter(ours).collect();
+    if !left.is_empty() {
+        tracing::warn!("these changes need a restart: {}", left.join(", "));
+    }
 }

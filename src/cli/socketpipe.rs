@@ -1,7 +1,7 @@
 //! `ringhaul gateway socketpipe`
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
@@ -10,7 +10,7 @@ use serde_json::json;
 use tracing::Level;
 
 use super::client::Client;
-use super::gateway::{address, keep_expiring};
+use super::gateway::{address, keep_expiring, open_folder};
 use super::startup::Startup;
 use super::{Failure, Outcome, process};
 use crate::Settings;
@@ -19,6 +19,7 @@ use crate::http::{self, Server, Token};
 use crate::identity::{StateDir, host_name};
 use crate::plane::tls::{Certificate, server_config};
 use crate::store::Store;
+use crate::wire::file::Fault;
 
 #[derive(Args)]
 #[command(
@@ -52,15 +53,15 @@ impl SocketPipeArgs {
         settings: &Settings,
         interrupted: &Receiver<()>,
     ) -> Result<Option<(Root, Store)>, Failure> {
-        let open = |dir: &PathBuf| {
-            Store::open(dir).map_err(|it| it.while_trying_to(format!("use {}", dir.display())))
-        };
-        if let Some(store) = self.dir.as_ref().map(open).transpose()? {
+        let failed = |dir: &Path, it: Fault| it.while_trying_to(format!("use {}", dir.display()));
+        if let Some(dir) = &self.dir {
+            let store = open_folder(dir, &self.client.common).map_err(|it| failed(dir, it))?;
             return Ok(Some((Root::Folder(store.clone()), store)));
         }
         let joined = self.startup.join(&self.client, settings.clone(), interrupted, |it| it)?;
         let Some(through) = joined.map(Into::into) else { return Ok(None) };
-        let spool = open(&StateDir::locate(self.client.common.state.clone())?.folder("spool")?)?;
+        let spool = StateDir::locate(self.client.common.state.clone())?.folder("spool")?;
+        let spool = Store::open(&spool).map_err(|it| failed(&spool, it))?;
         Ok(Some((Root::Tree { through, spool: spool.clone() }, spool)))
     }
 }

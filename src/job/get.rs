@@ -12,6 +12,7 @@ use super::reporter::Reporter;
 use super::send::{leave_alone, occupied};
 use super::worker::Worker;
 use super::{Job, Way};
+use crate::identity::StateDir;
 use crate::node::{Errand, Phase, Step, Transferred};
 use crate::store::{Landing, Meter, Rules, Store, disk_fault};
 use crate::threads::lock;
@@ -87,9 +88,10 @@ impl Job<'_> {
         if manifest.mark() > 0 {
             check_folder(&local)?;
         }
+        let state = self.driver.access().state.as_ref().map(StateDir::path);
         getting.store = match self.options.dry_run || manifest.mark() == 0 {
-            true => Store::existing(&local).ok(),
-            false => Some(Store::open_with_parents(&local)?),
+            true => Store::excluding(state, &local, Store::existing).ok(),
+            false => Some(Store::excluding(state, &local, Store::open_with_parents)?),
         };
         self.carry(manifest, &getting)
     }

@@ -202,15 +202,13 @@ impl Link {
         }
     }
 
-    /// The name under which a device is enrolled, from our own hub. Empty if it gives none.
-    pub async fn name_of(&self, node_id: NodeId) -> Result<String, Fault> {
+    /// What our own hub says of a device.
+    pub async fn get_perms(&self, query: &auth::Query) -> Result<auth::Reply, Fault> {
         let call = Call::open(self, self.hub, Question::Auth)?;
-        let query = auth::Query { node_id, ..auth::Query::default() };
-        let payload = envelope::encode(auth::GET_PERMS, &query).into();
+        let payload = envelope::encode(auth::GET_PERMS, query).into();
         self.outbox.message(call.header(SubProto::AUTH, self.hub), payload);
         match call.answer(SILENCE_LIMIT / 3, |_| Ok(())).await? {
-            Answer::Auth(reply) if reply.code == envelope::OK => Ok(reply.device_id),
-            Answer::Auth(reply) => Err(Fault::new(Code::FORBIDDEN, reply.msg)),
+            Answer::Auth(reply) => Ok(*reply),
             _ => unreachable!("answers are matched to their kind of question"),
         }
     }

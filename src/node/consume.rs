@@ -15,7 +15,7 @@ use super::{Phase, Watch};
 use crate::plane::disk::Operation;
 use crate::plane::runtime::timeout;
 use crate::store::{Resumable, disk_fault};
-use crate::transfer::{Consumer, ConsumerStep, Content, OPEN_ENDED, SILENCE_LIMIT};
+use crate::transfer::{Consumer, ConsumerStep, Content, DiskStep, OPEN_ENDED, SILENCE_LIMIT};
 use crate::wire::file::{Abilities, Digest, Fault};
 
 /// However soon partial files expire, a provider gets a few heartbeats' grace.
@@ -73,7 +73,7 @@ struct Receiving<'a> {
     sink: Sink,
     /// Each with its offset, and what it costs a throttle.
     writes: VecDeque<(u64, usize, Operation<()>)>,
-    disk_step: Option<LocalBoxFuture<'static, Result<(), Fault>>>,
+    disk_step: Option<LocalBoxFuture<'a, Result<(), Fault>>>,
     stopping: bool,
     unwritten: Share,
     reordered: Share,
@@ -95,7 +95,15 @@ impl Receiving<'_> {
                         self.writes.push_back((offset, cost, write));
                     }
                     ConsumerStep::Disk(step) => {
-                        self.disk_step = Some(self.sink.apply(step, self.content));
+                        let (link, watch) = (self.session.link, self.watch);
+                        let apply = self.sink.apply(step, self.content);
+                        self.disk_step = Some(Box::pin(async move {
+                            // A bundle makes its folders as it finishes, and the sync may be long.
+                            if matches!(step, DiskStep::Finish(_) | DiskStep::Rename) {
+                                watch.confirm(link).await?;
+                            }
+                            apply.await
+                        }));
                     }
                     ConsumerStep::Ack(ack) => self.session.send_ack(ack),
                     ConsumerStep::Done(outcome) => return outcome,

@@ -67,6 +67,7 @@ struct Status {
 pub struct Driver {
     orders: Sender<Order>,
     settings: Settings,
+    access: Access,
     status: Arc<Status>,
     executor: Mutex<Option<Executor>>,
 }
@@ -77,12 +78,13 @@ impl Driver {
         let (orders, inbox) = mailbox::new().map_err(|e| Error::io("cannot start a node", e))?;
         let status = Arc::new(Status { node: joined.node.0.into(), ..Status::default() });
         let (shared, settings) = (status.clone(), config.settings.clone());
+        let access = config.access.clone();
         let main = || async move {
             let outcome = run(Rc::new(config), inbox, joined, dialer, &shared).await;
             let _ = shared.outcome.set(outcome);
         };
         let executor = Mutex::new(Some(Executor::start("ringhaul-node", io, None, main)?));
-        Ok(Self { orders, settings, status, executor })
+        Ok(Self { orders, settings, access, status, executor })
     }
 
     pub fn node(&self) -> NodeId {
@@ -91,6 +93,10 @@ impl Driver {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn access(&self) -> &Access {
+        &self.access
     }
 
     /// Why no call can succeed any more, once that is so.
@@ -198,6 +204,9 @@ async fn keep_linked(
         let (link, since) = (current.borrow().clone(), Instant::now());
         spawn(carry(link.clone(), transport));
         spawn(link.clone().drop_the_departed());
+        if link.config.store.is_some() {
+            spawn(link.clone().review_requests());
+        }
         let cause = link.until_ended().await;
         wind_down(&link).await;
         let Some(dialer) = &dialer else {

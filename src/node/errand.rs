@@ -7,9 +7,12 @@ use std::time::{Duration, Instant};
 use futures_util::future::{Either, select};
 
 use super::link::Link;
+use super::pins::Identity;
 use super::survey::Info;
+use super::verdicts::{Answer, query_for};
 use super::{Driver, Manner, Phase, Step, Watch};
 use crate::plane::runtime::{sleep, timeout};
+use crate::settings::Principal;
 use crate::store::Meter;
 use crate::transfer::SILENCE_LIMIT;
 use crate::wire::NodeId;
@@ -23,6 +26,7 @@ const LONGEST_BUSY_PAUSE: Duration = Duration::from_millis(500);
 const OFFER_WAIT: Duration = Duration::from_secs(120);
 /// How often a ringhaul node is asked whether it is still there.
 const ROLL_CALL: Duration = Duration::from_secs(1);
+const PINNING_WAIT: Duration = Duration::from_secs(2);
 /// MyFlowHub hubs pass no pull or offer without a name.
 const BUNDLE_NAME: &str = ".ringhaul-bundle";
 
@@ -76,6 +80,28 @@ impl Driver {
 
     pub fn find(&self, name: String) -> Result<Option<NodeId>, Fault> {
         self.call(async move |link| link.find(&name).await)
+    }
+
+    /// Gives a node that shares a folder a moment to pin the devices that it names.
+    pub fn wait_for_pins(&self) {
+        // Whatever is not pinned by then is pinned at its first request.
+        let _ =
+            self.call(async |link| Ok(timeout(PINNING_WAIT, link.verdicts.until_pinned()).await));
+    }
+
+    /// Who has a name or a number now.
+    pub fn identify(&self, device: Principal) -> Result<Identity, Fault> {
+        let unknown = || Fault::new(Code::NOT_FOUND, "the hub knows no such device");
+        let query = query_for(&device).ok_or_else(unknown)?;
+        self.call(async move |link| match link.look_up(query).await {
+            Answer::Known(identity, _) => Ok(identity),
+            Answer::NoRecord => Err(unknown()),
+            Answer::Withheld => Err(Fault::new(
+                Code::FORBIDDEN,
+                "the hub does not say; let the device try the share once, then run this again",
+            )),
+            Answer::Unavailable(fault) => Err(fault),
+        })
     }
 
     /// Asks a node what it can do. One that does not say is plain, unless we `knew` better.

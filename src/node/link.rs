@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Config;
-use super::access::Verdicts;
 use super::calls::Calls;
 use super::gauge::{Gauge, Signal};
 use super::outbox::Outbox;
 use super::serve::Cursors;
 use super::sessions::Sessions;
+use super::verdicts::Verdicts;
 use crate::dial::Joined;
 use crate::identity::random;
 use crate::plane::runtime::{blocking, spawn, timeout};

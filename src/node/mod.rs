@@ -7,6 +7,7 @@
 //! - Memory limits are for the whole node, not for each session.
 
 mod access;
+mod authorization;
 mod busy;
 mod calls;
 mod consume;
@@ -20,6 +21,7 @@ mod management;
 mod observer;
 mod offer;
 mod outbox;
+mod pins;
 mod provide;
 mod pull;
 mod reader;
@@ -33,6 +35,7 @@ mod tests;
 mod throttle;
 mod transfers;
 mod trial;
+mod verdicts;
 mod watch;
 
 pub use access::Access;
@@ -41,6 +44,7 @@ pub use driver::{Config, Driver};
 pub use errand::{Errand, Peer};
 pub use feed::Supply;
 pub use observer::{Notice, Observer};
+pub use pins::Pins;
 pub use sink::Drain;
 pub use spout::Spout;
 pub use throttle::Throttle;

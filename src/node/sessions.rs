@@ -109,6 +109,10 @@ impl Sessions {
         self.open.borrow().values().for_each(|inbox| inbox.stop(cause));
     }
 
+    pub fn stop(&self, key: Key, cause: &Fault) {
+        self.open.borrow().get(&key).into_iter().for_each(|inbox| inbox.stop(cause));
+    }
+
     pub fn is_open(&self, key: Key) -> bool {
         self.open.borrow().contains_key(&key)
     }

@@ -112,6 +112,7 @@ impl Sink {
         }
     }
 
+    /// The step starts only when it is awaited.
     pub fn apply(
         &self,
         step: DiskStep,
@@ -120,7 +121,7 @@ impl Sink {
         match self {
             Self::File { partial, .. } => {
                 let partial = partial.clone();
-                blocking(move || partial.apply(step, content)).boxed_local()
+                async move { blocking(move || partial.apply(step, content)).await }.boxed_local()
             }
             Self::Bundle(landing) => {
                 let landing = landing.clone();
@@ -132,7 +133,7 @@ impl Sink {
                         false => Ok(()),
                     }
                 };
-                blocking(apply).boxed_local()
+                async move { blocking(apply).await }.boxed_local()
             }
             Self::Stream(_) | Self::Discard => std::future::ready(Ok(())).boxed_local(),
         }

@@ -1,10 +1,12 @@
 //! The caller's side of an operation on the node's thread: its wishes, its progress and its end.
 
 use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::authorization::Authorization;
 use super::link::{Link, TICK};
 use super::{BusyTimer, Phase, Step, Throttle};
 use crate::pace::Sieve;
@@ -73,6 +75,8 @@ impl Default for Manner {
 #[derive(Default)]
 pub(super) struct Watch {
     pub manner: Manner,
+    /// For a session that another node began: what must still hold at its commit.
+    authorization: Option<Rc<Authorization>>,
     listener: Option<Box<dyn Fn(Step)>>,
     reports: Sieve<Phase>,
     halted: OnceCell<Fault>,
@@ -90,6 +94,17 @@ impl Watch {
     /// For a session that another node began.
     pub fn unattended(chunk_bytes: Option<usize>) -> Self {
         Self { manner: Manner { chunk_bytes, ..Manner::default() }, ..Self::default() }
+    }
+
+    /// For receiving what another node sends.
+    pub fn authorized(authorization: Rc<Authorization>) -> Self {
+        Self { authorization: Some(authorization), ..Self::default() }
+    }
+
+    /// Fails if what has arrived may no longer be committed.
+    pub async fn confirm(&self, link: &Link) -> Result<(), Fault> {
+        let Some(authorization) = &self.authorization else { return Ok(()) };
+        authorization.confirm(link).await
     }
 
     pub fn halt(&self, cause: Fault) {

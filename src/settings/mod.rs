@@ -1,6 +1,7 @@
 //! Settings, under the protocol's own names. An unknown or malformed one is an error.
 
 mod keys;
+mod rules;
 mod sources;
 mod values;
 
@@ -11,6 +12,7 @@ use std::time::Duration;
 use crate::error::{Error, Result};
 use crate::wire::NodeId;
 use keys::KEYS;
+pub(crate) use rules::{Principal, Right, Rule};
 pub(crate) use sources::{default_file, save};
 pub use values::{bytes, duration};
 
@@ -38,12 +40,13 @@ pub struct Settings {
     pub(crate) log: LogSettings,
     pub(crate) broker: BrokerSettings,
     pub(crate) events: EventSettings,
+    pub(crate) share: ShareSettings,
     origins: Origins,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct FileSettings {
-    /// `None` leaves the choice to the command: `./file` for a node, nothing for a hub.
+    /// What `serve` shares. A hub does not, as both may read one file.
     pub base_dir: Option<PathBuf>,
     pub incomplete_ttl: Duration,
     /// 0 for no limit.
@@ -51,6 +54,12 @@ pub(crate) struct FileSettings {
     pub max_concurrent: usize,
     pub chunk_bytes: usize,
     pub window_bytes: usize,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct ShareSettings {
+    /// `None` lets every device do everything, and an empty list nothing.
+    pub rules: Option<Vec<Rule>>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -72,6 +81,8 @@ pub(crate) struct HubSettings {
     pub stall_timeout: Duration,
     pub login_timeout: Duration,
     pub drain: Duration,
+    /// The folder that the hub itself shares.
+    pub dir: Option<PathBuf>,
     /// These three stand in for flags of `ringhaul hub`.
     pub listen: Vec<String>,
     pub parents: Vec<String>,
@@ -163,9 +174,9 @@ pub(crate) struct LogSettings {
 impl Default for Settings {
     fn default() -> Self {
         let (file, link, hub, auth, tls, limit, http, log, origins) = Default::default();
-        let (broker, events) = Default::default();
+        let (broker, events, share) = Default::default();
         let mut settings =
-            Self { broker, events, file, link, hub, auth, tls, limit, http, log, origins };
+            Self { broker, events, share, file, link, hub, auth, tls, limit, http, log, origins };
         for key in KEYS.iter().filter(|key| !key.default.is_empty()) {
             (key.set)(&mut settings, key.default).expect("each default is valid");
         }

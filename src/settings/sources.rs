@@ -88,7 +88,7 @@ impl Settings {
                     .iter()
                     .filter_map(|it| it.get_ref().as_str())
                     .collect::<Vec<_>>()
-                    .join(","),
+                    .join(if key == "share.rules" { ";" } else { "," }),
                 _ => return Err((at, format!("{key} takes a string, a number or a boolean"))),
             };
             if key != "version" {

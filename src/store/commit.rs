@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use super::fault::{Doing, disk_fault};
 use super::folder::Folder;
 use super::listing::join;
+use super::scope::not_replaceable;
 use super::spelling::Spellings;
 use super::sys::{self, At};
 use super::{attrs, naming};
@@ -59,7 +60,7 @@ impl Folder {
         name: &str,
         (replace, spellings): (Replace, &mut Spellings),
     ) -> Result<Result<(), Fault>, Fault> {
-        let _alone = (!self.system().compares_bytes()).then(|| lock(&self.store.0.placing));
+        let _alone = (!self.system().compares_bytes()).then(|| lock(&self.store.share.placing));
         spellings.check(self, name)?;
         self.check_unchanged(name, replace)?;
         self.take_name(from, name, replace != Replace::Nothing)
@@ -73,11 +74,13 @@ impl Folder {
         overwrite: bool,
     ) -> Result<Result<(), Fault>, Fault> {
         let to = (self.as_fd(), name);
+        self.store.check_covered(&join(&self.path, name))?;
+        self.store.excluded().check_movable(self, name)?;
         if let Some(reserved) = naming::reserved_name_of(self, name) {
             let aside = sys::rename(to, (to.0, &reserved), RenameFlags::empty());
             aside.doing("move a partial file aside")?;
         }
-        let renamed = match overwrite {
+        let renamed = match overwrite && self.may_replace(name) {
             true => sys::rename(from, to, RenameFlags::empty()),
             false => rename_new(from, to).map(drop),
         };
@@ -87,6 +90,7 @@ impl Folder {
                 "the two places are on different file systems; copy it, then remove it",
             ))),
             Err(Errno::EXIST) if !overwrite => Err(Fault::exists()),
+            Err(Errno::EXIST) if !self.may_replace(name) => Err(not_replaceable()),
             Err(Errno::PERM) if fs::fstat(self).is_ok_and(|it| it.st_mode & 0o1000 != 0) => {
                 let cause =
                     "permission denied: in a sticky folder only a file's owner may replace it";

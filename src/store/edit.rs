@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use rustix::fs::{self, Access, AtFlags, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
+use super::exclusion::Inodes;
 use super::fault::{Doing, disk_fault};
 use super::folder::Folder;
 use super::naming::{self, FolderLock};
@@ -35,23 +36,37 @@ impl Store {
     /// Removes a file, a link or an empty folder, durably. With `recursive`, a folder and all that
     /// it holds, short of other mounts.
     pub fn remove(&self, path: &FilePath, recursive: bool, meter: &Meter) -> Result<(), Fault> {
+        self.check_covered(&path.joined())?;
         let folder = self.folder_of_users(path)?;
         let name = std::ffi::CString::new(path.name.as_str()).expect("a name holds no NUL");
-        let removed =
-            remove_at(folder.as_fd(), &name, if recursive { MAX_DEPTH } else { 0 }, meter);
+        let depth = if recursive { MAX_DEPTH } else { 0 };
+        let removed = remove_at((folder.as_fd(), &name), depth, &self.excluded(), meter);
         removed.and(folder.make_durable(&path.dir))
     }
 
     /// Moves an entry, durably, making the folders above its new place.
     pub fn rename(&self, from: &FilePath, to: &FilePath, overwrite: bool) -> Result<(), Fault> {
+        self.rename_into(from, (self, to), overwrite)
+    }
+
+    /// Like [`Store::rename`], where `target` is the same folder with a scope of its own.
+    pub fn rename_into(
+        &self,
+        from: &FilePath,
+        (target, to): (&Self, &FilePath),
+        overwrite: bool,
+    ) -> Result<(), Fault> {
         naming::check_unreserved(to.name.as_str())?;
+        self.check_covered(&from.joined())?;
+        let fixed = target.check_covered(&to.joined())?;
         let old = self.folder_of_users(from)?;
+        self.excluded().check_movable(&old, from.name.as_str())?;
         let moved = self.stat(from, false)?;
         if to.dir.ancestors().any(|above| above == from.joined()) {
             return Err(Fault::new(Code::INVALID, "it cannot be moved into itself"));
         }
-        let new = self.make_folders(to.dir.parts())?;
-        self.check_links(moved, from, to)?;
+        let new = target.make_folders(to.dir.parts())?;
+        self.check_links(moved, from, to, fixed)?;
         let lock = FolderLock::take(&new)?;
         new.take_name((old.as_fd(), from.name.as_str()), to.name.as_str(), overwrite)??;
         drop(lock);
@@ -59,13 +74,20 @@ impl Store {
         old.sync()
     }
 
-    /// A link that climbs could lead out of the shared folder from a place nearer its top.
-    fn check_links(&self, moved: Entry, from: &FilePath, to: &FilePath) -> Result<(), Fault> {
+    /// A link that climbs could lead out of the shared folder from a place nearer its top, or out
+    /// of the first `fixed` folders of `to`, within which the mover may write.
+    fn check_links(
+        &self,
+        moved: Entry,
+        from: &FilePath,
+        to: &FilePath,
+        fixed: usize,
+    ) -> Result<(), Fault> {
         let depth = |dir: &Dir| {
             self.open_directly(dir.as_str(), OFlags::PATH).ok().map(|_| dir.parts().count())
         };
-        let new_depth = depth(&to.dir).unwrap_or(0);
-        if depth(&from.dir).is_some_and(|old_depth| old_depth <= new_depth) {
+        let new_depth = depth(&to.dir).unwrap_or(fixed);
+        if fixed == 0 && depth(&from.dir).is_some_and(|old_depth| old_depth <= new_depth) {
             return Ok(());
         }
         let inside = (moved.kind == Kind::Dir)
@@ -78,9 +100,13 @@ impl Store {
         let escapes = |it: Entry| {
             !it.target.starts_with('/')
                 && it.target.split('/').any(|part| part == "..")
-                && !Entry { path: "_/".repeat(new_depth) + &it.path, ..it }.link_stays_inside(0)
+                && !Entry { path: "_/".repeat(new_depth) + &it.path, ..it }.link_stays_inside(fixed)
         };
         match [moved].into_iter().chain(beneath).any(escapes) {
+            true if fixed > 0 => Err(Fault::new(
+                Code::FORBIDDEN,
+                "from there, a link would lead out of where this node's rules let it be written",
+            )),
             true => Err(Fault::new(
                 Code::FORBIDDEN,
                 "a link would lead out of the shared folder from there",
@@ -99,8 +125,14 @@ impl Store {
     }
 }
 
-fn remove_at(folder: BorrowedFd, name: &CStr, depth: usize, meter: &Meter) -> Result<(), Fault> {
+fn remove_at(
+    (folder, name): (BorrowedFd, &CStr),
+    depth: usize,
+    excluded: &Inodes,
+    meter: &Meter,
+) -> Result<(), Fault> {
     meter.step()?;
+    excluded.check_movable(folder, name)?;
     match sys::unlink(folder, name) {
         Err(Errno::ISDIR) => {}
         removed => return removed.doing("remove it"),
@@ -115,7 +147,7 @@ fn remove_at(folder: BorrowedFd, name: &CStr, depth: usize, meter: &Meter) -> Re
         for entry in fs::Dir::read_from(&inner).doing("read the folder")? {
             let entry = entry.doing("read the folder")?;
             if ![c".", c".."].contains(&entry.file_name()) {
-                remove_at(inner.as_fd(), entry.file_name(), depth - 1, meter)?;
+                remove_at((inner.as_fd(), entry.file_name()), depth - 1, excluded, meter)?;
             }
         }
     }

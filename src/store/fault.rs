@@ -5,6 +5,8 @@ use std::io;
 use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
+use super::exclusion::EXCLUDED;
+use super::scope::OUT_OF_SCOPE;
 use crate::wire::file::{Code, Fault};
 
 /// Says what could not be done and why, without naming any path: a peer may be told this.
@@ -14,6 +16,10 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         Some(Errno::NOENT) => (Code::NOT_FOUND, "no such file or folder"),
         Some(Errno::NOTDIR) => (Code::NOT_FOUND, "a part of the path is not a folder"),
         Some(Errno::XDEV) => (Code::FORBIDDEN, "the path leads out of the shared folder"),
+        Some(OUT_OF_SCOPE) => {
+            (Code::FORBIDDEN, "this node's rules give no right there, or to where a link leads")
+        }
+        Some(EXCLUDED) => (Code::FORBIDDEN, "ringhaul's state folder is never shared or written"),
         Some(Errno::ACCESS | Errno::PERM) => (Code::FORBIDDEN, "permission denied"),
         Some(Errno::ROFS) => (Code::FORBIDDEN, "the file system is read-only"),
         Some(Errno::LOOP) => (Code::INVALID, "too many symbolic links"),

@@ -12,6 +12,7 @@ use super::filesystem::FileSystem;
 use super::inheritance::Inheritance;
 use super::listing::join;
 use super::naming::{self, Names, PART};
+use super::scope::OUT_OF_SCOPE;
 use super::share::open_within;
 use super::{Store, sys};
 use crate::wire::file::{Code, Dir, Fault, FilePath, SessionId};
@@ -90,7 +91,11 @@ impl Folder {
     /// The folder at `relative`, to which no link may lead. The empty path opens this one again.
     pub fn beneath(&self, relative: &str) -> Result<Self, Errno> {
         let path = if relative.is_empty() { self.path.clone() } else { join(&self.path, relative) };
-        Self::open(&self.store, path, |flags| open_within(self, relative, flags))
+        if !self.store.paths().reaches(&path) {
+            return Err(OUT_OF_SCOPE);
+        }
+        let folder = Self::open(&self.store, path, |flags| open_within(self, relative, flags))?;
+        self.store.excluded().check_folder(&folder, self).map(|()| folder)
     }
 
     /// Opens the folder `name` with `open`, making it first if need be. Says whether it did.

@@ -50,7 +50,7 @@ impl Store {
     /// that is inside the shared folder, but is never descended into.
     pub fn list(&self, dir: &Dir, recursive: bool, meter: &Meter) -> Result<Entries, Fault> {
         let mut entries = Entries::default();
-        let mut bytes = 0;
+        let (mut bytes, excluded) = (0, self.excluded());
         let mut waiting = vec![String::new()];
         while let Some(relative) = waiting.pop() {
             let path = join(dir.as_str(), &relative);
@@ -61,7 +61,10 @@ impl Store {
             };
             each_entry(&folder, |name, kind| {
                 meter.step()?;
-                if naming::is_stage(name) {
+                if naming::is_stage(name)
+                    || !self.shows(&join(&path, name), kind == FileType::Directory)
+                    || excluded.hides_entry(&folder, name)
+                {
                     return Ok(());
                 }
                 let listed = join(&relative, name);

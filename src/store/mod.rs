@@ -10,6 +10,7 @@
 mod attrs;
 mod commit;
 mod edit;
+mod exclusion;
 mod expiry;
 mod fault;
 mod filesystem;
@@ -25,6 +26,7 @@ mod origins;
 mod pack;
 mod partial;
 mod preview;
+mod scope;
 mod share;
 #[cfg(test)]
 mod sim;
@@ -40,6 +42,7 @@ mod walk;
 mod writer;
 
 pub use commit::{NoReplace, Replace};
+pub use exclusion::Overlap;
 pub use fault::{check_size, disk_fault};
 pub use filesystem::{check_space, kernel_is_at_least};
 pub use health::{Features, Health};
@@ -48,6 +51,7 @@ pub use meter::Meter;
 pub use origins::Origins;
 pub use pack::pack;
 pub use partial::{Partial, Resumable};
+pub use scope::{Paths, Scope};
 pub use share::Store;
 pub use source::Source;
 pub use unpack::Rules;

@@ -82,6 +82,7 @@ impl Store {
         meter: &Meter,
     ) -> Result<Found, Fault> {
         let path = dir.join(&wanted.path)?;
+        self.check_covered(&path.joined())?;
         let base = self.folder(dir.as_str()).doing("open the folder")?;
         let parent = wanted.path.rsplit_once('/').map_or("", |(parent, _)| parent);
         let folder = match base.beneath(parent) {

@@ -17,6 +17,7 @@ use super::filesystem::check_space;
 use super::folder::Folder;
 use super::meta::{Identity, Meta, Progress};
 use super::naming::{self, FolderLock, META, Names, PART};
+use super::scope::not_replaceable;
 use super::spelling::Spellings;
 use super::{Meter, Store, sys};
 use crate::transfer::{Content, DiskStep, Hasher, OPEN_ENDED};
@@ -58,6 +59,7 @@ impl Store {
     pub fn receive(&self, path: &FilePath, replace: impl Into<Replace>) -> Result<Partial, Fault> {
         let (name, replace) = (path.name.as_str(), replace.into());
         naming::check_unreserved(name)?;
+        self.check_covered(&path.joined())?;
         let folder = self.make_folders(path.dir.parts())?;
         let lock = FolderLock::take(&folder)?;
         let mode = check_destination(&folder, path, replace)?;
@@ -82,9 +84,11 @@ fn check_destination(folder: &Folder, path: &FilePath, replace: Replace) -> Resu
         old => old.doing("inspect the destination")?,
     };
     Spellings::default().check(folder, name)?;
+    folder.store.excluded().check_movable(folder, name)?;
     let followed = match FileType::from_raw_mode(old.st_mode) {
         FileType::Directory => return Err(disk_fault("write the file", Errno::ISDIR)),
         _ if replace == Replace::Nothing => return Err(Fault::exists()),
+        _ if !folder.may_replace(name) => return Err(not_replaceable()),
         FileType::Symlink => {
             folder.store.open_beneath(&path.joined(), OFlags::PATH).and_then(fs::fstat)
         }

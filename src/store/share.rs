@@ -11,8 +11,10 @@ use std::sync::{Arc, Mutex};
 use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
+use super::exclusion::Exclusion;
 use super::fault::Doing;
 use super::filesystem::Mount;
+use super::scope::{OUT_OF_SCOPE, Scope, parts};
 use super::sys;
 use crate::wire::file::{Code, Fault};
 
@@ -20,11 +22,15 @@ use crate::wire::file::{Code, Fault};
 const MAX_RESOLVE_TRIES: usize = 16;
 /// Opening for reading must neither wait for a FIFO's writer nor adopt a terminal.
 pub(super) const READ: OFlags = OFlags::RDONLY.union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
-const LOOK_UP: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+pub(super) const LOOK_UP: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
 /// A folder that peers may reach into.
 #[derive(Clone, Debug)]
-pub struct Store(pub(super) Arc<Share>);
+pub struct Store {
+    pub(super) share: Arc<Share>,
+    pub(super) scope: Arc<Mutex<Scope>>,
+    pub(super) exclusion: Option<Arc<Exclusion>>,
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Share {
@@ -38,6 +44,10 @@ pub(super) struct Share {
 }
 
 impl Store {
+    fn new(share: Share) -> Self {
+        Self { share: Arc::new(share), scope: Arc::default(), exclusion: None }
+    }
+
     /// Opens the folder, making it if need be, but no folder above it: those are missing when a
     /// drive is not mounted.
     pub fn open(path: &Path) -> Result<Self, Fault> {
@@ -68,18 +78,18 @@ impl Store {
         let own = mount(&*real).doing("open the folder")?;
         let above = real.ancestors().filter_map(|above| mount(above).ok());
         let covered = above.filter(|mount| *mount != own).collect();
-        Ok(Self(Arc::new(Share { path, covered, ..Share::default() })))
+        Ok(Self::new(Share { path, covered, ..Share::default() }))
     }
 
     /// Opens the folder, and changes nothing.
     pub fn existing(path: &Path) -> Result<Self, Fault> {
         fs::open(path, LOOK_UP, Mode::empty()).doing("open the folder")?;
-        Ok(Self(Arc::new(Share { path: path.into(), ..Share::default() })))
+        Ok(Self::new(Share { path: path.into(), ..Share::default() }))
     }
 
     /// Its two errors of its own are ones that no entry within the folder can cause.
     fn root(&self) -> Result<OwnedFd, Errno> {
-        let Share { path, covered, .. } = &*self.0;
+        let Share { path, covered, .. } = &*self.share;
         match fs::open(path, LOOK_UP, Mode::empty()) {
             Err(Errno::NOENT | Errno::NOTDIR) => Err(Errno::STALE),
             Ok(root) if !covered.is_empty() && covered.contains(&Mount::of(&root)?) => {
@@ -90,12 +100,28 @@ impl Store {
     }
 
     pub(super) fn open_beneath(&self, path: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
-        resolve(self.root()?, path, flags, ResolveFlags::NO_MAGICLINKS)
+        let (paths, root, excluded) = (self.paths(), self.root()?, self.excluded());
+        let (direct, beneath) = (ResolveFlags::NO_SYMLINKS, ResolveFlags::NO_MAGICLINKS);
+        let open = |top, path, flags, rule| excluded.open((&root, top), path, flags, rule);
+        let opened = match paths.depth_over(path) {
+            Some(0) => return open(&root, path, flags, beneath),
+            Some(depth) if depth == parts(path).count() => open(&root, path, flags, direct),
+            Some(depth) => {
+                let names: Vec<_> = parts(path).collect();
+                let (top, rest) = (names[..depth].join("/"), names[depth..].join("/"));
+                let top = resolve(&root, top.as_bytes(), LOOK_UP, direct);
+                top.and_then(|top| excluded.open((&root, &top), &rest, flags, beneath))
+            }
+            None if paths.reaches(path) => open(&root, path, flags | OFlags::DIRECTORY, direct),
+            None => Err(OUT_OF_SCOPE),
+        };
+        opened.map_err(|it| if matches!(it, Errno::LOOP | Errno::XDEV) { OUT_OF_SCOPE } else { it })
     }
 
     /// Refuses a path with any link in it.
     pub(super) fn open_directly(&self, path: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
-        open_within(self.root()?, path, flags)
+        let root = self.root()?;
+        self.excluded().open((&root, &root), path, flags, ResolveFlags::NO_SYMLINKS)
     }
 
     /// For reading its entries.
@@ -106,16 +132,16 @@ impl Store {
 
 /// Opens a path beneath an open folder, and refuses one with any link in it.
 pub(super) fn open_within(folder: impl AsFd, path: &str, flags: OFlags) -> Result<OwnedFd, Errno> {
-    resolve(folder, path, flags, ResolveFlags::NO_SYMLINKS)
+    resolve(folder, path.as_bytes(), flags, ResolveFlags::NO_SYMLINKS)
 }
 
-fn resolve(
+pub(super) fn resolve(
     top: impl AsFd,
-    path: &str,
+    path: &[u8],
     flags: OFlags,
     rule: ResolveFlags,
 ) -> Result<OwnedFd, Errno> {
-    let path = if path.is_empty() { "." } else { path };
+    let path = if path.is_empty() { b"." } else { path };
     let resolve = ResolveFlags::BENEATH | rule;
     (0..MAX_RESOLVE_TRIES)
         .map(|_| fs::openat2(&top, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve))

@@ -72,7 +72,7 @@ impl Subfolders {
         let (above, name) = path.rsplit_once('/').unwrap_or(("", path));
         let (parent, mode) = (self.enter(above)?, mode.map(|mode| mode & 0o777 | 0o700));
         // Bundles travel side by side, so a folder's contents may come before its own entry.
-        let mut implied = lock(&parent.store.0.implied);
+        let mut implied = lock(&parent.store.share.implied);
         let (folder, made) =
             parent.open_or_make(name, mode.unwrap_or(0o777), || parent.beneath(name))?;
         let present =

@@ -100,12 +100,20 @@ impl Unpacker {
     }
 
     fn write(&mut self, index: usize, entry: &Entry, body: &[u8]) -> Result<(), Fault> {
-        naming::check_unreserved(self.dir.join(&entry.path)?.name.as_str())?;
+        let path = self.dir.join(&entry.path)?;
+        naming::check_unreserved(path.name.as_str())?;
+        let depth = match self.folders.base.store.check_covered(&path.joined()) {
+            // One on the way to where the sender may write is made, but given no mode or time.
+            Err(_) if entry.kind == Kind::Dir => return self.folders.enter(&entry.path).map(drop),
+            depth => depth?,
+        };
         match (entry.kind, entry.fate) {
             (Kind::Dir, _) => self.make_folder(entry),
             (Kind::File, Fate::Apart) => self.folders.enter(split(entry).0).map(drop),
             (Kind::File | Kind::Link, Fate::Kept) => self.keep(index, entry),
-            (Kind::Link, _) => self.make_link(index, entry),
+            (Kind::Link, _) => {
+                self.make_link(index, entry, depth.saturating_sub(self.dir.parts().count()))
+            }
             (Kind::File, _) => self.make_file(index, entry, body),
             _ => Err(Fault::new(Code::INVALID, "only files, folders and links can be delivered")),
         }
@@ -127,6 +135,7 @@ impl Unpacker {
             let cuts = path.match_indices('/').map(|(at, _)| at);
             let above = [0].into_iter().chain(cuts).chain([path.len()]);
             let above = above.filter_map(|end| self.folders.base.beneath(&path[..end]).ok());
+            let above = above.filter(|it| it.store.paths().covers(&it.path));
             let stage = above.filter(|it| it.inheritance() == wanted).find_map(Stage::open);
             self.stages.push((wanted.clone(), stage));
             return self.stage(path, folder);
@@ -134,8 +143,9 @@ impl Unpacker {
         Some((found?, self.stages[found?].1.as_ref()?))
     }
 
-    fn make_link(&mut self, index: usize, entry: &Entry) -> Result<(), Fault> {
-        if !entry.link_stays_inside(0) {
+    /// It may not lead above the first `fixed` folders of its path.
+    fn make_link(&mut self, index: usize, entry: &Entry, fixed: usize) -> Result<(), Fault> {
+        if !entry.link_stays_inside(fixed) {
             return Err(Fault::new(Code::FORBIDDEN, "the link leads out of the folder"));
         }
         let folder = self.folders.enter(split(entry).0)?;
@@ -159,7 +169,10 @@ impl Unpacker {
             .filter(|(stat, _)| attrs::stamp(stat) == entry.stamp);
         let changed = || Fault::new(Code::GONE, "the destination changed while it was compared");
         let (stat, file) = found.ok_or_else(changed)?;
-        if let Some(given) = entry.attrs.filter(|_| self.rules.overwrite) {
+        folder.store.excluded().check_movable(&*folder, name)?;
+        if let Some(given) =
+            entry.attrs.filter(|_| self.rules.overwrite && folder.may_replace(name))
+        {
             let (mode, present) = (folder.inheritance().allowed(given.mode), attrs::of(&stat));
             (mode != present.mode).then(|| attrs::set_mode(&file, mode)).transpose()?;
             (given.mtime != present.mtime)

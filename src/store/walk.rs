@@ -28,6 +28,8 @@ struct Level {
 /// What cannot be read, or named in the protocol, comes as an entry with a fault.
 #[derive(Debug)]
 pub struct Walker {
+    store: Store,
+    dir: Dir,
     levels: Vec<Level>,
     recursive: bool,
 }
@@ -35,13 +37,20 @@ pub struct Walker {
 impl Store {
     /// Gives paths relative to `dir`.
     pub fn walk(&self, dir: &Dir, recursive: bool) -> Result<Walker, Fault> {
-        let mut walker = Walker { levels: Vec::new(), recursive };
+        let mut walker =
+            Walker { store: self.clone(), dir: dir.clone(), levels: Vec::new(), recursive };
         walker.enter(self.open_folder(dir.as_str()), String::new())?;
         Ok(walker)
     }
 }
 
 impl Walker {
+    /// Goes on within the scope of `store`, which is the same folder.
+    pub fn confined_to(self, store: Store) -> Result<Self, Fault> {
+        store.open_folder(self.dir.as_str()).doing("open the folder")?;
+        Ok(Self { store, ..self })
+    }
+
     /// The next entries, and whether there may be more.
     pub fn page(&mut self, meter: &Meter) -> Result<(Vec<Entry>, bool), Fault> {
         let (mut page, mut bytes) = (Vec::new(), 0);
@@ -67,15 +76,19 @@ impl Walker {
         Ok(())
     }
 
-    /// `None` for an entry that has gone since it was listed.
+    /// `None` for an entry that has gone since it was listed, or is not to be shown.
     fn visit(&mut self, raw: &CStr) -> Option<Entry> {
         let Level { folder, path, .. } = self.levels.last()?;
         let name = raw.to_string_lossy();
         let mut entry = Entry { path: join(path, &name), ..Entry::default() };
         let described = match fs::statat(folder, raw, AtFlags::SYMLINK_NOFOLLOW) {
             Err(Errno::NOENT) => return None,
+            Ok(stat) if self.store.excluded().hides(&stat) => return None,
             stat => stat.doing("inspect it").and_then(|it| describe(&mut entry, &it, folder, raw)),
         };
+        if !self.store.shows(&join(self.dir.as_str(), &entry.path), entry.kind == Kind::Dir) {
+            return None;
+        }
         let named = raw.to_str().map_err(|_| not_utf8()).and_then(Name::parse);
         entry.fault = named.and(described).err();
         if naming::is_ours(folder, &name) {

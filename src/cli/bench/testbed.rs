@@ -86,6 +86,7 @@ impl Testbed {
             // Beneath a MyFlowHub hub each of our nodes is a device of its own.
             let allowed = joined.hub_is_ours.then(|| joined.node.device().to_string());
             let access = Access { allowed: allowed.into_iter().collect(), ..Access::default() };
+            access.reload(&Settings::default());
             Node::start(
                 Config {
                     name: name.clone(),
@@ -131,6 +132,7 @@ fn start_hubs(layout: Layout, io: Io, settings: &Settings, scratch: &Scratch) ->
     // What is meant for a real hub would keep our own nodes out, or share a real folder.
     let mut settings = settings.clone();
     (settings.auth, settings.file.base_dir) = (Settings::default().auth, None);
+    settings.hub.dir = None;
     let mut hubs: Vec<Hub> = Vec::new();
     for number in 0..layout.hops {
         let mut hub = Hub::builder().name(format!("bench-{number}")).listen("127.0.0.1:0");

@@ -11,7 +11,7 @@ use super::{Finding, Level};
 use crate::cli::output::quoted;
 use crate::error::Result;
 use crate::identity::StateDir;
-use crate::store::{Features, Health, NoReplace, Store};
+use crate::store::{Features, Health, NoReplace, Overlap, Store};
 
 const ENOUGH_FREE_BYTES: u64 = 1 << 30;
 
@@ -128,6 +128,25 @@ fn judge_features(features: &Features) -> [Finding; 5] {
             "a file that has just changed here is sent once that step has passed",
         ),
     ]
+}
+
+/// Only if one of the two folders is within the other.
+pub fn overlap(share: &Path, state: &StateDir) -> Option<Finding> {
+    let (shared, kept) = (share.display(), state.path().display());
+    let (found, level, remedy) = match Overlap::of(share, state.path()) {
+        Overlap::None => return None,
+        Overlap::HoldsState => (
+            format!("{shared} holds the state folder {kept}, which is never served or written"),
+            Level::Note,
+            "other secrets in it are shared; share less, or limit devices with share.rules",
+        ),
+        Overlap::WithinState => (
+            format!("{shared} is the state folder, or a private part of it, and cannot be shared"),
+            Level::Fail,
+            "choose another --dir",
+        ),
+    };
+    Some(Finding::new("overlap", found).rated(level, remedy))
 }
 
 pub fn state(state: Result<StateDir>) -> Finding {

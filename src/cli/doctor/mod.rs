@@ -98,8 +98,17 @@ pub fn run(DoctorArgs { dir, client }: DoctorArgs) -> Outcome {
         }
     };
     show(host::check(&settings, client.common.io));
-    show(folders::shared(dir));
-    show(vec![folders::state(StateDir::locate(client.common.state.clone()))]);
+    show(folders::shared(dir.clone()));
+    let state = StateDir::locate(client.common.state.clone());
+    let shares = [dir.or(Some("./file".into())), settings.hub.dir.clone()];
+    show(
+        shares
+            .iter()
+            .flatten()
+            .filter_map(|it| folders::overlap(it, state.as_ref().ok()?))
+            .collect(),
+    );
+    show(vec![folders::state(state)]);
     show(hub::check(&client, &settings));
     if failed { Err(Failure::Reported { some_done: false }) } else { Ok(()) }
 }

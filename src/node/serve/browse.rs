@@ -29,6 +29,11 @@ impl Cursors {
         cursor
     }
 
+    /// Ends a listing whose reader has lost its right to it.
+    pub(super) fn close(&self, reader: NodeId, cursor: &str) {
+        drop(self.take(reader, cursor));
+    }
+
     fn take(&self, reader: NodeId, cursor: &str) -> Result<Walker, Fault> {
         let mut open = self.0.borrow_mut();
         let place = open.iter().position(|(owner, id, ..)| (*owner, &**id) == (reader, cursor));
@@ -52,7 +57,10 @@ impl Served {
         let _turn = self.large_answer().await?;
         let begun = (!request.cursor.is_empty()).then(|| cursors.take(reader, &request.cursor));
         let read = move |meter: &Meter| {
-            let mut walker = begun.unwrap_or_else(|| store.walk(&dir, recursive))?;
+            let mut walker = match begun {
+                Some(walker) => walker?.confined_to(store)?,
+                None => store.walk(&dir, recursive)?,
+            };
             let (entries, more) = walker.page(meter)?;
             Ok((entries, more.then_some(walker)))
         };
@@ -84,12 +92,12 @@ impl Served {
 
     pub(super) async fn edit(&self, op: Op, store: Store) -> Result<(), Fault> {
         let (path, request) = (self.request.path()?, self.request.clone());
-        let shown = path.clone();
+        let (shown, destination) = (path.clone(), self.authorization().destination.clone());
         let edit = move |meter: &Meter| match op {
             Op::Remove => store.remove(&path, request.recursive, meter),
-            Op::Rename => store.rename(
+            Op::Rename => store.rename_into(
                 &path,
-                &FilePath::parse(&request.to)?,
+                (&destination, &FilePath::parse(&request.to)?),
                 request.overwrite != Some(false),
             ),
             _ => store.mkdir(&path),

@@ -58,6 +58,7 @@ impl Served {
         let start = supply.check_start(request.resume_from).map_or(0, |()| request.resume_from);
         let key = Key { peer, id: SessionId::random(), role: Role::Provider };
         let session = Session::open(link, key, None)?;
+        self.authorization().attach(link, key)?;
         let watch = Watch::unattended(request.terms.chunk_bytes);
         self.respond(&Response {
             session_id: key.id.to_string(),
@@ -116,6 +117,7 @@ impl Served {
         sink: Sink,
         from: Resumable,
     ) -> Result<Result<(u64, Digest), Fault>, Fault> {
+        self.authorization().attach(&self.link, session.key)?;
         let mut opened = self.opened(from.content, self.header.source, self.link.node);
         if let Sink::Discard = sink {
             opened.window_bytes = self.link.config.settings.file.window_bytes as u64;
@@ -125,6 +127,7 @@ impl Served {
             resume_from: from.hasher.offset(),
             ..opened
         })?;
-        Ok(consume(session, sink, from, self.request.abilities, &Watch::default()).await)
+        let watch = Watch::authorized(self.authorization().clone());
+        Ok(consume(session, sink, from, self.request.abilities, &watch).await)
     }
 }

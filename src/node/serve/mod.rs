@@ -4,13 +4,14 @@ mod browse;
 mod bundles;
 mod files;
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 pub(super) use browse::Cursors;
 
 use super::Observer;
+use super::authorization::Authorization;
 use super::gauge::{Gauge, Share};
 use super::journal::{self, Way};
 use super::link::{Link, TICK};
@@ -37,7 +38,14 @@ pub(super) fn start(
         Err(fault) => (Request::default(), Err(fault)),
     };
     let told_at = Cell::new(Instant::now());
-    let served = Served { link: link.clone(), header, action, request, told_at };
+    let served = Served {
+        link: link.clone(),
+        header,
+        action,
+        request,
+        told_at,
+        authorization: OnceCell::new(),
+    };
     match malformed.and_then(|()| served.admit(bytes)) {
         Err(fault) => served.refuse(&fault),
         Ok((op, store, place)) => link.spawn(async move {
@@ -55,11 +63,16 @@ struct Served {
     action: Action,
     request: Request,
     told_at: Cell<Instant>,
+    authorization: OnceCell<Rc<Authorization>>,
 }
 
 impl Served {
     fn op(&self) -> Option<Op> {
         Op::parse(self.action, &self.request.op, &self.request.form)
+    }
+
+    fn authorization(&self) -> &Rc<Authorization> {
+        self.authorization.get().expect("a request is authorized before it is served")
     }
 
     fn observer(&self) -> &Observer {
@@ -84,7 +97,8 @@ impl Served {
 
     /// An error means that no response has been sent.
     async fn run(&self, op: Op, store: Store) -> Result<(), Fault> {
-        self.link.check_allowed(self.header.source).await?;
+        let granted = self.link.authorize(self.header.source, (op, &self.request), &store).await?;
+        let store = self.authorization.get_or_init(|| granted).store.clone();
         match op {
             Op::Pull => self.pull(store).await,
             Op::Offer => self.offer(store).await,
@@ -110,6 +124,9 @@ impl Served {
     }
 
     fn refuse(&self, fault: &Fault) {
+        if fault.code == Code::FORBIDDEN {
+            self.link.cursors.close(self.header.source, &self.request.cursor);
+        }
         let moves = |op: &Op| matches!(op, Op::Pull | Op::Offer | Op::PullBundle | Op::OfferBundle);
         if let Some(op) =
             self.op().filter(|op| moves(op) && !fault.passes() || fault.code == Code::FORBIDDEN)
@@ -147,8 +164,9 @@ impl Served {
     ) -> Result<T, Fault> {
         let tick = |done, total| {
             self.say_pending(Pending { work, done, total });
-            Ok(())
+            self.authorization().check()
         };
+        self.authorization().check()?;
         self.link.work(job, tick).await
     }
 
