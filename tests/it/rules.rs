@@ -42,7 +42,7 @@ const FORMS: [Form; 19] = [
     ("read_text", "r", |it| it.node.read_text(it.nas, &it.at("f"), 0).map(drop)),
     ("pull", "r", |it| it.node.get_stream(it.nas, &it.at("f"), Vec::new(), &plain()).map(drop)),
     ("pull a bundle", "r", |it| {
-        all(|how| it.node.get_all(&[(it.nas, it.dir)], it.rig.at("got"), how))
+        all(|how| it.node.get_all([(it.nas, it.dir)], it.rig.at("got"), how))
     }),
     ("offer", "w", |it| it.offer("new")),
     ("offer to replace", "wd", |it| it.offer("f")),
