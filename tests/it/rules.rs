@@ -65,12 +65,12 @@ fn plain() -> TransferOptions {
 /// Fails as the first entry that fails does.
 fn all<T>(transfer: impl FnOnce(&TransferOptions) -> Result<T, Error>) -> Result<(), Error> {
     let (tell, failures) = std::sync::mpsc::channel();
-    transfer(&plain().events(move |event| {
+    let outcome = transfer(&plain().events(move |event| {
         if let Event::Failed { error, .. } = event {
             tell.send(error.clone()).unwrap();
         }
-    }))?;
-    failures.try_recv().map_or(Ok(()), Err)
+    }));
+    failures.try_recv().map_or(outcome.map(drop), Err)
 }
 
 impl Try<'_> {
@@ -212,16 +212,23 @@ fn a_survey_tells_nothing_of_what_may_not_be_read() {
 
 #[test]
 fn no_link_carries_a_right_to_another_path() {
-    let rules = ["client:read,write,delete:in", "client:read:alias", "w:write", "w:delete:in"];
+    let rules = [
+        "client:read,write,delete:in",
+        "client:read:alias",
+        "w:write",
+        "w:delete:in",
+        "deep:write:tree/in",
+    ];
     let (rig, hub, _nas) = ruled(&rules, &[]);
     for path in ["nas/secret/f", "nas/in/a/f", "f"] {
         rig.write(path, path);
     }
-    fs::create_dir(rig.at("in")).unwrap();
+    rig.write("tree/in/f", "f");
     for (target, link) in [
         ("../secret", "nas/in/out"),
         ("../secret/f", "nas/in/file"),
         ("secret", "nas/alias"),
+        ("../secret", "tree/in/sent"),
         ("../a/f", "nas/in/a/up"),
     ] {
         symlink(target, rig.at(link)).unwrap();
@@ -241,6 +248,8 @@ fn no_link_carries_a_right_to_another_path() {
         rig.run(&hub, words).fails(1, "rules");
     }
     assert!(rig.holds("nas/secret/f", "nas/secret/f"));
+    rig.run(&hub, &["send", "tree", "nas:", "--name", "deep"]).fails(3, "link leads out");
+    assert!(rig.holds("nas/tree/in/f", "f") && !rig.at("nas/tree/in/sent").is_symlink());
 }
 
 #[test]
@@ -300,6 +309,20 @@ fn an_upload_ends_when_its_sender_loses_the_permission_or_is_revoked() {
     admin(&rig, &["revoke", "client"]).ok();
     nas.wait_for_log("has been revoked");
     assert!(upload().code != 0 && !rig.at("nas/up").exists());
+}
+
+#[test]
+fn a_transfer_goes_on_while_the_root_is_away_and_the_hub_limits_requests() {
+    let rig = Rig::new();
+    write_rules(&rig, &["client:write"]);
+    let root = rig.hub("root", &[]);
+    let edge = rig.child("edge", &root, &["--set", "limit.requests_per_sec=5"]);
+    let _nas = rig.serve(&edge, "nas", &CONFIG);
+    rig.write("up", content(1 << 20));
+    let upload = slowly(&rig, &edge, ["send", "up", "nas:"], "nas/up");
+    root.kill();
+    upload().ok();
+    assert!(rig.holds("nas/up", content(1 << 20)));
 }
 
 #[test]
