@@ -163,6 +163,9 @@ fn describe(backup: &Backup, installed: &Installed) -> String {
             "Devices that were enrolled since then need a new permit.".into(),
         ]);
     }
+    if installed.registry.root_key.is_some() {
+        lines.push("The root keeps the key that it was given after the backup.".into());
+    }
     if installed.pin_changed {
         lines.push("The TLS certificate is the backup's again, and so is the pin.".into());
     }

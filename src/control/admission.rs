@@ -192,7 +192,8 @@ impl Control {
             printable(&name),
             printable(&request.from)
         );
-        self.registry.put(Device { node, name, pubkey, role, ..Device::default() });
+        let unproven = !(request.enrol_only || needs_login || pubkey.is_empty());
+        self.registry.put(Device { node, name, pubkey, role, unproven, ..Device::default() });
         self.finish_register(asker, &request, node, needs_login);
     }
 

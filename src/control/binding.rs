@@ -6,6 +6,7 @@
 
 use super::Control;
 use crate::dial::Address;
+use crate::identity::Device;
 use crate::plane::relay::Link;
 use crate::wire::NodeId;
 use crate::wire::auth::Login;
@@ -56,34 +57,38 @@ impl Control {
         login: &Login,
     ) -> Result<(), String> {
         let Some(Binding { tree, hub, .. }) = login.binding() else { return self.allow_unbound() };
-        let is_ours = |hub| {
-            let proof = self.tree.get(hub).and_then(|claim| claim.proof.as_ref());
-            proof.is_some_and(|login| login.challenge().is_some())
-        };
+        let own_login = self.tree.get(home).and_then(|claim| claim.proof.as_ref());
+        let is_ours = own_login.is_some_and(|login| login.challenge().is_some());
         let fits = match hub {
-            NodeId::NONE => !is_ours(home),
+            NodeId::NONE => !is_ours,
             // A MyFlowHub hub does not say where beneath it a device is.
-            hub => hub == home || !is_ours(home) && self.tree.routes().link_to(hub) == Some(link),
+            hub => hub == home || !is_ours && self.tree.routes().link_to(hub) == Some(link),
         };
         let ours = self.registry.tree();
         if !fits || !tree.is_empty() && !ours.is_empty() && tree != ours {
             return Err(ELSEWHERE.into());
         }
-        // A hub that names no tree has checked no binding either.
-        if tree.is_empty() && !ours.is_empty() { self.allow_unbound() } else { Ok(()) }
+        // Only a hub that binds its own logins has checked this one's connection.
+        let is_checked = is_ours && own_login.is_some_and(|login| login.binding().is_some());
+        if is_checked { Ok(()) } else { self.allow_unbound() }
     }
 
     fn allow_unbound(&self) -> Result<(), String> {
         if self.settings.auth.require_bound_logins { Err(UNBOUND.into()) } else { Ok(()) }
     }
 
-    /// From now on no unencrypted link can pass on this device's logins.
-    pub(super) fn note_tls(&mut self, node: NodeId) {
-        let device = self.registry.by_node(node.device()).filter(|device| !device.tls);
-        if let Some(mut device) = device.cloned() {
-            device.tls = true;
-            self.registry.put(device);
-            self.spread_change(node.device());
+    /// Notes that a device holds its key. With `tls`, no unencrypted link can pass on its logins
+    /// from now on.
+    pub(super) fn note_signed(&mut self, node: NodeId, tls: bool) {
+        let device =
+            self.registry.by_node(node.device()).filter(|it| it.unproven || tls && !it.tls);
+        let Some(device) = device.cloned() else { return };
+        // Whoever is online by registering must not gain by this. Under its own number, the login
+        // replaces that link anyway.
+        if node.is_temporary() && self.tree.get(device.node).is_some_and(|it| it.proof.is_none()) {
+            self.tree.expel(device.node);
         }
+        self.registry.put(Device { tls: tls || device.tls, unproven: false, ..device });
+        self.spread_change(node.device());
     }
 }

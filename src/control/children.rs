@@ -40,9 +40,7 @@ impl Control {
                 // A login that is not fresh may fill a gap, but cannot displace a newer one.
                 fresh => again || fresh.is_err(),
             };
-            if tls {
-                control.note_tls(node);
-            }
+            control.note_signed(node, tls);
             let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
             let claimant = Claimant { asker, node, wants_hub: false };
             match again {

@@ -62,7 +62,9 @@ impl Control {
 
     /// Takes the parent's word on a device.
     pub(super) fn learn(&mut self, reply: Reply) {
-        let Reply { device_id: name, node_id, pubkey, role, perms, tls, former_keys, .. } = reply;
+        let Reply {
+            device_id: name, node_id, pubkey, role, perms, tls, former_keys, unproven, ..
+        } = reply;
         let stock = self.upward.parent.as_ref().is_some_and(|parent| !parent.is_ours);
         let (node, above) = (node_id.device(), Some(Above { grant: Grant { role, perms }, stock }));
         if node == NodeId::NONE || name.is_empty() {
@@ -77,10 +79,11 @@ impl Control {
         let kept = old.clone().filter(|_| stock).unwrap_or_default();
         let same_key = old.as_ref().filter(|old| old.pubkey == pubkey);
         let tls = tls || same_key.is_some_and(|old| old.tls);
+        let unproven = unproven && same_key.is_none_or(|old| old.unproven);
         if old.is_some() && same_key.is_none() && !stock && node != self.hub() {
             self.tree.expel(node);
         }
-        let device = Device { node, name, pubkey, above, tls, former_keys, ..kept };
+        let device = Device { node, name, pubkey, above, tls, former_keys, unproven, ..kept };
         if old.as_ref() != Some(&device) {
             self.registry.put(device);
             old.into_iter().for_each(|_| self.spread_change(node));

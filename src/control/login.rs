@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::children::ChildHub;
 use super::devices::Found;
 use super::{Asker, Control};
-use crate::identity::{ACT_AS_HUB, PublicKey, Stale, Use, mark_of};
+use crate::identity::{ACT_AS_HUB, Device, PublicKey, Stale, Use, mark_of};
 use crate::plane::Heartbeat;
 use crate::plane::relay::{Link, Peer};
 use crate::routing::{Claim, Refusal, Standing};
@@ -83,9 +83,8 @@ impl Control {
         });
         if let Err(cause) = checked {
             return self.refuse_login(asker, &login, &cause);
-        } else if direct && !asker.link.channel().session.is_empty() {
-            self.note_tls(node);
         }
+        self.note_signed(node, direct && !asker.link.channel().session.is_empty());
         let grant = self.grant(node);
         if login.hub && !grant.allows(ACT_AS_HUB) {
             let (role, name) = (grant.role, &login.device_id);
@@ -169,7 +168,15 @@ impl Control {
 
     pub(super) fn claim(&mut self, claimant: Claimant, claim: Claim<Arc<Login>>, again: bool) {
         let link = claimant.asker.link.clone();
-        if self.registry.by_node(claim.node.device()).is_none_or(|device| device.revoked) {
+        // The login may have waited, while its key was replaced.
+        let has_old_key = |device: &Device| {
+            let signed = |login: &Arc<Login>| {
+                PublicKey::parse(&device.pubkey).is_some_and(|key| key.signed(login))
+            };
+            !device.former_keys.is_empty() && !claim.proof.as_ref().is_some_and(signed)
+        };
+        if self.registry.by_node(claim.node.device()).is_none_or(|it| it.revoked || has_old_key(it))
+        {
             self.finish_login(claimant, Err(Refusal::Above));
         } else if !link.is_closed() {
             self.tree.claim(link, claim, again, claimant);

@@ -59,6 +59,7 @@ use login::Claimant;
 use own_node::OwnNode;
 use parent::Upward;
 
+const MAX_AUTH_BYTES: usize = 8 << 10;
 const TICK: Duration = Duration::from_millis(100);
 
 /// The control thread's queues.
@@ -232,6 +233,11 @@ impl Control {
             return;
         }
         let Some(asker) = self.receive(frame.header, action, receipt) else { return };
+        // A request is kept, and passed up in a larger one, which the parent must still take.
+        let most = if self.child_hubs.contains_key(&asker.link) { 4 } else { 1 } * MAX_AUTH_BYTES;
+        if frame.payload.len() > most {
+            return self.turn_away(asker, code::MALFORMED, "the request is too long");
+        }
         let Some(asker) = self.throttle_login(asker, &frame) else { return };
         self.dispatch_auth(asker, &parsed);
     }
@@ -245,6 +251,9 @@ impl Control {
             auth::OFFLINE => asker.link.close("it went offline"),
             auth::REGISTER => self.serve(asker, message, Self::register),
             auth::LOGIN => self.serve(asker, message, Self::login),
+            auth::GET_PERMS if self.tree.routes().link_to(self.hub()) == Some(&asker.link) => {
+                self.serve(asker, message, Self::get_perms);
+            }
             _ if self.tree.end_of(&asker.link).is_none() => {
                 self.turn_away(asker, code::FORBIDDEN, "log in first");
             }

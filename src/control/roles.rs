@@ -65,6 +65,7 @@ impl Control {
             pubkey: device.pubkey,
             former_keys: device.former_keys,
             tls: device.tls,
+            unproven: device.unproven,
             tree: self.registry.tree().into(),
             status: "approved".into(),
             ..Reply::ok()

@@ -148,7 +148,10 @@ impl Backup {
         let marker = folder.join(RESTORING_FILE);
         let replace = || {
             write_private(&marker, b"")?;
-            write_private(&key_file, self.key.as_bytes())?;
+            // The backup's key may have been replaced because it had leaked.
+            if restored.root_key.is_none() {
+                write_private(&key_file, self.key.as_bytes())?;
+            }
             if !self.tls.is_empty() {
                 write_private(&tls_file, self.tls.as_bytes())?;
             }

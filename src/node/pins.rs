@@ -36,16 +36,19 @@ pub struct Identity {
 impl Identity {
     pub(super) fn of(reply: &Reply) -> Self {
         let fingerprint = |key: &str| PublicKey::parse(key).map(|key| key.fingerprint());
+        let (node, tree) = (reply.node_id.device(), reply.tree.clone());
+        let key = fingerprint(&reply.pubkey).unwrap_or_else(|| NO_KEY.into());
+        let mut former_keys: Vec<_> =
+            reply.former_keys.iter().filter_map(|it| fingerprint(&it.pubkey)).collect();
+        // Anyone can register with a public key. Until it has signed, that stands for this record alone.
+        let shown = format!("{}@{tree}:{node}", former_keys.first().unwrap_or(&key));
+        former_keys.push(shown.clone());
         Self {
-            node: reply.node_id.device(),
+            node,
             name: reply.device_id.clone(),
-            tree: reply.tree.clone(),
-            key: fingerprint(&reply.pubkey).unwrap_or_else(|| NO_KEY.into()),
-            former_keys: reply
-                .former_keys
-                .iter()
-                .filter_map(|it| fingerprint(&it.pubkey))
-                .collect(),
+            tree,
+            key: if reply.unproven { shown } else { key },
+            former_keys,
         }
     }
 

@@ -234,6 +234,9 @@ pub struct Reply {
     /// Ours: the device has logged in over TLS.
     #[serde(skip_serializing_if = "is_default")]
     pub tls: bool,
+    /// Ours: the device has signed nothing yet, so `pubkey` may be another's.
+    #[serde(skip_serializing_if = "is_default")]
+    pub unproven: bool,
     /// Ours: [`APP`].
     #[serde(skip_serializing_if = "is_default")]
     pub app: String,

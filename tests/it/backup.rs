@@ -193,3 +193,19 @@ fn a_replaced_key_keeps_its_configured_role_and_stays_replaced_after_a_restore()
     rig.run(&root, &["admin", "devices"]).ok();
     assert_ne!(device(&rig, "client")["fingerprint"], first);
 }
+
+#[test]
+fn a_root_key_that_was_replaced_after_the_backup_stays_replaced() {
+    let rig = Rig::new();
+    let key = rig.at("state/keys/root.v1.pem");
+    let mut root = rig.hub("root", &[]);
+    admin(&rig, &["backup", "saved"]).ok();
+    root.terminate();
+    fs::remove_file(&key).unwrap();
+    let mut root = rig.hub("root", &[]);
+    rig.run(&root, &["nodes"]).ok();
+    root.terminate();
+    let new = fs::read(&key).unwrap();
+    restore(&rig, "saved");
+    assert_eq!(fs::read(&key).unwrap(), new);
+}

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::proxy::Proxy;
 use crate::rig::{Daemon, Ran, Rig, wait_for};
 use crate::tls::{OWN_CERTIFICATE, PLAIN, TLS, certify, host_and_port};
-use crate::wire::{Key, call, connect, data_of, frame_of, is_logged_in, read_frame};
+use crate::wire::{Key, call, connect, data_of, frame_of, is_logged_in, list, read_frame};
 
 const TRUST: [&str; 2] = ["--set", "tls.ca_file=ca.pem"];
 const CLOSED: [&str; 2] = ["--set", "auth.register.require_approval=true"];
@@ -333,4 +333,28 @@ fn a_replacement_that_was_cut_short_or_made_in_another_tree_locks_nobody_out() {
     assert_eq!([rekey(&one), rekey(&other)], [new.clone(), new]);
     fs::remove_file(key(".former-1")).unwrap();
     works();
+}
+
+#[test]
+fn a_public_key_that_was_only_shown_has_none_of_its_holders_rights_on_a_share() {
+    let (rig, key) = (Rig::new(), Key::new(1));
+    let hub = rig.hub("root", &[]);
+    let nas = rig.serve(&hub, "nas", &["--allow", &key.fingerprint()]);
+    let mut link = connect(hub.address());
+    let node = register(&mut link, "desk", &key, &Value::Null)["node_id"].take();
+    assert_eq!(list(&mut link, &node, &nas.hello["node"])["code"], 403);
+    assert_eq!(call(&mut link, "login", &key.login("desk", &node))["code"], 1);
+    wait_for("its rights", || list(&mut link, &node, &nas.hello["node"])["code"] == 1);
+}
+
+#[test]
+fn a_login_too_long_to_pass_up_is_refused_and_the_branch_stays_joined() {
+    let (rig, key) = (Rig::new(), Key::new(1));
+    let root = rig.hub("root", &[]);
+    let edge = rig.child("edge", &root, &[]);
+    let mut link = connect(edge.address());
+    let node = register(&mut link, "desk", &key, &Value::Null)["node_id"].take();
+    let login = key.login_with("desk", &node, &"n".repeat((16 << 20) - 300));
+    assert_eq!(call(&mut link, "login", &login)["code"], 400);
+    assert!(rig.run(&root, &["nodes"]).ok().contains("desk") && !edge.log().contains("lost"));
 }

@@ -166,7 +166,6 @@ fn every_request_obeys_every_rule_at_one_hub() {
 }
 
 #[test]
-#[ignore = "fails until a hub answers get_perms on the link of its own node"]
 fn every_request_obeys_every_rule_on_a_hubs_own_folder() {
     let rig = Rig::new();
     write_table(&rig);

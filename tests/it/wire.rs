@@ -22,9 +22,18 @@ impl Key {
         BASE64.encode(self.0.verifying_key().to_public_key_der().unwrap())
     }
 
+    pub fn fingerprint(&self) -> String {
+        let der = BASE64.decode(self.public()).unwrap();
+        format!("sha256={}", hex::encode(<sha2::Sha256 as sha2::Digest>::digest(der)))
+    }
+
     /// One that names no hub, and quotes no challenge.
     pub fn login(&self, name: &str, node: &Value) -> Value {
-        let (ts, nonce) = (UNIX_EPOCH.elapsed().unwrap().as_secs(), fastrand::u64(..).to_string());
+        self.login_with(name, node, &fastrand::u64(..).to_string())
+    }
+
+    pub fn login_with(&self, name: &str, node: &Value, nonce: &str) -> Value {
+        let ts = UNIX_EPOCH.elapsed().unwrap().as_secs();
         let sig: Signature =
             self.0.sign(format!("login\n{name}\n{node}\n{ts}\n{nonce}").as_bytes());
         let sig = BASE64.encode(sig.to_der());
@@ -71,4 +80,16 @@ pub fn call(link: &mut (impl Read + Write), action: &str, data: &Value) -> Value
 
 pub fn is_logged_in(link: &mut (impl Read + Write)) -> bool {
     call(link, "list_roles", &json!({}))["code"] == 1
+}
+
+/// Asks `target` for the listing of its folder, and gives the answer.
+pub fn list(link: &mut TcpStream, own: &Value, target: &Value) -> Value {
+    let request = json!({"action": "read", "data": {"op": "list", "target": target}});
+    let (payload, mut header) = (format!("\x01{request}"), [0; 32]);
+    header[..5].copy_from_slice(&[0x4d, 0x48, 2, 32, 5 * 4 + 3]);
+    header[12..16].copy_from_slice(&(own.as_u64().unwrap() as u32).to_be_bytes());
+    header[19] = 1;
+    header[28..].copy_from_slice(&(payload.len() as u32).to_be_bytes());
+    link.write_all(&[&header, payload.as_bytes()].concat()).unwrap();
+    data_of(&read_frame(link).unwrap()[1..])
 }

@@ -34,6 +34,7 @@ const VERSION_1: &str = "
 const VERSION_2: &str = "
     ALTER TABLE devices ADD COLUMN tls INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE devices ADD COLUMN former_keys TEXT NOT NULL DEFAULT '[]';
+    ALTER TABLE devices ADD COLUMN unproven INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE logins ADD COLUMN device INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE logins ADD COLUMN home INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE permits ADD COLUMN needs TEXT NOT NULL DEFAULT '';
@@ -202,33 +203,19 @@ fn load(file: &Transaction, contents: &mut Contents) -> rusqlite::Result<()> {
     each("SELECT id, highest FROM tree", |row| {
         Ok(Change::Tree { id: row.get(0)?, highest: NodeId(row.get(1)?) })
     })?;
-    each(
-        "SELECT node, name, pubkey, role, revoked, above, tls, former_keys FROM devices",
-        |row| {
-            let (node, name, pubkey, role, revoked, above, tls, former_keys): (
-                _,
-                _,
-                _,
-                _,
-                _,
-                Option<_>,
-                _,
-                _,
-            ) = row.try_into()?;
-            let (above, former_keys) = (above.map(from_json).transpose()?, from_json(former_keys)?);
-            let node = NodeId(node);
-            Ok(Change::Device(Device {
-                node,
-                name,
-                pubkey,
-                role,
-                revoked,
-                above,
-                tls,
-                former_keys,
-            }))
-        },
-    )?;
+    each("SELECT * FROM devices", |row| {
+        Ok(Change::Device(Device {
+            node: NodeId(row.get("node")?),
+            name: row.get("name")?,
+            pubkey: row.get("pubkey")?,
+            role: row.get("role")?,
+            revoked: row.get("revoked")?,
+            above: row.get::<_, Option<_>>("above")?.map(from_json).transpose()?,
+            tls: row.get("tls")?,
+            former_keys: from_json(row.get("former_keys")?)?,
+            unproven: row.get("unproven")?,
+        }))
+    })?;
     each("SELECT digest, name, role, expires_at, issuer, needs, perms FROM permits", |row| {
         let (digest, name, role, expires_at, issuer, needs, perms) = row.try_into()?;
         let (issuer, perms) = (NodeId(issuer), from_json(perms)?);
@@ -250,12 +237,23 @@ fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
     let run =
         |sql, values: &[&dyn rusqlite::ToSql]| file.prepare_cached(sql)?.execute(values).map(drop);
     match change {
-        Change::Device(Device { node, name, pubkey, role, revoked, above, tls, former_keys }) => {
+        Change::Device(Device {
+            node,
+            name,
+            pubkey,
+            role,
+            revoked,
+            above,
+            tls,
+            former_keys,
+            unproven,
+        }) => {
             let former_keys = serde_json::json!(former_keys).to_string();
             let above = above.as_ref().map(|above| serde_json::json!(above).to_string());
-            let values = params![node.0, name, pubkey, role, revoked, above, tls, former_keys];
+            let values =
+                params![node.0, name, pubkey, role, revoked, above, tls, former_keys, unproven];
             run("UPDATE tree SET highest = ?1 WHERE highest < ?1", params![node.0])?;
-            run("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
+            run("REPLACE INTO devices VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
         }
         Change::Forget(node) => run("DELETE FROM devices WHERE node = ?", params![node.0]),
         Change::Permit(Permit { digest, name, role, expires_at, issuer, needs, perms }) => {

@@ -47,6 +47,8 @@ pub struct Device {
     pub above: Option<Above>,
     /// It has logged in over TLS, somewhere in the tree.
     pub tls: bool,
+    /// It was logged in by registering, and has signed nothing yet: `pubkey` may be another's.
+    pub unproven: bool,
     /// The oldest first.
     pub former_keys: Vec<FormerKey>,
 }
@@ -233,9 +235,9 @@ impl Registry {
     /// since it was replaced. If the records do not tell which was first, it is nobody's.
     pub fn holder_of(&self, fingerprint: &str) -> Option<NodeId> {
         let range = (fingerprint.to_owned(), NodeId::NONE)..=(fingerprint.into(), NodeId(u32::MAX));
-        let mut holders = self.contents.holders.range(range);
-        let ((_, first), enrolled_with_it) = holders.next()?;
-        (*enrolled_with_it || holders.next().is_none()).then_some(*first)
+        // A replacement proves the key, and is refused once any other device has shown it.
+        let holders = self.contents.holders.range(range);
+        holders.min_by_key(|(_, enrolled_with_it)| **enrolled_with_it).map(|((_, node), _)| *node)
     }
 
     /// Whether this run has started the tree.

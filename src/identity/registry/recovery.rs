@@ -36,6 +36,8 @@ pub struct Restored {
     pub rekeyed: Vec<String>,
     /// Enrolled since the backup.
     pub dropped: Vec<String>,
+    /// The root's own key, if it was replaced since the backup.
+    pub root_key: Option<String>,
 }
 
 /// A highest number for when the true one is not known. It is random, so that two restores of one
@@ -204,11 +206,15 @@ fn carry_over(
     auth: &AuthSettings,
     report: &mut Restored,
 ) -> Vec<Device> {
-    let mut records = Vec::new();
+    let [then, now] = [backup, later].map(|it| it.devices.get(&NodeId::ROOT));
+    let new_root = now.filter(|now| then.is_some_and(|then| then.pubkey != now.pubkey));
+    report.root_key = new_root.map(|root| root.pubkey.clone());
+    let mut records: Vec<_> = new_root.into_iter().cloned().collect();
     for old in backup.devices.values().filter(|it| !it.revoked && it.node != NodeId::ROOT) {
         let mut device = old.clone();
         if let Some(new) = later.devices.get(&old.node).filter(|new| new.name == old.name) {
             (device.revoked, device.tls) = (new.revoked, old.tls || new.tls);
+            device.unproven &= new.unproven;
             let [then, now] = [old, new].map(|it| Grant::of(auth, &it.role));
             // A role that these settings do not define cannot be shown to be the higher one.
             let is_raised = !then.perms.is_empty() && now.covers(&then.perms);
