@@ -101,6 +101,13 @@ impl Control {
         self.child_hubs.get(&asker.link).is_some_and(|child| child.is_ours)
     }
 
+    /// Rights that name a key follow its replacement, so the key must not come back as a device.
+    fn is_retired(&self, pubkey: &str) -> bool {
+        let holder =
+            PublicKey::parse(pubkey).and_then(|it| self.registry.holder_of(&it.fingerprint()));
+        holder.and_then(|node| self.registry.by_node(node)).is_some_and(|it| it.pubkey != pubkey)
+    }
+
     /// Anyone can show a public key. That must not get them what belongs to its holder.
     fn key_has_rights(&self, request: &Register) -> bool {
         !request.enrol_only && self.registry.devices().any(|device| device.has_had(&request.pubkey))
@@ -117,6 +124,8 @@ impl Control {
             let cause =
                 "pubkey is not a P-256 key; a MyFlowHub hub must be named in auth.stock_hubs";
             return Err(refused(code::MALFORMED, cause));
+        } else if self.is_retired(&pubkey) {
+            return Err(refused(code::REFUSED, "this key has been replaced; enrol with a new one"));
         }
         let (from, asked_at) = (request.from.parse().ok(), unix_now());
         let applicant = Applicant { name, pubkey, hub, from, asked_at, rejected: false };

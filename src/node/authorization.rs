@@ -26,6 +26,8 @@ pub(super) struct Authorization {
     pub store: Store,
     /// The same for the new place of a rename.
     pub destination: Store,
+    /// How deep the rule lay under which the first subject was opened.
+    depth: OnceCell<Option<usize>>,
     session: Cell<Option<Key>>,
     ended: OnceCell<Fault>,
 }
@@ -56,6 +58,7 @@ impl Link {
             policy,
             store: store.confined(Scope::default()),
             destination: store.confined(Scope::default()),
+            depth: OnceCell::new(),
             session: Cell::default(),
             ended: OnceCell::new(),
         };
@@ -81,7 +84,13 @@ impl Authorization {
             }
             _ => scope.paths.reaches(path),
         };
-        if !self.subjects.iter().all(allows) {
+        // What is open may have been reached by a link that a narrower rule does not follow.
+        let depth = scope.paths.depth_over(&self.subjects[0]);
+        let is_narrower =
+            self.depth.get_or_init(|| depth).zip(depth).is_some_and(|(then, now)| now > then);
+        if !self.subjects.iter().all(allows)
+            || is_narrower && self.op == Op::Pull && self.store.follows_link(&self.subjects[0])
+        {
             let place = if scope.paths.is_empty() { "" } else { " there" };
             let cause = format!("this node's rules do not let node {} {right}{place}", self.device);
             return Err(Fault::new(Code::FORBIDDEN, cause));

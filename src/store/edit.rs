@@ -98,8 +98,10 @@ impl Store {
             .flatten()
             .map(|it| Entry { path: format!("_/{}", it.path), ..it });
         let escapes = |it: Entry| {
-            !it.target.starts_with('/')
-                && it.target.split('/').any(|part| part == "..")
+            if it.target.starts_with('/') {
+                return fixed > 0;
+            }
+            it.target.split('/').any(|part| part == "..")
                 && !Entry { path: "_/".repeat(new_depth) + &it.path, ..it }.link_stays_inside(fixed)
         };
         match [moved].into_iter().chain(beneath).any(escapes) {

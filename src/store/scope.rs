@@ -62,7 +62,7 @@ impl Paths {
     }
 
     /// The number of names in the shortest of the paths that cover `path`.
-    pub(super) fn depth_over(&self, path: &str) -> Option<usize> {
+    pub fn depth_over(&self, path: &str) -> Option<usize> {
         self.0.iter().filter(|top| is_within(path, top)).map(|top| parts(top).count()).min()
     }
 }
@@ -90,6 +90,12 @@ impl Store {
     /// Changes the scope of a confined store and its clones, also for work that is under way.
     pub fn set_scope(&self, scope: Scope) {
         *lock(&self.scope) = scope;
+    }
+
+    /// Whether there is a link on the way to `path`.
+    pub fn follows_link(&self, path: &str) -> bool {
+        let path = path.trim_start_matches('/');
+        self.open_directly(path, rustix::fs::OFlags::PATH).is_err_and(|error| error == Errno::LOOP)
     }
 
     pub(super) fn paths(&self) -> Paths {

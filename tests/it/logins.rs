@@ -308,6 +308,8 @@ fn a_device_replaces_its_key_and_keeps_its_number_while_the_old_key_is_cut_off()
     for hub in [&root, &edge] {
         rig.run(hub, &as_thief).fails(1, "another key has this name");
     }
+    fs::rename(rig.at("thief/keys/nas.v1.pem"), rig.at("thief/keys/other.v1.pem")).unwrap();
+    rig.run(&root, &["nodes", "--name", "other", "--state", "thief"]).fails(1, "has been replaced");
     rig.write("f", "new");
     rig.run(&root, &["send", "f", "nas:", "--retry-for", "20"]).ok();
 

@@ -408,3 +408,22 @@ fn the_state_folder_within_a_share_is_neither_served_nor_written() {
     let doctor = run(&["doctor", "--dir", "nas", state[0], state[1]]);
     assert!(doctor.stdout.contains("holds the state folder"), "{doctor:?}");
 }
+
+#[test]
+fn a_download_through_a_link_ends_when_the_rule_no_longer_reaches_its_target() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &[]);
+    rig.write("nas/secret/big", content(64 << 20));
+    fs::create_dir(rig.at("nas/public")).unwrap();
+    symlink("../secret/big", rig.at("nas/public/link")).unwrap();
+    rig.write("rules.toml", "share.rules = [\"*:read\"]");
+    let nas = rig.serve(&hub, "nas", &["--config", "rules.toml"]);
+    std::thread::scope(|threads| {
+        let getting =
+            threads.spawn(|| rig.run(&hub, &["get", "nas:public/link", "got", "--limit", "2M"]));
+        wait_for("data", || rig.at("got/link.part").metadata().is_ok_and(|it| it.len() > 0));
+        rig.write("rules.toml", "share.rules = [\"*:read:public\"]");
+        kill_process(Pid::from_child(&nas.child), Signal::HUP).unwrap();
+        getting.join().unwrap().fails(1, "rules");
+    });
+}

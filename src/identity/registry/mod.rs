@@ -380,7 +380,7 @@ mod tests {
     #[test]
     fn a_key_belongs_to_its_first_holder_even_once_it_is_replaced() {
         let (_folder, mut registry) = open("");
-        let keys = [(); 3].map(|()| crate::identity::DeviceKey::generate().public());
+        let keys = [(); 2].map(|()| crate::identity::DeviceKey::generate().public());
         let mut put = |node, had: &[usize]| {
             let mut had: Vec<_> = had.iter().map(|at| keys[*at].encode()).collect();
             let (node, name, pubkey) = (NodeId(node), node.to_string(), had.pop().unwrap());
@@ -391,7 +391,7 @@ mod tests {
         };
         assert_eq!(put(5, &[0, 1]), [Some(5), Some(5)]);
         assert_eq!(put(6, &[0]), [Some(5), Some(5)]);
-        assert_eq!(put(3, &[2, 0]), [None, Some(5)]);
+        assert_eq!(put(3, &[1]), [Some(5), Some(5)]);
     }
 
     #[test]

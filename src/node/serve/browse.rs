@@ -9,7 +9,7 @@ use crate::store::{Meter, Store, Walker};
 use crate::wire::NodeId;
 use crate::wire::file::{Code, Dir, Fault, FilePath, Op, Response, SessionId, Work};
 
-/// Each open listing holds descriptors. The oldest makes way for a new one.
+/// Each open listing holds descriptors. The oldest of the device with the most makes way for a new one.
 const OPEN_LISTINGS: usize = 32;
 const LISTING_LIFE: Duration = Duration::from_secs(3600);
 
@@ -23,7 +23,10 @@ impl Cursors {
         let (mut open, cursor) = (self.0.borrow_mut(), SessionId::random().to_string());
         open.retain(|(_, _, since, _)| since.elapsed() < LISTING_LIFE);
         if open.len() == OPEN_LISTINGS {
-            open.pop_front();
+            let held =
+                |node: NodeId| open.iter().filter(|it| it.0.device() == node.device()).count();
+            let oldest = (0..open.len()).rev().max_by_key(|place| held(open[*place].0));
+            open.remove(oldest.expect("it is full"));
         }
         open.push_back((reader, cursor.clone(), Instant::now(), walker));
         cursor
