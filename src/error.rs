@@ -11,6 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    summary: Option<Box<Summary>>,
 }
 
 /// The broad cause of an [`Error`].
@@ -52,7 +53,7 @@ pub enum ErrorKind {
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let message = message.into();
-        Self { kind, message }
+        Self { kind, message, summary: None }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -64,8 +65,39 @@ impl Error {
         Self::new(ErrorKind::Io, format!("{what}: {cause}"))
     }
 
+    pub(crate) fn with_summary(self, summary: Summary) -> Self {
+        Self { summary: Some(summary.into()), ..self }
+    }
+
+    /// What a transfer of several entries had done by the time that it failed.
+    pub fn summary(&self) -> Option<&Summary> {
+        self.summary.as_deref()
+    }
+
     /// The broad cause.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
+}
+
+/// The count of a transfer's events.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Files that were moved, or in a dry run would be.
+    pub files: u64,
+    /// Their size together, in bytes.
+    pub bytes: u64,
+    /// How much of that did not come from earlier attempts.
+    pub moved: u64,
+    /// Files that the destination already held.
+    pub unchanged: u64,
+    /// Folders.
+    pub folders: u64,
+    /// Symbolic links.
+    pub links: u64,
+    /// Entries left out on purpose.
+    pub skipped: u64,
+    /// Entries that failed.
+    pub failed: u64,
 }

@@ -41,11 +41,11 @@ pub use wire::file::{Algorithm, Digest, Kind};
 /// The checks that the targets in `fuzz/` run.
 #[cfg(fuzzing)]
 pub mod fuzz {
-    pub use crate::fleximq::laws::stream as fleximq;
-    pub use crate::gateway::cherry::laws::stream as cherry;
-    pub use crate::gateway::pyftpx::laws::pyftpx;
-    pub use crate::gateway::socketpipe::laws::socketpipe;
-    pub use crate::wire::laws::{control, frame};
+    pub use crate::fleximq::invariants::stream as fleximq;
+    pub use crate::gateway::cherry::invariants::stream as cherry;
+    pub use crate::gateway::pyftpx::invariants::pyftpx;
+    pub use crate::gateway::socketpipe::invariants::socketpipe;
+    pub use crate::wire::invariants::{control, frame};
 }
 
 /// What `benches/` and `perf/` measure and drive. It may change in any release.

@@ -16,15 +16,15 @@ const CREDIT: Duration = Duration::from_millis(100);
 
 /// Bandwidth that several threads share. Bytes are paid for once they have moved, by a pause.
 #[derive(Debug)]
-pub struct Allowance(Mutex<Instant>);
+pub struct TokenBucket(Mutex<Instant>);
 
-impl Default for Allowance {
+impl Default for TokenBucket {
     fn default() -> Self {
         Self(Mutex::new(Instant::now()))
     }
 }
 
-impl Allowance {
+impl TokenBucket {
     pub fn charge(&self, bytes: usize, per_second: u64) {
         let mut paid_until = lock(&self.0);
         let unused = paid_until.elapsed().saturating_sub(CREDIT);
@@ -39,15 +39,15 @@ impl Allowance {
 
 /// An account for each key. The owner bounds their number.
 #[derive(Debug)]
-pub struct Ledger<K>(HashMap<K, Instant>);
+pub struct KeyedRateLimiter<K>(HashMap<K, Instant>);
 
-impl<K> Default for Ledger<K> {
+impl<K> Default for KeyedRateLimiter<K> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<K: Eq + Hash> Ledger<K> {
+impl<K: Eq + Hash> KeyedRateLimiter<K> {
     /// How long until `key`'s account is clear.
     pub fn debt(&self, key: &K, now: Instant) -> Duration {
         self.0.get(key).map_or(Duration::ZERO, |clear_at| clear_at.saturating_duration_since(now))
@@ -74,23 +74,23 @@ impl<K: Eq + Hash> Ledger<K> {
         self.0.len() < most || self.0.contains_key(key)
     }
 
-    pub fn forget_the_clear(&mut self, now: Instant) {
+    pub fn remove_idle(&mut self, now: Instant) {
         self.0.retain(|_, clear_at| *clear_at > now);
     }
 }
 
 /// Thins out reports: one passes if its subject is new, or else after an interval.
 #[derive(Debug)]
-pub struct Sieve<T: Copy = ()>(Cell<Option<(T, Instant)>>);
+pub struct LogThrottle<T: Copy = ()>(Cell<Option<(T, Instant)>>);
 
-impl<T: Copy> Default for Sieve<T> {
+impl<T: Copy> Default for LogThrottle<T> {
     fn default() -> Self {
         Self(None.into())
     }
 }
 
-impl<T: Copy + PartialEq> Sieve<T> {
-    pub fn passes(&self, subject: T, now: Instant, interval: Duration) -> bool {
+impl<T: Copy + PartialEq> LogThrottle<T> {
+    pub fn allows(&self, subject: T, now: Instant, interval: Duration) -> bool {
         let passes = self.0.get().is_none_or(|(last, at)| last != subject || now >= at + interval);
         if passes {
             self.0.set(Some((subject, now)));
@@ -112,20 +112,20 @@ mod tests {
 
     #[test]
     fn a_key_gets_its_burst_then_one_for_each_cost_and_takes_none_of_anothers() {
-        let (mut ledger, now) = (Ledger::default(), Instant::now());
+        let (mut ledger, now) = (KeyedRateLimiter::default(), Instant::now());
         let mut spent =
             |key, at| (0..9).filter(|_| ledger.spend(key, at, SECOND, SECOND * 3)).count();
         assert_eq!([spent('a', now), spent('b', now), spent('a', now + SECOND)], [3, 3, 1]);
         assert!(ledger.has_room_for(&'a', 2) && !ledger.has_room_for(&'c', 2));
-        ledger.forget_the_clear(now + SECOND * 3);
+        ledger.remove_idle(now + SECOND * 3);
         assert!(ledger.has_room_for(&'c', 2) && ledger.debt(&'a', now) == SECOND * 4);
     }
 
     #[test]
     fn a_report_passes_when_its_subject_changes_or_the_interval_is_over() {
-        let (sieve, now) = (Sieve::default(), Instant::now());
+        let (sieve, now) = (LogThrottle::default(), Instant::now());
         let reports =
             [('a', now), ('a', now + SECOND / 2), ('a', now + SECOND), ('b', now + SECOND)];
-        assert_eq!(reports.map(|(it, at)| sieve.passes(it, at, SECOND)), [true, false, true, true]);
+        assert_eq!(reports.map(|(it, at)| sieve.allows(it, at, SECOND)), [true, false, true, true]);
     }
 }

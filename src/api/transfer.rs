@@ -10,7 +10,7 @@ use std::thread;
 use super::node::{Node, failed, shown};
 use crate::error::{Error, ErrorKind, Result};
 use crate::job::{self, Event, Job, Summary, TransferOptions};
-use crate::node::{Drain, Transferred};
+use crate::node::{StreamSink, Transferred};
 use crate::wire::file::{Dir, Fault, FilePath};
 use crate::wire::{NodeId, printable};
 
@@ -133,10 +133,10 @@ impl Node {
         out: impl Write + Send,
         options: &TransferOptions,
     ) -> Result<Transferred> {
-        let (drain, write) = Drain::to(out);
+        let (sink, write) = StreamSink::to(out);
         thread::scope(|threads| {
             threads.spawn(write);
-            let get = |job: &Job| job.get_stream((node, &FilePath::parse(path)?), range, drain);
+            let get = |job: &Job| job.get_stream((node, &FilePath::parse(path)?), range, sink);
             self.one(getting(&[(node, path.into())]), options, get)
         })
     }
@@ -180,7 +180,7 @@ impl Node {
             0 => first.to_string(),
             more => format!("{first} (and {more} more failed)"),
         };
-        Err(Error::new(ErrorKind::Incomplete, message))
+        Err(Error::new(ErrorKind::Incomplete, message).with_summary(summary))
     }
 }
 

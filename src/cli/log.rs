@@ -14,7 +14,7 @@ use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-use crate::pace::{Ledger, Sieve};
+use crate::pace::{KeyedRateLimiter, LogThrottle};
 use crate::threads::lock;
 
 const QUEUED_LINES: usize = 4096;
@@ -85,7 +85,7 @@ impl Write for Queue {
 /// Lines are charged to their place in the code and their `peer`. The sieve spaces out the sweeps
 /// for accounts that are clear.
 #[derive(Default)]
-struct Ration(Mutex<(Ledger<(Identifier, String)>, Sieve)>);
+struct Ration(Mutex<(KeyedRateLimiter<(Identifier, String)>, LogThrottle)>);
 
 impl<S: Subscriber> Layer<S> for Ration {
     fn event_enabled(&self, event: &Event, _: Context<S>) -> bool {
@@ -96,8 +96,8 @@ impl<S: Subscriber> Layer<S> for Ration {
             }
         });
         let (ledger, sweeps) = &mut *lock(&self.0);
-        if sweeps.passes((), now, NOTICE_EVERY) {
-            ledger.forget_the_clear(now);
+        if sweeps.allows((), now, NOTICE_EVERY) {
+            ledger.remove_idle(now);
         }
         if !ledger.has_room_for(&key, MOST_PEERS) {
             key.1.clear();

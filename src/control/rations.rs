@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::Control;
 use super::requests::Failure;
-use crate::pace::{Allowance, Ledger};
+use crate::pace::{KeyedRateLimiter, TokenBucket};
 use crate::plane::relay::Link;
 use crate::wire::NodeId;
 use crate::wire::auth::code;
@@ -19,17 +19,17 @@ const ENTRIES_PER_REQUEST: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Rations {
-    requests: RefCell<Ledger<NodeId>>,
-    bandwidth: HashMap<NodeId, Arc<Allowance>>,
+    requests: RefCell<KeyedRateLimiter<NodeId>>,
+    bandwidth: HashMap<NodeId, Arc<TokenBucket>>,
 }
 
 impl Rations {
-    pub fn allowance(&mut self, node: NodeId) -> Arc<Allowance> {
+    pub fn allowance(&mut self, node: NodeId) -> Arc<TokenBucket> {
         self.bandwidth.entry(node.device()).or_default().clone()
     }
 
     pub fn forget_the_idle(&mut self, now: Instant) {
-        self.requests.get_mut().forget_the_clear(now);
+        self.requests.get_mut().remove_idle(now);
         // A debt outlasts its links, or reconnecting would clear it.
         self.bandwidth.retain(|_, it| Arc::strong_count(it) > 1 || it.pause(now).is_some());
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::requests::Failure;
 use super::{Asker, Control};
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 use crate::plane::relay::Link;
 use crate::wire::auth::{Query, code};
 use crate::wire::{NodeId, printable};
@@ -24,7 +24,7 @@ const SWEEP_EVERY: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Callers {
     by_device: RefCell<HashMap<NodeId, HashMap<NodeId, Instant>>>,
-    sweeps: Sieve,
+    sweeps: LogThrottle,
 }
 
 impl Callers {
@@ -48,7 +48,7 @@ impl Callers {
     }
 
     pub fn expire(&mut self, now: Instant) {
-        if self.sweeps.passes((), now, SWEEP_EVERY) {
+        if self.sweeps.allows((), now, SWEEP_EVERY) {
             self.by_device.get_mut().retain(|_, callers| {
                 callers.retain(|_, at| now.saturating_duration_since(*at) < REMEMBERED_FOR);
                 !callers.is_empty()

@@ -9,7 +9,7 @@ mod events;
 mod frame;
 mod header;
 #[cfg(any(test, fuzzing))]
-pub(crate) mod laws;
+pub(crate) mod invariants;
 mod login;
 mod message;
 mod ration;

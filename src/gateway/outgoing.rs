@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::job::DamageCount;
 use crate::node::Throttle;
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 use crate::store::{Meter, Source, disk_fault};
 use crate::wire::file::{Algorithm, Code, Digest, Fault, Name};
 use crate::{Assurance, Event, Phase, Progress, TransferOptions, Transferred};
@@ -22,7 +22,7 @@ pub struct Outgoing<'a> {
     pub digest: Digest,
     options: &'a TransferOptions,
     throttle: Option<Throttle>,
-    reported: Sieve<Phase>,
+    reported: LogThrottle<Phase>,
 }
 
 impl<'a> Outgoing<'a> {
@@ -47,7 +47,7 @@ impl<'a> Outgoing<'a> {
             source.digest(Algorithm::Sha256, &meter)
         })?;
         let throttle = options.bytes_per_second.map(Throttle::new);
-        Ok(Self { name, source, digest, options, throttle, reported: Sieve::default() })
+        Ok(Self { name, source, digest, options, throttle, reported: LogThrottle::default() })
     }
 
     /// Opens a regular file, and gives the name that it travels under.
@@ -116,7 +116,7 @@ impl<'a> Outgoing<'a> {
 
     /// Fails once the user has cancelled. Call it at least five times a second.
     pub fn progress(&self, phase: Phase, done: u64) -> Result<(), Fault> {
-        if self.reported.passes(phase, Instant::now(), REPORT_INTERVAL) {
+        if self.reported.allows(phase, Instant::now(), REPORT_INTERVAL) {
             self.options.report(Progress { phase, ..Progress::moving(done, self.source.size()) });
         }
         if self.options.manner.cancel.is_cancelled() { Err(Fault::cancelled()) } else { Ok(()) }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
-use crate::pace::Ledger;
+use crate::pace::KeyedRateLimiter;
 
 /// An address may fail this many times at once, and then once a second.
 const BURST: u32 = 30;
@@ -12,7 +12,7 @@ const MOST_ADDRESSES: usize = 16_384;
 
 /// For each address, when all its failures will have been forgiven.
 #[derive(Debug, Default)]
-pub struct Attempts(Ledger<IpAddr>);
+pub struct Attempts(KeyedRateLimiter<IpAddr>);
 
 /// What per-address limits count by. Whoever has one IPv6 address has its whole /64. `None` for
 /// loopback, to which they do not apply.
@@ -36,7 +36,7 @@ impl Attempts {
     }
 
     pub fn forgive(&mut self, now: Instant) {
-        self.0.forget_the_clear(now);
+        self.0.remove_idle(now);
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::worker::WORKERS;
 use crate::node::{Phase, REPORT_INTERVAL, Step};
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 
 /// Of the phases that the workers are in, the first of these is the job's.
 const PRECEDENCE: [Phase; 7] = [
@@ -68,7 +68,7 @@ pub(super) struct Board {
     pub planned: Amount,
     pub finished: Amount,
     slots: [Slot; WORKERS],
-    reports: Sieve<Phase>,
+    reports: LogThrottle<Phase>,
 }
 
 impl Board {
@@ -102,7 +102,7 @@ impl Board {
         // A worker between two files is no news.
         let subject = self.reports.subject().filter(|_| step.is_none()).unwrap_or(phase);
         let begun = step.is_some() || self.finished.files > 0;
-        if !begun || !self.reports.passes(subject, Instant::now(), REPORT_INTERVAL) {
+        if !begun || !self.reports.allows(subject, Instant::now(), REPORT_INTERVAL) {
             return None;
         }
         let reads = |it: &Step| matches!(phase, Phase::Hashing | Phase::Checking) && it.total > 0;

@@ -1,6 +1,6 @@
 //! What becomes of each entry of a transfer, and the count of it all.
 
-use crate::error::Error;
+use crate::error::{Error, Summary};
 use crate::node::Transferred;
 use crate::wire::file::Kind;
 
@@ -48,28 +48,6 @@ pub enum Event {
     /// Something is tried again for this cause: the hub or the node has gone away, the destination
     /// is busy or full, or data arrived damaged.
     Retrying(String),
-}
-
-/// The count of a transfer's events.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Summary {
-    /// Files that were moved, or in a dry run would be.
-    pub files: u64,
-    /// Their size together, in bytes.
-    pub bytes: u64,
-    /// How much of that did not come from earlier attempts.
-    pub moved: u64,
-    /// Files that the destination already held.
-    pub unchanged: u64,
-    /// Folders.
-    pub folders: u64,
-    /// Symbolic links.
-    pub links: u64,
-    /// Entries left out on purpose.
-    pub skipped: u64,
-    /// Entries that failed.
-    pub failed: u64,
 }
 
 impl Summary {

@@ -14,12 +14,12 @@ use super::worker::Worker;
 use super::{Job, Way};
 use crate::identity::StateDir;
 use crate::node::{Errand, Phase, Step, Transferred};
-use crate::store::{Landing, Meter, Rules, Store, disk_fault};
+use crate::store::{IncomingBundle, Meter, Rules, Store, disk_fault};
 use crate::threads::lock;
 use crate::wire::NodeId;
 use crate::wire::file::{
-    BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Entry, Fate, Fault, FilePath, Kind,
-    Name,
+    BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Disposition, Entry, Fault, FilePath,
+    Kind, Name,
 };
 
 /// One of the paths that were asked for. Its entries have the paths that they get here.
@@ -237,16 +237,16 @@ impl Getting<'_> {
             let (taken, room) =
                 (occupied(&entries, errand), if dry_run { 0 } else { BUNDLE_DATA_BYTES });
             let root = self.roots[batch.root].clone();
-            let landing = move || {
-                Landing::pulled(target.clone(), entries.clone())
+            let bundle = move || {
+                IncomingBundle::pulled(target.clone(), entries.clone())
                     .renamed_from(|path| root.source(path))
             };
-            let mut entries = errand.pull_bundle(dir.clone(), landing, room)?;
+            let mut entries = errand.pull_bundle(dir.clone(), bundle, room)?;
             leave_alone(&mut entries, taken);
             entries
         } else {
             let files = entries.iter_mut().filter(|entry| entry.kind == Kind::File);
-            files.for_each(|entry| entry.fate = Fate::Apart);
+            files.for_each(|entry| entry.disposition = Disposition::Separate);
             match target
                 .filter(|_| entries.iter().any(|it| it.kind != Kind::File || it.path.contains('/')))
             {

@@ -24,9 +24,10 @@ use std::time::Duration;
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
+pub use crate::error::Summary;
 pub use board::Progress;
 pub use damage::DamageCount;
-pub use events::{Event, Summary};
+pub use events::Event;
 pub use listing::{FileInfo, each_page, stat};
 pub use options::TransferOptions;
 

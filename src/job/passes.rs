@@ -5,7 +5,7 @@ use super::manifest::{Batch, Manifest, Record, batches};
 use super::reporter::Reporter;
 use super::worker::Worker;
 use crate::node::Transferred;
-use crate::wire::file::{Entry, Fate, Fault, Kind};
+use crate::wire::file::{Disposition, Entry, Fault, Kind};
 
 /// The ways in which entries of a job's roots get to their destination.
 pub(super) trait Carrier: Sync {
@@ -13,7 +13,7 @@ pub(super) trait Carrier: Sync {
 
     fn takes_bundles(&self, root: usize) -> bool;
 
-    /// Delivers what fits in a bundle. Gives every entry back, with its fate or its fault.
+    /// Delivers what fits in a bundle. Gives every entry back, with its disposition or its fault.
     fn bundle(&self, worker: &Worker, batch: Batch) -> Result<Vec<Entry>, Fault>;
 
     /// Moves one file in a session of its own.
@@ -43,7 +43,10 @@ impl Job<'_> {
                 reporter.conclude(entry, outcome)
             })
         })?;
-        self.folders(&mut manifest, carrier, |entry| Entry { fate: Fate::Kept, ..entry })
+        self.folders(&mut manifest, carrier, |entry| Entry {
+            disposition: Disposition::Unchanged,
+            ..entry
+        })
     }
 
     fn folders(
@@ -63,7 +66,7 @@ impl Job<'_> {
         self.each_batch(batches(folders, |_| false), |worker, batch| {
             let reporter = carrier.reporter(batch.root);
             let done = carrier.bundle(worker, batch)?.into_iter();
-            done.filter(|entry| entry.fate == Fate::Kept)
+            done.filter(|entry| entry.disposition == Disposition::Unchanged)
                 .for_each(|entry| drop(reporter.settle(entry)));
             Ok(())
         })

@@ -2,7 +2,7 @@
 
 use super::{Event, Job, Way};
 use crate::node::{Assurance, Transferred};
-use crate::wire::file::{Code, Entry, Fate, Fault, Kind};
+use crate::wire::file::{Code, Disposition, Entry, Fault, Kind};
 use crate::wire::{NodeId, printable};
 
 /// Reports the entries of one direction and one node.
@@ -51,23 +51,24 @@ impl Reporter<'_> {
     pub fn settle(&self, entry: Entry) -> Option<Entry> {
         let (dry_run, is_file) = (self.job.options.dry_run, entry.kind == Kind::File);
         let may_pass =
-            |fault: &Fault| [Code::GONE, Code::BAD_DIGEST].contains(&fault.code) || fault.passes();
-        let needs_session = entry.fault.as_ref().map_or(entry.fate == Fate::Apart, may_pass);
+            |fault: &Fault| [Code::GONE, Code::BAD_DIGEST].contains(&fault.code) || fault.is_busy();
+        let needs_session =
+            entry.fault.as_ref().map_or(entry.disposition == Disposition::Separate, may_pass);
         if is_file && needs_session && !dry_run {
             return Some(entry);
         }
-        let Entry { path, kind, size, fate, digest, fault, .. } = entry;
+        let Entry { path, kind, size, disposition, digest, fault, .. } = entry;
         if is_file {
             self.job.update(|board| board.finished.add(size));
         }
         match (fault, digest.filter(|_| is_file)) {
             (Some(fault), _) => self.fail(path, &fault),
-            _ if dry_run && kind != Kind::Dir && fate != Fate::Kept => {
+            _ if dry_run && kind != Kind::Dir && disposition != Disposition::Unchanged => {
                 self.job.tell(Event::Planned { path, kind, size });
             }
             (None, Some(digest)) => {
                 let file = Transferred::new(path, (size, 0), digest, Assurance::Verified);
-                let unchanged = fate == Fate::Kept;
+                let unchanged = disposition == Disposition::Unchanged;
                 let moved = if unchanged { 0 } else { size };
                 self.job.tell(Event::File(Transferred { moved, unchanged, ..file }));
             }

@@ -8,17 +8,18 @@ use super::passes::Carrier;
 use super::reporter::Reporter;
 use super::worker::Worker;
 use super::{Job, Way};
-use crate::node::{Assurance, Errand, Phase, Step, Supply, Transferred};
-use crate::store::{Meter, Origins, Source, pack};
+use crate::node::{Assurance, Errand, Payload, Phase, Step, Transferred};
+use crate::store::{LocalPaths, Meter, Source, pack};
 use crate::wire::NodeId;
 use crate::wire::file::{
-    BUNDLE_DATA_BYTES, Bundle, Code, Digest, Dir, Entry, Fate, Fault, Kind, Op, Request, Terms,
+    BUNDLE_DATA_BYTES, Bundle, Code, Digest, Dir, Disposition, Entry, Fault, Kind, Op, Request,
+    Terms,
 };
 
 struct Sending<'a> {
     reporter: Reporter<'a>,
     dir: Dir,
-    origins: Arc<Origins>,
+    origins: Arc<LocalPaths>,
     extended: bool,
 }
 
@@ -29,7 +30,7 @@ impl Job<'_> {
         let (worker, reporter) =
             (Worker::new(self, 0), Reporter { job: self, way: Way::Send, node });
         let extended = worker.peer(node)?.extended;
-        let (mut origins, mut manifest) = (Origins::default(), Manifest::new());
+        let (mut origins, mut manifest) = (LocalPaths::default(), Manifest::new());
         for path in paths {
             match origins.add(path, name.clone()) {
                 Err(fault) => reporter.fail(path.to_string_lossy().into(), &fault),
@@ -65,7 +66,7 @@ impl Job<'_> {
                     .is_some_and(|next| next.path.starts_with(&format!("{}/", entry.path)))
             {
                 // What it holds will make it, and not every plain peer has `mkdir`.
-                entry.fate = Fate::Kept;
+                entry.disposition = Disposition::Unchanged;
             }
             manifest.push(&Record { root: 0, entry })?;
         }
@@ -99,8 +100,8 @@ fn survey(
     };
     for (entry, found) in compared.iter_mut().zip(found) {
         entry.learn(found);
-        if entry.kind == Kind::Link && entry.fate == Fate::Apart {
-            entry.fate = Fate::Carried;
+        if entry.kind == Kind::Link && entry.disposition == Disposition::Separate {
+            entry.disposition = Disposition::Included;
         }
     }
     Ok(())
@@ -109,8 +110,9 @@ fn survey(
 /// Offers the entries that need no session of their own, and gives each its fault.
 fn deliver(errand: Errand, dir: &Dir, packed: Bundle) -> Result<Vec<Entry>, Fault> {
     // A large file's folder is made here, where no link is followed.
-    let travels =
-        |it: &Entry| it.fault.is_none() && (it.fate != Fate::Apart || it.path.contains('/'));
+    let travels = |it: &Entry| {
+        it.fault.is_none() && (it.disposition != Disposition::Separate || it.path.contains('/'))
+    };
     let (entries, mut others): (Vec<_>, Vec<_>) = packed.entries.into_iter().partition(travels);
     if !entries.is_empty() {
         let bundle = Bundle { entries, data: packed.data };
@@ -134,13 +136,14 @@ pub(super) fn confirm(
     entry: Entry,
     ours: impl FnOnce() -> Result<Digest, Fault>,
 ) -> Result<Option<Transferred>, Fault> {
-    let mut entries = vec![Entry { digest: None, fault: None, fate: Fate::Carried, ..entry }];
+    let mut entries =
+        vec![Entry { digest: None, fault: None, disposition: Disposition::Included, ..entry }];
     survey(errand, dir, &mut entries, false)?;
     let Some(theirs) = entries[0].digest else { return Ok(None) };
     if theirs != ours()? {
         return Ok(None);
     }
-    entries[0].fate = Fate::Kept;
+    entries[0].disposition = Disposition::Unchanged;
     let kept = deliver(errand, dir, Bundle { entries, ..Bundle::default() })?.pop();
     let arrived =
         |it: Entry| Transferred::new(it.path, (it.size, it.size), theirs, Assurance::Verified);
@@ -148,7 +151,7 @@ pub(super) fn confirm(
 }
 
 /// Opens a source in the form that the peer takes.
-pub(super) fn supply(
+pub(super) fn payload(
     errand: Errand,
     open: impl FnOnce() -> Result<Source, Fault> + Send + 'static,
 ) -> Result<Arc<Source>, Fault> {
@@ -181,8 +184,8 @@ impl Sending<'_> {
     /// A plain peer takes files one by one, and is told only of folders that stay empty.
     fn plain(&self, worker: &Worker, mut entry: Entry) -> Result<Entry, Fault> {
         if entry.kind == Kind::File {
-            entry.fate = Fate::Apart;
-        } else if entry.fate != Fate::Kept && !worker.job.options.dry_run {
+            entry.disposition = Disposition::Separate;
+        } else if entry.disposition != Disposition::Unchanged && !worker.job.options.dry_run {
             let make = |it: Errand| it.ask(Op::Mkdir, Request::about(&self.dir.join(&entry.path)?));
             match worker.attempt(self.reporter.node, make) {
                 Err(fault) if worker.job.is_ended_by(&fault) => return Err(fault),
@@ -200,8 +203,10 @@ pub(super) fn occupied(entries: &[Entry], errand: Errand) -> Vec<bool> {
 
 /// In a dry run no receiver refuses them, so that is done here.
 pub(super) fn leave_alone(entries: &mut [Entry], occupied: Vec<bool>) {
-    for (entry, _) in
-        entries.iter_mut().zip(occupied).filter(|(it, taken)| *taken && it.fate != Fate::Kept)
+    for (entry, _) in entries
+        .iter_mut()
+        .zip(occupied)
+        .filter(|(it, taken)| *taken && it.disposition != Disposition::Unchanged)
     {
         entry.fault.get_or_insert_with(Fault::exists);
     }
@@ -231,7 +236,7 @@ impl Carrier for Sending<'_> {
             // Opened once, so that every attempt sends the same version or notices a change.
             let (origins, path) = (self.origins.clone(), entry.path.clone());
             let source =
-                opened.clone().map_or_else(|| supply(errand, move || origins.open(&path)), Ok)?;
+                opened.clone().map_or_else(|| payload(errand, move || origins.open(&path)), Ok)?;
             opened = Some(source.clone());
             if self.extended && worker.may_have_arrived.get() {
                 let (size, attrs) = (source.size(), Some(source.attrs()));
@@ -244,7 +249,7 @@ impl Carrier for Sending<'_> {
                     return Ok(file);
                 }
             }
-            errand.offer(remote.clone(), Supply::File(source))
+            errand.offer(remote.clone(), Payload::File(source))
         })
     }
 }

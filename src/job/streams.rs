@@ -5,10 +5,10 @@ use std::io::{self, Read};
 use std::sync::Arc;
 
 use super::reporter::Reporter;
-use super::send::{confirm, supply};
+use super::send::{confirm, payload};
 use super::worker::Worker;
 use super::{Job, Way};
-use crate::node::{Drain, Errand, Spout, Supply, Transferred};
+use crate::node::{Errand, Payload, StreamSink, StreamSource, Transferred};
 use crate::plane::runtime::spawn_thread;
 use crate::store::{Source, disk_fault};
 use crate::wire::NodeId;
@@ -45,7 +45,7 @@ impl Job<'_> {
         node: NodeId,
         remote: &FilePath,
     ) -> Result<Transferred, Fault> {
-        let spout = Arc::new(Spout::new(self.manner.algorithm));
+        let spout = Arc::new(StreamSource::new(self.manner.algorithm));
         let filled = spout.clone();
         // Nobody waits for this thread: a read can block for ever, and the job must still end.
         spawn_thread("stream", move || filled.fill(stream))
@@ -57,7 +57,7 @@ impl Job<'_> {
                     return Ok(file);
                 }
             }
-            match errand.offer(remote.clone(), Supply::Stream(spout.clone())) {
+            match errand.offer(remote.clone(), Payload::Stream(spout.clone())) {
                 Err(fault) if fault.code == Code::BAD_DIGEST && !spout.is_whole() => {
                     let cause =
                         format!("{}; so long a stream cannot be read a second time", fault.cause);
@@ -74,7 +74,7 @@ impl Job<'_> {
         &self,
         (node, remote): (NodeId, &FilePath),
         range: Option<(u64, u64)>,
-        drain: Drain,
+        drain: StreamSink,
     ) -> Result<(), Fault> {
         let (worker, drain) = (Worker::new(self, 0), Arc::new(drain));
         if range.is_some() && !worker.peer(node)?.extended {
@@ -115,6 +115,6 @@ fn offer_open(
 ) -> Result<Transferred, Fault> {
     worker.attempt(node, |errand| {
         let file = file.try_clone().map_err(|error| disk_fault("open the file", error))?;
-        errand.offer(remote.clone(), Supply::File(supply(errand, || Source::new(file.into()))?))
+        errand.offer(remote.clone(), Payload::File(payload(errand, || Source::new(file.into()))?))
     })
 }

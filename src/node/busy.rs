@@ -87,6 +87,6 @@ mod tests {
         assert_eq!((refused(9), timer.take_cause()), (Ok(()), Some(Fault::busy())));
         timer.handle_progress(at(9));
         assert_eq!((refused(11), refused(20), timer.take_cause()), (Ok(()), Ok(()), None));
-        assert!(refused(21).is_err_and(|fault| fault.passes() && fault.cause.contains("10 s")));
+        assert!(refused(21).is_err_and(|fault| fault.is_busy() && fault.cause.contains("10 s")));
     }
 }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::gauge::Signal;
+use super::gauge::Notify;
 use super::link::{Link, TICK};
 use crate::identity::random;
 use crate::plane::runtime::{sleep, timeout};
@@ -35,7 +35,7 @@ struct Waiting {
     answer: RefCell<Option<Result<Answer, Fault>>>,
     /// The target's latest word that it is still working.
     pending: Cell<Option<Pending>>,
-    answered: Signal,
+    answered: Notify,
 }
 
 impl Waiting {
@@ -235,7 +235,7 @@ impl Link {
         let started = Instant::now();
         loop {
             match self.manage_once(target, action, request, limit).await {
-                Err(fault) if fault.passes() && started.elapsed() < SILENCE_LIMIT => {
+                Err(fault) if fault.is_busy() && started.elapsed() < SILENCE_LIMIT => {
                     sleep(TICK).await
                 }
                 answer => return answer,

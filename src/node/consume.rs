@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
 
-use super::gauge::{Share, ready_if};
+use super::gauge::{Permit, ready_if};
 use super::link::FIRST_GRANT_BYTES;
 use super::sessions::{Event, Session};
 use super::sink::Sink;
@@ -56,8 +56,8 @@ pub(super) async fn consume(
     session.listen();
     let outcome = receiving.run().await;
     let Receiving { consumer, sink, .. } = receiving;
-    if let Sink::Stream(drain) = &sink {
-        *drain.taken() = Some(Resumable { content, hasher: consumer.hasher().clone() });
+    if let Sink::Stream(sink) = &sink {
+        *sink.taken() = Some(Resumable { content, hasher: consumer.hasher().clone() });
     }
     let digest = outcome.inspect_err(|fault| session.abort(peer, fault, sink.failed()))?;
     session.remember_success(consumer.final_ack());
@@ -75,10 +75,10 @@ struct Receiving<'a> {
     writes: VecDeque<(u64, usize, Operation<()>)>,
     disk_step: Option<LocalBoxFuture<'a, Result<(), Fault>>>,
     stopping: bool,
-    unwritten: Share,
-    reordered: Share,
-    granted: Share,
-    _counted: Share,
+    unwritten: Permit,
+    reordered: Permit,
+    granted: Permit,
+    _counted: Permit,
 }
 
 impl Receiving<'_> {

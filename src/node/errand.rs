@@ -108,7 +108,7 @@ impl Driver {
     pub fn meet(&self, node: NodeId, knew: Option<Peer>) -> Result<Peer, Fault> {
         match self.call(async move |link| link.sure_info(node).await) {
             Ok(info) => Ok(Peer::new(node, &info)),
-            Err(fault) if fault.code == Code::NOT_FOUND || fault.is_outage() || fault.passes() => {
+            Err(fault) if fault.code == Code::NOT_FOUND || fault.is_outage() || fault.is_busy() => {
                 Err(fault)
             }
             Err(fault) if knew.is_some_and(|knew| knew.extended) => Err(fault),
@@ -218,7 +218,7 @@ impl Running<'_> {
         loop {
             let asked = Instant::now();
             match request().await {
-                Err(fault) if fault.passes() => self.watch.refused(asked, fault)?,
+                Err(fault) if fault.is_busy() => self.watch.refused(asked, fault)?,
                 Ok(granted) if pause > FIRST_BUSY_PAUSE => {
                     self.watch.advance();
                     return Ok(granted);

@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::trial::TRIAL_BYTES;
-use super::{Spout, Trial};
+use super::{StreamSource, Trial};
 use crate::plane::disk::DiskFile;
 use crate::plane::runtime::blocking;
 use crate::store::{Meter, Source, disk_fault};
@@ -18,20 +18,20 @@ use crate::wire::file::{Algorithm, Code, Fault, Seal, Terms};
 
 /// What is sent.
 #[derive(Clone, Debug)]
-pub enum Supply {
+pub enum Payload {
     File(Arc<Source>),
     Bundle(Bytes),
-    Stream(Arc<Spout>),
+    Stream(Arc<StreamSource>),
     Trial(Arc<Trial>),
 }
 
-impl Supply {
+impl Payload {
     /// With `seal` for a ringhaul node. Only a file can go to any other.
     pub(super) fn announce(&self, seal: Option<Algorithm>) -> (Content, Terms) {
         let (size, terms) = match self {
             Self::File(source) => return source.content(seal),
             Self::Bundle(bytes) => (bytes.len() as u64, Terms { hash: seal, ..Terms::default() }),
-            Self::Stream(spout) => (0, spout.terms()),
+            Self::Stream(stream) => (0, stream.terms()),
             Self::Trial(trial) => {
                 (TRIAL_BYTES, Terms { hash: seal.filter(|_| trial.hashed), ..Terms::default() })
             }
@@ -44,57 +44,57 @@ impl Supply {
         match self {
             Self::File(source) if start <= source.size() => Ok(()),
             Self::Bundle(_) | Self::Trial(_) if start == 0 => Ok(()),
-            Self::Stream(spout) => spout.check_start(start),
+            Self::Stream(stream) => stream.check_start(start),
             _ => Err(Fault::new(Code::INVALID, "the receiver asked to resume beyond the end")),
         }
     }
 }
 
-/// How far the supply can be read, and its seal once that is known.
+/// How far the payload can be read, and its seal once that is known.
 type News = LocalBoxFuture<'static, Result<(u64, Option<Seal>), Fault>>;
 
 /// A read in flight. It fails if its bytes may belong to a later version of the source.
 pub(super) type Read = LocalBoxFuture<'static, Result<Bytes, Fault>>;
 
-/// A supply, opened on the node's thread.
-pub(super) struct Feed {
-    supply: Supply,
+/// A payload, opened on the node's thread.
+pub(super) struct PayloadReader {
+    payload: Payload,
     file: Option<DiskFile>,
     news: Option<News>,
     hashing: Arc<Meter>,
 }
 
-impl Feed {
-    pub fn open(supply: &Supply, content: Content, provider: &Provider) -> Result<Self, Fault> {
-        let mut feed =
-            Self { supply: supply.clone(), file: None, news: None, hashing: Arc::default() };
-        match supply.clone() {
-            Supply::File(source) => {
+impl PayloadReader {
+    pub fn open(payload: &Payload, content: Content, provider: &Provider) -> Result<Self, Fault> {
+        let mut reader =
+            Self { payload: payload.clone(), file: None, news: None, hashing: Arc::default() };
+        match payload.clone() {
+            Payload::File(source) => {
                 let file = DiskFile::new(source.file());
-                feed.file = Some(file.map_err(|error| disk_fault("read the file", error))?);
+                reader.file = Some(file.map_err(|error| disk_fault("read the file", error))?);
                 // A resumed file does not all pass the provider, so it is hashed beside it.
-                let meter = feed.hashing.clone();
+                let meter = reader.hashing.clone();
                 let hash = move || {
                     let digest = source.digest(content.algorithm(), &meter)?;
                     Ok((content.size, Some(Seal { size: content.size, digest })))
                 };
-                feed.news = provider.needs_seal().then(|| blocking(hash).boxed_local());
+                reader.news = provider.needs_seal().then(|| blocking(hash).boxed_local());
             }
-            Supply::Stream(_) => feed.await_stream(0),
-            Supply::Bundle(_) | Supply::Trial(_) => {}
+            Payload::Stream(_) => reader.await_stream(0),
+            Payload::Bundle(_) | Payload::Trial(_) => {}
         }
-        Ok(feed)
+        Ok(reader)
     }
 
     fn await_stream(&mut self, known: u64) {
-        if let Supply::Stream(spout) = self.supply.clone() {
-            self.news = Some(blocking(move || spout.wait_beyond(known)).boxed_local());
+        if let Payload::Stream(stream) = self.payload.clone() {
+            self.news = Some(blocking(move || stream.wait_beyond(known)).boxed_local());
         }
     }
 
     pub fn read(&self, offset: u64, length: usize) -> Read {
-        let ready = match (&self.supply, &self.file) {
-            (Supply::File(source), Some(file)) => {
+        let ready = match (&self.payload, &self.file) {
+            (Payload::File(source), Some(file)) => {
                 let (read, source) = (file.read(source.base() + offset, length), source.clone());
                 let is_last = offset + length as u64 == source.size();
                 return async move {
@@ -108,19 +108,19 @@ impl Feed {
                 }
                 .boxed_local();
             }
-            (Supply::File(_), None) => unreachable!("a file is opened with its feed"),
-            (Supply::Bundle(bytes), _) => bytes.slice(offset as usize..offset as usize + length),
-            (Supply::Stream(spout), _) => spout.read(offset, length),
-            (Supply::Trial(_), _) => Trial::read(length),
+            (Payload::File(_), None) => unreachable!("a file is opened with its reader"),
+            (Payload::Bundle(bytes), _) => bytes.slice(offset as usize..offset as usize + length),
+            (Payload::Stream(stream), _) => stream.read(offset, length),
+            (Payload::Trial(_), _) => Trial::read(length),
         };
         std::future::ready(Ok(ready)).boxed_local()
     }
 
     /// Nothing before `acked` will be read again.
     pub fn release(&self, acked: u64) {
-        match &self.supply {
-            Supply::Stream(spout) => spout.release(acked),
-            Supply::Trial(trial) => trial.acked.store(acked, Relaxed),
+        match &self.payload {
+            Payload::Stream(stream) => stream.release(acked),
+            Payload::Trial(trial) => trial.acked.store(acked, Relaxed),
             _ => {}
         }
     }
@@ -143,7 +143,7 @@ impl Feed {
     }
 }
 
-impl Drop for Feed {
+impl Drop for PayloadReader {
     fn drop(&mut self) {
         self.hashing.cancel();
     }

@@ -7,14 +7,14 @@ use std::task::{Context, Poll, Waker};
 
 /// Wakes the tasks that wait for some state to change, in the order that they came.
 #[derive(Default)]
-pub(super) struct Signal(RefCell<Vec<Waker>>);
+pub(super) struct Notify(RefCell<Vec<Waker>>);
 
-impl Signal {
+impl Notify {
     pub fn notify(&self) {
         self.0.take().into_iter().for_each(Waker::wake);
     }
 
-    /// Whether `ready`. If not, the task is woken by the next [`Signal::notify`].
+    /// Whether `ready`. If not, the task is woken by the next [`Notify::notify`].
     pub fn check(&self, context: &Context, ready: bool) -> bool {
         let mut waiting = self.0.borrow_mut();
         if !ready && !waiting.iter().any(|waker| waker.will_wake(context.waker())) {
@@ -35,23 +35,23 @@ pub(super) fn ready_if(ready: bool) -> Poll<()> {
 /// An amount in use, of bytes or of tasks, and its limit. There is room while the amount is below
 /// the limit, so one item may overshoot it and no item is too large ever to pass.
 #[derive(Clone)]
-pub(super) struct Gauge(Rc<Level>);
+pub(super) struct Semaphore(Rc<Level>);
 
 struct Level {
     used: Cell<usize>,
     limit: usize,
-    fell: Signal,
+    fell: Notify,
 }
 
 /// A part of a gauge's amount, given back when dropped.
-pub(super) struct Share {
-    gauge: Gauge,
+pub(super) struct Permit {
+    gauge: Semaphore,
     amount: usize,
 }
 
-impl Gauge {
+impl Semaphore {
     pub fn new(limit: usize) -> Self {
-        Self(Rc::new(Level { used: Cell::new(0), limit, fell: Signal::default() }))
+        Self(Rc::new(Level { used: Cell::new(0), limit, fell: Notify::default() }))
     }
 
     pub fn room(&self) -> usize {
@@ -62,12 +62,12 @@ impl Gauge {
         self.0.used.get()
     }
 
-    pub fn take(&self, amount: usize) -> Share {
+    pub fn take(&self, amount: usize) -> Permit {
         self.0.used.set(self.0.used.get() + amount);
-        Share { gauge: self.clone(), amount }
+        Permit { gauge: self.clone(), amount }
     }
 
-    pub fn try_take(&self, amount: usize) -> Option<Share> {
+    pub fn try_take(&self, amount: usize) -> Option<Permit> {
         (self.room() > 0).then(|| self.take(amount))
     }
 
@@ -84,7 +84,7 @@ impl Gauge {
     }
 }
 
-impl Share {
+impl Permit {
     pub fn amount(&self) -> usize {
         self.amount
     }
@@ -98,7 +98,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.set(0);
     }

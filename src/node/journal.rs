@@ -2,7 +2,7 @@
 
 use super::{Notice, Observer};
 use crate::wire::NodeId;
-use crate::wire::file::{Digest, Dir, Entry, Fate, Fault, FilePath, Kind};
+use crate::wire::file::{Digest, Dir, Disposition, Entry, Fault, FilePath, Kind};
 
 /// Up to this many files of a bundle get a line each.
 const NAMED_FILES: usize = 8;
@@ -70,7 +70,7 @@ fn log_file(way: Way, path: &FilePath, peer: NodeId, outcome: Outcome) {
 
 /// `entries` are those of a bundle that is durable, but for the ones with a fault.
 pub(super) fn bundle(observer: &Observer, way: Way, dir: &Dir, peer: NodeId, entries: &[Entry]) {
-    let moved = |it: &&Entry| it.kind == Kind::File && it.fate == Fate::Carried;
+    let moved = |it: &&Entry| it.kind == Kind::File && it.disposition == Disposition::Included;
     let files: Vec<_> = entries.iter().filter(moved).collect();
     let outcome = |entry: &Entry| entry.fault.clone().map_or(Ok((entry.size, entry.digest)), Err);
     for entry in &files {
@@ -84,7 +84,7 @@ pub(super) fn bundle(observer: &Observer, way: Way, dir: &Dir, peer: NodeId, ent
     }
     let ((did, _, by), count) = (way.words(), files.len());
     let failed = files.iter().filter(|entry| entry.fault.is_some()).count();
-    let bytes: u64 = files.iter().map(|entry| entry.carried_bytes()).sum();
+    let bytes: u64 = files.iter().map(|entry| entry.included_bytes()).sum();
     let first = dir.join(&files[0].path).map(|path| path.to_string()).unwrap_or_default();
     let failed = if failed == 0 { String::new() } else { format!(", of which {failed} failed") };
     tracing::info!(

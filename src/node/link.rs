@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Config;
 use super::calls::Calls;
-use super::gauge::{Gauge, Signal};
+use super::gauge::{Notify, Semaphore};
 use super::outbox::Outbox;
 use super::serve::Cursors;
 use super::sessions::Sessions;
@@ -42,21 +42,21 @@ pub(super) struct Link {
     pub outbox: Outbox,
     pub calls: Calls,
     pub sessions: Sessions,
-    pub unwritten: Gauge,
-    pub reordered: Gauge,
+    pub unwritten: Semaphore,
+    pub reordered: Semaphore,
     /// What the consumers have promised to take, out of `file.window_bytes`.
-    pub granted: Gauge,
-    pub consumers: Gauge,
+    pub granted: Semaphore,
+    pub consumers: Semaphore,
     pub cursors: Cursors,
     pub verdicts: Verdicts,
-    pub served_bundles: Gauge,
-    pub served_requests: Gauge,
-    pub served_transfers: Gauge,
+    pub served_bundles: Semaphore,
+    pub served_requests: Semaphore,
+    pub served_transfers: Semaphore,
     /// Listings and previews are built one at a time, since each may take megabytes.
-    pub large_answers: Gauge,
-    pub tasks: Gauge,
+    pub large_answers: Semaphore,
+    pub tasks: Semaphore,
     cause_of_end: OnceCell<Fault>,
-    ended: Signal,
+    ended: Notify,
 }
 
 impl Link {
@@ -67,23 +67,23 @@ impl Link {
             hub: joined.hub,
             hub_is_ours: joined.hub_is_ours,
             epoch: u64::from_ne_bytes(random()),
-            granted: Gauge::new(config.settings.file.window_bytes),
-            consumers: Gauge::new(usize::MAX),
+            granted: Semaphore::new(config.settings.file.window_bytes),
+            consumers: Semaphore::new(usize::MAX),
             cursors: Cursors::default(),
             verdicts: Verdicts::default(),
-            served_bundles: Gauge::new(BUNDLES),
+            served_bundles: Semaphore::new(BUNDLES),
             config,
             outbox: Outbox::new(),
             calls: Calls::default(),
             sessions: Sessions::default(),
-            unwritten: Gauge::new(UNWRITTEN_BYTES),
-            reordered: Gauge::new(REORDERED_BYTES),
-            served_requests: Gauge::new(transfers + SPARE_REQUESTS),
-            served_transfers: Gauge::new(transfers),
-            large_answers: Gauge::new(1),
-            tasks: Gauge::new(usize::MAX),
+            unwritten: Semaphore::new(UNWRITTEN_BYTES),
+            reordered: Semaphore::new(REORDERED_BYTES),
+            served_requests: Semaphore::new(transfers + SPARE_REQUESTS),
+            served_transfers: Semaphore::new(transfers),
+            large_answers: Semaphore::new(1),
+            tasks: Semaphore::new(usize::MAX),
             cause_of_end: OnceCell::new(),
-            ended: Signal::default(),
+            ended: Notify::default(),
         })
     }
 

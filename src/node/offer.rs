@@ -9,16 +9,16 @@ use bytes::Bytes;
 use super::errand::Running;
 use super::provide::{Provided, provide};
 use super::sessions::{Key, Role, Session};
-use super::{Assurance, Errand, Supply, Transferred, Trial};
+use super::{Assurance, Errand, Payload, Transferred, Trial};
 use crate::transfer::Receipt;
 use crate::wire::file::{Code, Dir, Fault, FilePath, Op, Request, SessionId, Terms};
 
 impl Errand<'_> {
-    /// For a plain peer, `supply` must be a file that has been hashed.
-    pub fn offer(&self, remote: FilePath, supply: Supply) -> Result<Transferred, Fault> {
+    /// For a plain peer, `payload` must be a file that has been hashed.
+    pub fn offer(&self, remote: FilePath, payload: Payload) -> Result<Transferred, Fault> {
         self.run(async move |running| {
             let start = Cell::new(0);
-            let once = async || running.offer_file(&remote, &supply, &start).await;
+            let once = async || running.offer_file(&remote, &payload, &start).await;
             let sent = running.patiently(once).await?;
             let assurance = match sent.receipt {
                 Receipt::Durable => Assurance::Verified,
@@ -36,7 +36,7 @@ impl Errand<'_> {
         self.run(async move |running| {
             let session = Session::open(running.link, running.key(SessionId::random()), None)?;
             let request = (Op::Trial, running.about_bundle(&Dir::default()));
-            match running.offer(&session, request, &Supply::Trial(trial), &Cell::new(0)).await {
+            match running.offer(&session, request, &Payload::Trial(trial), &Cell::new(0)).await {
                 Err(fault) if !running.watch.manner.cancel.is_cancelled() => Err(fault),
                 _ => Ok(()),
             }
@@ -46,11 +46,11 @@ impl Errand<'_> {
     /// Gives the entries that failed, by their place in the bundle. The others are durable.
     pub fn offer_bundle(&self, dir: Dir, bundle: Bytes) -> Result<Vec<(usize, Fault)>, Fault> {
         self.run(async move |running| {
-            let supply = Supply::Bundle(bundle);
+            let payload = Payload::Bundle(bundle);
             let once = async || {
                 let session = Session::open(running.link, running.key(SessionId::random()), None)?;
                 let request = (Op::OfferBundle, running.about_bundle(&dir));
-                match running.offer(&session, request, &supply, &Cell::new(0)).await {
+                match running.offer(&session, request, &payload, &Cell::new(0)).await {
                     Err(fault) if fault.code == Code::IN_PART => {
                         Some(session.inbox.failed.take()).filter(|it| !it.is_empty()).ok_or(fault)
                     }
@@ -70,10 +70,10 @@ impl Running<'_> {
     async fn offer_file(
         &self,
         remote: &FilePath,
-        supply: &Supply,
+        payload: &Payload,
         start: &Cell<u64>,
     ) -> Result<Provided, Fault> {
-        let empty = matches!(supply, Supply::File(source) if source.size() == 0);
+        let empty = matches!(payload, Payload::File(source) if source.size() == 0);
         let lingers = empty && self.peer.is_stock_hub;
         let key = self.key(if lingers { SessionId::EMPTY_FILE } else { SessionId::random() });
         // The receiver would let a second offer of ours replace the first.
@@ -83,7 +83,7 @@ impl Running<'_> {
             return Err(Fault::busy());
         }
         let session = Session::open(self.link, key, Some(remote.clone()))?;
-        self.offer(&session, (Op::Offer, Request::about(remote)), supply, start).await
+        self.offer(&session, (Op::Offer, Request::about(remote)), payload, start).await
     }
 
     /// Sets `start` to where the receiver wants us to begin.
@@ -91,10 +91,10 @@ impl Running<'_> {
         &self,
         session: &Session<'_>,
         (op, about): (Op, Request),
-        supply: &Supply,
+        payload: &Payload,
         start: &Cell<u64>,
     ) -> Result<Provided, Fault> {
-        let (content, terms) = supply.announce(self.seal());
+        let (content, terms) = payload.announce(self.seal());
         let request = Request {
             session_id: session.key.id.to_string(),
             size: if terms.stream { 0 } else { content.size },
@@ -113,10 +113,10 @@ impl Running<'_> {
                 "another program has taken the node's place",
             ));
         }
-        if let Supply::Trial(trial) = supply {
+        if let Payload::Trial(trial) = payload {
             trial.far_window.store(response.window_bytes, Relaxed);
         }
         start.set(response.resume_from);
-        provide(session, (supply, (content, terms)), start.get(), peer, self.watch).await
+        provide(session, (payload, (content, terms)), start.get(), peer, self.watch).await
     }
 }

@@ -6,7 +6,7 @@ use std::io;
 
 use bytes::Bytes;
 
-use super::gauge::{Gauge, Share, Signal};
+use super::gauge::{Notify, Permit, Semaphore};
 use crate::plane::Connection;
 use crate::transfer::CHUNK_OVERHEAD_BYTES;
 use crate::wire::Header;
@@ -20,16 +20,16 @@ const BATCH_BYTES: usize = 512 << 10;
 
 struct Queued {
     pieces: [Bytes; 2],
-    share: Share,
+    share: Permit,
 }
 
 pub(super) struct Outbox {
     messages: RefCell<VecDeque<Queued>>,
     chunks: RefCell<VecDeque<Queued>>,
-    filled: Signal,
+    filled: Notify,
     closed: Cell<bool>,
-    pub message_bytes: Gauge,
-    pub data_bytes: Gauge,
+    pub message_bytes: Semaphore,
+    pub data_bytes: Semaphore,
 }
 
 impl Outbox {
@@ -37,10 +37,10 @@ impl Outbox {
         Self {
             messages: RefCell::default(),
             chunks: RefCell::default(),
-            filled: Signal::default(),
+            filled: Notify::default(),
             closed: Cell::new(false),
-            message_bytes: Gauge::new(MESSAGE_BYTES),
-            data_bytes: Gauge::new(DATA_BYTES),
+            message_bytes: Semaphore::new(MESSAGE_BYTES),
+            data_bytes: Semaphore::new(DATA_BYTES),
         }
     }
 

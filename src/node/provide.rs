@@ -7,10 +7,10 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::feed::{Feed, Read};
-use super::gauge::{Share, ready_if};
+use super::feed::{PayloadReader, Read};
+use super::gauge::{Permit, ready_if};
 use super::sessions::{Event, Session};
-use super::{Phase, Supply, Watch};
+use super::{Payload, Phase, Watch};
 use crate::plane::runtime::{timeout, yield_now};
 use crate::transfer::{Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes};
 use crate::wire::Major;
@@ -24,24 +24,24 @@ pub(super) struct Provided {
     pub digest: Option<Digest>,
 }
 
-/// Sends `supply`, as it was announced, from `start` on. Tells the peer if that fails.
+/// Sends `payload`, as it was announced, from `start` on. Tells the peer if that fails.
 pub(super) async fn provide(
     session: &Session<'_>,
-    (supply, (content, terms)): (&Supply, (Content, Terms)),
+    (payload, (content, terms)): (&Payload, (Content, Terms)),
     start: u64,
     peer: Abilities,
     watch: &Watch,
 ) -> Result<Provided, Fault> {
     let link = session.link;
     let run = async {
-        supply.check_start(start)?;
+        payload.check_start(start)?;
         let (chunk_bytes, window) = (watch.chunk_bytes(link), watch.window(link));
         let plan = Plan { content, start, chunk_bytes, window };
         let provider = Provider::new(Instant::now(), plan, peer);
         let mut sending = Sending {
             session,
             watch,
-            feed: Feed::open(supply, content, &provider)?,
+            reader: PayloadReader::open(payload, content, &provider)?,
             sparse: terms.sparse,
             provider,
             reads: VecDeque::new(),
@@ -57,11 +57,11 @@ pub(super) async fn provide(
 struct Sending<'a> {
     session: &'a Session<'a>,
     watch: &'a Watch,
-    feed: Feed,
+    reader: PayloadReader,
     sparse: bool,
     provider: Provider,
     reads: VecDeque<(u64, Read)>,
-    reading: Share,
+    reading: Permit,
 }
 
 impl Sending<'_> {
@@ -76,7 +76,7 @@ impl Sending<'_> {
             {
                 match step {
                     ProviderStep::Read { offset, length } => {
-                        self.reads.push_back((offset, self.feed.read(offset, length)));
+                        self.reads.push_back((offset, self.reader.read(offset, length)));
                         started_a_read = true;
                     }
                     ProviderStep::Send(chunk) => self.send(chunk),
@@ -87,7 +87,7 @@ impl Sending<'_> {
                 }
                 self.reading.set(self.provider.reading_bytes());
             }
-            self.feed.release(self.provider.acked());
+            self.reader.release(self.provider.acked());
             let phase = if self.provider.sent_all() { Phase::Finishing } else { Phase::Moving };
             let size = Some(self.provider.size()).filter(|size| *size != OPEN_ENDED);
             if let Err(cause) = self.watch.progress(phase, self.provider.acked(), size.unwrap_or(0))
@@ -136,7 +136,7 @@ impl Sending<'_> {
 
     fn poll_news(&mut self, context: &mut Context, may_read: bool) -> Poll<()> {
         let mut news = self.session.inbox.poll_arrival(context);
-        news |= self.feed.poll_news(context, &mut self.provider);
+        news |= self.reader.poll_news(context, &mut self.provider);
         if let Some((offset, read)) = self.reads.front_mut()
             && let Poll::Ready(body) = read.as_mut().poll(context)
         {

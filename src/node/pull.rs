@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::consume::consume;
 use super::errand::Running;
 use super::sessions::{Key, Role, Session};
-use super::sink::{SharedLanding, Sink};
-use super::{Assurance, Drain, Errand, Phase, Transferred};
+use super::sink::{SharedBundle, Sink};
+use super::{Assurance, Errand, Phase, StreamSink, Transferred};
 use crate::plane::runtime::blocking;
-use crate::store::{Landing, Meter, Partial, Resumable, Store};
+use crate::store::{IncomingBundle, Meter, Partial, Resumable, Store};
 use crate::transfer::{Content, Proof};
 use crate::wire::file::{
     Abilities, Code, Dir, Entry, Fault, FilePath, MAX_BUNDLE_BYTES, Op, Request, Terms,
@@ -29,35 +29,35 @@ impl Errand<'_> {
         })
     }
 
-    /// Gets `remote`, or a range of it, going on from whatever `drain` has taken before.
+    /// Gets `remote`, or a range of it, going on from whatever `sink` has taken before.
     pub fn pull_stream(
         &self,
         remote: FilePath,
         range: Option<(u64, u64)>,
-        drain: Arc<Drain>,
+        sink: Arc<StreamSink>,
     ) -> Result<Transferred, Fault> {
         self.run(async move |running| {
-            let taken = drain.taken().clone().filter(|taken| taken.hasher.offset() > 0);
+            let taken = sink.taken().clone().filter(|taken| taken.hasher.offset() > 0);
             let mut request = Request::about(&remote);
             request.terms.range = range;
             let opened = running.open(Op::Pull, request, taken.as_ref()).await?;
             if taken.is_some_and(|taken| opened.from.hasher.offset() != taken.hasher.offset()) {
                 return Err(opened.refuse(stale()));
             }
-            opened.receive(Sink::Stream(drain), &remote).await
+            opened.receive(Sink::Stream(sink), &remote).await
         })
     }
 
-    /// Asks for the files that a `landing` wants, with at most `room` bytes of their data. Gives
-    /// every entry with its fate or its fault.
+    /// Asks for the files that a `bundle` wants, with at most `room` bytes of their data. Gives
+    /// every entry with its disposition or its fault.
     pub fn pull_bundle(
         &self,
         dir: Dir,
-        landing: impl Fn() -> Landing + Send + 'static,
+        bundle: impl Fn() -> IncomingBundle + Send + 'static,
         room: u64,
     ) -> Result<Vec<Entry>, Fault> {
         self.run(async move |running| {
-            running.patiently(async || running.fetch_bundle(&dir, landing(), room).await).await
+            running.patiently(async || running.fetch_bundle(&dir, bundle(), room).await).await
         })
     }
 }
@@ -79,20 +79,20 @@ impl<'a> Running<'a> {
     async fn fetch_bundle(
         &self,
         dir: &Dir,
-        landing: Landing,
+        bundle: IncomingBundle,
         room: u64,
     ) -> Result<Vec<Entry>, Fault> {
         let request =
-            Request { entries: landing.wanted(), max_bytes: room, ..self.about_bundle(dir) };
+            Request { entries: bundle.wanted(), max_bytes: room, ..self.about_bundle(dir) };
         let opened = self.open(Op::PullBundle, request, None).await?;
         if opened.from.content.size > MAX_BUNDLE_BYTES {
             return Err(opened.refuse(Fault::new(Code::TOO_LARGE, "the bundle is too large")));
         }
-        let landing = SharedLanding::new(landing);
-        landing.lock().expect(opened.from.content.size);
-        let (Opened { session, from, peer, .. }, sink) = (opened, Sink::Bundle(landing.clone()));
+        let bundle = SharedBundle::new(bundle);
+        bundle.lock().expect(opened.from.content.size);
+        let (Opened { session, from, peer, .. }, sink) = (opened, Sink::Bundle(bundle.clone()));
         let pulled = consume(&session, sink, from, peer, self.watch).await;
-        let entries = std::mem::take(&mut landing.lock().entries);
+        let entries = std::mem::take(&mut bundle.lock().entries);
         // The entries are there only once they are durable, whatever a peer's abort claims.
         match pulled {
             Err(fault) if entries.is_empty() => Err(fault),

@@ -7,7 +7,7 @@ use super::link::Link;
 use super::{management, serve};
 use crate::plane::Connection;
 use crate::plane::runtime::yield_now;
-use crate::wire::file::{Action, Code, Control, Fault, Payload};
+use crate::wire::file::{Action, Code, Control, Fault, FileMessage};
 use crate::wire::{Frame, Header, Major, SubProto};
 
 /// Room for the entries of a survey. Only responses may be larger.
@@ -29,11 +29,11 @@ pub(super) async fn read_from(link: &Rc<Link>, connection: &Connection) -> io::E
             SubProto::AUTH if payload.len() <= MAX_MESSAGE_BYTES => {
                 link.calls.handle_auth(&header, &payload);
             }
-            SubProto::FILE => match Payload::decode(payload) {
-                Some(Payload::Data(id, chunk)) => link.handle_data(header.source, id, chunk),
-                Some(Payload::Seal(id, seal)) => link.handle_seal(header.source, id, seal),
-                Some(Payload::Ack(id, ack)) => link.handle_ack(header.source, id, ack),
-                Some(Payload::Control(json)) => {
+            SubProto::FILE => match FileMessage::decode(payload) {
+                Some(FileMessage::Data(id, chunk)) => link.handle_data(header.source, id, chunk),
+                Some(FileMessage::Seal(id, seal)) => link.handle_seal(header.source, id, seal),
+                Some(FileMessage::Ack(id, ack)) => link.handle_ack(header.source, id, ack),
+                Some(FileMessage::Control(json)) => {
                     handle_control(link, &header, &json);
                     // The task that this woke opens its session before the next frame needs it.
                     yield_now().await;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::gauge::{Share, Signal};
+use super::gauge::{Notify, Permit};
 use super::link::Link;
 use crate::plane::runtime::timeout;
 use crate::transfer::CHUNK_OVERHEAD_BYTES;
@@ -44,7 +44,7 @@ pub(super) struct Key {
 }
 
 pub(super) enum Event {
-    Chunk(Chunk, Share),
+    Chunk(Chunk, Permit),
     Seal(Seal),
     Ack(Ack),
 }
@@ -57,7 +57,7 @@ pub(super) struct Inbox {
     listening: Cell<bool>,
     events: RefCell<VecDeque<Event>>,
     stop: RefCell<Option<Fault>>,
-    arrived: Signal,
+    arrived: Notify,
     pub silent_since: Cell<Option<Instant>>,
     /// The provider is a ringhaul node.
     pub probes: Cell<bool>,
@@ -98,10 +98,10 @@ impl Inbox {
 #[derive(Default)]
 pub(super) struct Sessions {
     open: RefCell<HashMap<Key, Rc<Inbox>>>,
-    closed: Signal,
+    closed: Notify,
     last_words: RefCell<VecDeque<(Key, Major, Bytes)>>,
     /// DATA that overtook the response to a pull.
-    early: RefCell<Vec<(Key, Chunk, Share)>>,
+    early: RefCell<Vec<(Key, Chunk, Permit)>>,
 }
 
 impl Sessions {

@@ -10,7 +10,7 @@ use futures_util::future::{LocalBoxFuture, join_all};
 
 use crate::plane::disk::{DiskFile, Operation};
 use crate::plane::runtime::blocking;
-use crate::store::{Landing, Partial, Resumable, disk_fault};
+use crate::store::{IncomingBundle, Partial, Resumable, disk_fault};
 use crate::threads::lock;
 use crate::transfer::{Content, DiskStep, split_at_holes};
 use crate::wire::file::{Chunk, Code, Entry, Fault};
@@ -20,19 +20,19 @@ const ENTRY_CAUSE_CHARS: usize = 120;
 
 /// A stream as a destination. It outlives its sessions, so that each goes on from the last.
 #[derive(Debug)]
-pub struct Drain {
+pub struct StreamSink {
     pieces: Sender<Bytes>,
     results: Receiver<io::Result<()>>,
     taken: Mutex<Option<Resumable>>,
 }
 
-impl Drain {
-    /// Also gives the work of writing to `out`, for another thread. It ends with the drain.
+impl StreamSink {
+    /// Also gives the work of writing to `out`, for another thread. It ends with the sink.
     pub fn to(mut out: impl Write + Send) -> (Self, impl FnOnce() + Send) {
         let ((pieces, arriving), (answers, results)) = (bounded::<Bytes>(0), bounded(1));
         let write = move || {
             for piece in arriving {
-                // Fails only once the drain is gone, and then no piece follows.
+                // Fails only once the sink is gone, and then no piece follows.
                 let _ = answers.send(out.write_all(&piece).and_then(|()| out.flush()));
             }
         };
@@ -50,16 +50,16 @@ impl Drain {
     }
 }
 
-/// A landing that the node's thread fills and the blocking pool unpacks, never both at once.
+/// A bundle that the node's thread fills and the blocking pool unpacks, never both at once.
 #[derive(Clone)]
-pub(super) struct SharedLanding(Arc<Mutex<Landing>>);
+pub(super) struct SharedBundle(Arc<Mutex<IncomingBundle>>);
 
-impl SharedLanding {
-    pub fn new(landing: Landing) -> Self {
-        Self(Arc::new(Mutex::new(landing)))
+impl SharedBundle {
+    pub fn new(bundle: IncomingBundle) -> Self {
+        Self(Arc::new(Mutex::new(bundle)))
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, Landing> {
+    pub fn lock(&self) -> MutexGuard<'_, IncomingBundle> {
         lock(&self.0)
     }
 
@@ -74,8 +74,8 @@ impl SharedLanding {
 
 pub(super) enum Sink {
     File { partial: Arc<Partial>, file: DiskFile, sparse: bool },
-    Bundle(SharedLanding),
-    Stream(Arc<Drain>),
+    Bundle(SharedBundle),
+    Stream(Arc<StreamSink>),
     Discard,
 }
 
@@ -99,15 +99,15 @@ impl Sink {
                 let all = join_all(writes);
                 (all.map(|results| results.into_iter().collect()).boxed_local(), length)
             }
-            Self::Bundle(landing) => {
-                landing.lock().append(&body);
+            Self::Bundle(bundle) => {
+                bundle.lock().append(&body);
                 (std::future::ready(Ok(())).boxed_local(), length)
             }
             Self::Discard => (std::future::ready(Ok(())).boxed_local(), length),
-            Self::Stream(drain) => {
-                let drain = drain.clone();
+            Self::Stream(sink) => {
+                let sink = sink.clone();
                 // Unlike the others, it starts only when awaited, which keeps the order.
-                (async move { blocking(move || drain.write(body)).await }.boxed_local(), length)
+                (async move { blocking(move || sink.write(body)).await }.boxed_local(), length)
             }
         }
     }
@@ -123,12 +123,12 @@ impl Sink {
                 let partial = partial.clone();
                 async move { blocking(move || partial.apply(step, content)).await }.boxed_local()
             }
-            Self::Bundle(landing) => {
-                let landing = landing.clone();
+            Self::Bundle(bundle) => {
+                let bundle = bundle.clone();
                 let apply = move || {
-                    landing.lock().apply(step)?;
+                    bundle.lock().apply(step)?;
                     // No final ACK may leave for a bundle that was not delivered whole.
-                    match step == DiskStep::SyncFolders && !landing.failed().is_empty() {
+                    match step == DiskStep::SyncFolders && !bundle.failed().is_empty() {
                         true => Err(Fault::new(Code::IN_PART, "some entries failed")),
                         false => Ok(()),
                     }
@@ -148,7 +148,7 @@ impl Sink {
     /// The entries of a bundle that failed, by their place in it.
     pub fn failed(&self) -> Vec<(usize, Fault)> {
         match self {
-            Self::Bundle(landing) => landing.failed(),
+            Self::Bundle(bundle) => bundle.failed(),
             _ => Vec::new(),
         }
     }

@@ -35,14 +35,14 @@ impl Held {
 
 /// Shared by the thread that reads the stream and the sessions that send it, one after another.
 #[derive(Debug)]
-pub struct Spout {
+pub struct StreamSource {
     algorithm: Algorithm,
     version: u64,
     held: Mutex<Held>,
     changed: Condvar,
 }
 
-impl Spout {
+impl StreamSource {
     pub fn new(algorithm: Algorithm) -> Self {
         let version = u64::from_ne_bytes(crate::identity::random());
         Self { algorithm, version, held: Mutex::default(), changed: Condvar::new() }
@@ -52,7 +52,7 @@ impl Spout {
         lock(&self.held)
     }
 
-    /// Reads `stream` until it ends or the spout is closed.
+    /// Reads `stream` until it ends or the stream is closed.
     pub fn fill(&self, mut stream: impl Read) {
         let (mut buffer, mut hasher) = (vec![0; READ_BYTES], Hasher::new(self.algorithm));
         let ending = loop {

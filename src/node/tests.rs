@@ -11,14 +11,16 @@ use serde_json::{Value, json};
 
 mod habits;
 
-use super::{Access, Assurance, Config, Driver, Errand, Manner, Step, Supply, Transferred};
+use super::{Access, Assurance, Config, Driver, Errand, Manner, Payload, Step, Transferred};
 use crate::dial::Joined;
 use crate::plane::Transport;
 use crate::plane::runtime::Io;
 use crate::settings::Settings;
 use crate::store::{Meter, Source, Store};
 use crate::transfer::Hasher;
-use crate::wire::file::{Ack, Action, Algorithm, Chunk, Code, Fault, FilePath, Payload, SessionId};
+use crate::wire::file::{
+    Ack, Action, Algorithm, Chunk, Code, Fault, FileMessage, FilePath, SessionId,
+};
 use crate::wire::{Frame, Header, Major, NodeId, SubProto};
 
 const NODE: NodeId = NodeId(2);
@@ -68,7 +70,7 @@ impl Rig {
     fn offer(&self, errand: Errand, bytes: &[u8]) -> Result<Transferred, Fault> {
         fs::write(self.folder.path().join("f"), bytes).unwrap();
         let source = Source::open(&self.folder.path().join("f"))?.hashed(&Meter::default())?;
-        errand.offer(FilePath::parse("f")?, Supply::File(source.into()))
+        errand.offer(FilePath::parse("f")?, Payload::File(source.into()))
     }
 
     fn send(&self, bytes: &[u8]) -> Result<Transferred, Fault> {
@@ -95,15 +97,15 @@ impl Peer {
         self.transport.write_all(&Frame::new(header, payload).encode()).unwrap();
     }
 
-    fn read(&mut self) -> (Header, Payload) {
+    fn read(&mut self) -> (Header, FileMessage) {
         let Frame { header, payload } = Frame::read_from(&mut self.transport);
-        (header, Payload::decode(payload).unwrap())
+        (header, FileMessage::decode(payload).unwrap())
     }
 
     /// The MsgID and `data` of the next CTRL message.
     fn control(&mut self) -> (u32, Value) {
         loop {
-            if let (header, Payload::Control(json)) = self.read() {
+            if let (header, FileMessage::Control(json)) = self.read() {
                 return (
                     header.msg_id,
                     serde_json::from_slice::<Value>(&json).unwrap()["data"].take(),
@@ -114,7 +116,7 @@ impl Peer {
 
     fn chunk(&mut self) -> Chunk {
         match self.read() {
-            (_, Payload::Data(_, chunk)) => chunk,
+            (_, FileMessage::Data(_, chunk)) => chunk,
             other => panic!("expected DATA, got {other:?}"),
         }
     }
@@ -129,7 +131,7 @@ impl Peer {
     }
 
     fn until_ack(&mut self, offset: u64) {
-        while self.read().1 != Payload::Ack(self.session, Ack::plain(offset)) {}
+        while self.read().1 != FileMessage::Ack(self.session, Ack::plain(offset)) {}
     }
 
     fn offer(&mut self, content: &str, more: Value) -> Value {

@@ -2,17 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use crate::pace::Allowance;
+use crate::pace::TokenBucket;
 
 #[derive(Debug)]
 pub struct Throttle {
     bytes_per_second: u64,
-    allowance: Allowance,
+    allowance: TokenBucket,
 }
 
 impl Throttle {
     pub fn new(bytes_per_second: u64) -> Self {
-        Self { bytes_per_second: bytes_per_second.max(1), allowance: Allowance::default() }
+        Self { bytes_per_second: bytes_per_second.max(1), allowance: TokenBucket::default() }
     }
 
     /// A window that keeps bursts short, and still fills a round trip of half a second.

@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 
 use super::access::{Policy, Rights};
 use super::authorization::Authorization;
-use super::gauge::Signal;
+use super::gauge::Notify;
 use super::link::Link;
 use super::pins::Identity;
 use crate::identity::Grant;
@@ -57,7 +57,7 @@ pub(super) struct Requester {
     identity: RefCell<Option<Identity>>,
     verdict: RefCell<Option<Rc<Verdict>>>,
     asking: Cell<bool>,
-    answered: Signal,
+    answered: Notify,
     pub requests: RefCell<Vec<Weak<Authorization>>>,
 }
 
@@ -67,7 +67,7 @@ pub(super) struct Verdicts {
     /// The names and numbers whose refusal is in the log, each with the key that was refused.
     logged: RefCell<HashSet<(String, String)>>,
     tried_pinning: Cell<bool>,
-    pinned: Signal,
+    pinned: Notify,
 }
 
 impl Verdicts {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::authorization::Authorization;
 use super::link::{Link, TICK};
 use super::{BusyTimer, Phase, Step, Throttle};
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 use crate::wire::file::{Algorithm, Attrs, Fault, Pending, Work};
 
 /// Within one phase, progress is passed on no more often than this.
@@ -78,7 +78,7 @@ pub(super) struct Watch {
     /// For a session that another node began: what must still hold at its commit.
     authorization: Option<Rc<Authorization>>,
     listener: Option<Box<dyn Fn(Step)>>,
-    reports: Sieve<Phase>,
+    reports: LogThrottle<Phase>,
     halted: OnceCell<Fault>,
     moved: Cell<bool>,
     /// It was refused after it had moved data, so moving that again is no progress.
@@ -114,7 +114,7 @@ impl Watch {
     /// Fails if the operation should end.
     pub fn progress(&self, phase: Phase, done: u64, total: u64) -> Result<(), Fault> {
         if let Some(listener) = &self.listener
-            && self.reports.passes(phase, Instant::now(), REPORT_INTERVAL)
+            && self.reports.allows(phase, Instant::now(), REPORT_INTERVAL)
         {
             let moves = matches!(phase, Phase::Moving | Phase::Finishing);
             self.moved.set(self.moved.get() || moves);

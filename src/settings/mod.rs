@@ -41,7 +41,7 @@ pub struct Settings {
     pub(crate) broker: BrokerSettings,
     pub(crate) events: EventSettings,
     pub(crate) share: ShareSettings,
-    origins: Origins,
+    origins: LocalPaths,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -187,9 +187,9 @@ impl Default for Settings {
 /// The value of each key that has been given, and where it came from. It makes no two settings
 /// unequal.
 #[derive(Debug, Clone, Default)]
-struct Origins(BTreeMap<&'static str, (String, String)>);
+struct LocalPaths(BTreeMap<&'static str, (String, String)>);
 
-impl PartialEq for Origins {
+impl PartialEq for LocalPaths {
     fn eq(&self, _: &Self) -> bool {
         true
     }

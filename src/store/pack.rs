@@ -9,7 +9,8 @@ use super::walk::describe;
 use super::{Meter, Source, Store, attrs, naming};
 use crate::transfer::Hasher;
 use crate::wire::file::{
-    Algorithm, BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Entry, Fate, Fault, Kind,
+    Algorithm, BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Disposition, Entry, Fault,
+    Kind,
 };
 
 /// What is at an entry's place.
@@ -45,7 +46,9 @@ impl Store {
             meter.step()?;
             // What cannot be read here is simply sent, and fails then if it must.
             let found = self.find(dir, wanted, hash, meter).unwrap_or(Found::Nothing);
-            let unlike = |found: &Entry| found.digest.is_none() && found.fate != Fate::Kept;
+            let unlike = |found: &Entry| {
+                found.digest.is_none() && found.disposition != Disposition::Unchanged
+            };
             Ok(match found {
                 Found::Blocked(fault) => Entry::failed("", fault),
                 Found::Entry(found) if !overwrite && unlike(&found) => {
@@ -109,7 +112,7 @@ impl Store {
         let alike =
             (there.kind, there.size, &there.target) == (wanted.kind, wanted.size, &wanted.target);
         match hash.filter(|_| alike) {
-            Some(_) if there.kind == Kind::Link => found.fate = Fate::Kept,
+            Some(_) if there.kind == Kind::Link => found.disposition = Disposition::Unchanged,
             Some(algorithm) => {
                 let source = self.source(&path)?;
                 found.digest = Some(source.digest(algorithm, meter)?);
@@ -121,7 +124,7 @@ impl Store {
     }
 }
 
-/// Settles the fate of each surveyed file, and reads those that fit in `room` bytes.
+/// Settles the disposition of each surveyed file, and reads those that fit in `room` bytes.
 pub fn pack(
     mut entries: Vec<Entry>,
     open: impl Fn(&str) -> Result<Source, Fault>,
@@ -137,15 +140,15 @@ pub fn pack(
             (entry.size, entry.attrs) = (source.size(), Some(source.attrs()));
             let held = entry.digest.take();
             if held.is_some() && held == Some(source.digest(algorithm, meter)?) {
-                (entry.fate, entry.digest) = (Fate::Kept, held);
+                (entry.disposition, entry.digest) = (Disposition::Unchanged, held);
             } else if entry.size > BUNDLED_FILE_BYTES.min(room - start as u64) || source.has_holes()
             {
-                entry.fate = Fate::Apart;
+                entry.disposition = Disposition::Separate;
             } else {
                 data.resize(start + entry.size as usize, 0);
                 source.read_whole(&mut data[start..]).inspect_err(|_| data.truncate(start))?;
                 entry.digest = Some(Hasher::digest_of(algorithm, &data[start..]));
-                entry.fate = Fate::Carried;
+                entry.disposition = Disposition::Included;
             }
             Ok(())
         });

@@ -138,7 +138,7 @@ fn a_partial_file_in_use_steps_aside_for_a_users_file_of_its_name() {
     for name in ["a.part", "a.part.meta"] {
         commit(share.store.receive(&path(name), false).unwrap(), name.as_bytes()).unwrap();
     }
-    assert!(share.store.receive(&path("a"), true).unwrap_err().passes());
+    assert!(share.store.receive(&path("a"), true).unwrap_err().is_busy());
     commit(partial, WHOLE).unwrap();
     assert_eq!(share.names(), ["a", "a.part", "a.part.meta"]);
     assert_eq!(fs::read(share.at("a")).unwrap(), WHOLE);

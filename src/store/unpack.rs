@@ -19,7 +19,7 @@ use super::stage::Stage;
 use super::subfolders::Subfolders;
 use super::{Store, attrs, sys};
 use crate::transfer::{Content, DiskStep, Hasher, Proof};
-use crate::wire::file::{Bundle, Code, Dir, Entry, Fate, Fault, Kind, Terms};
+use crate::wire::file::{Bundle, Code, Dir, Disposition, Entry, Fault, Kind, Terms};
 
 /// Each holds two descriptors. Files that need yet another stage are delivered one by one.
 const MAX_STAGES: usize = 16;
@@ -107,10 +107,10 @@ impl Unpacker {
             Err(_) if entry.kind == Kind::Dir => return self.folders.enter(&entry.path).map(drop),
             depth => depth?,
         };
-        match (entry.kind, entry.fate) {
+        match (entry.kind, entry.disposition) {
             (Kind::Dir, _) => self.make_folder(entry),
-            (Kind::File, Fate::Apart) => self.folders.enter(split(entry).0).map(drop),
-            (Kind::File | Kind::Link, Fate::Kept) => self.keep(index, entry),
+            (Kind::File, Disposition::Separate) => self.folders.enter(split(entry).0).map(drop),
+            (Kind::File | Kind::Link, Disposition::Unchanged) => self.keep(index, entry),
             (Kind::Link, _) => {
                 self.make_link(index, entry, depth.saturating_sub(self.dir.parts().count()))
             }
@@ -122,7 +122,8 @@ impl Unpacker {
     /// A folder comes again as `Kept` once it has been filled, and only then gets its time.
     fn make_folder(&mut self, entry: &Entry) -> Result<(), Fault> {
         let folder = self.folders.make(&entry.path, entry.attrs.map(|given| given.mode))?;
-        let given = entry.attrs.filter(|_| entry.fate == Fate::Kept && folder.readable);
+        let given =
+            entry.attrs.filter(|_| entry.disposition == Disposition::Unchanged && folder.readable);
         given.map_or(Ok(()), |given| attrs::set_mtime(&*folder, given.mtime))
     }
 

@@ -7,7 +7,7 @@ pub mod envelope;
 pub mod file;
 mod header;
 #[cfg(any(test, fuzzing))]
-pub mod laws;
+pub mod invariants;
 pub mod management;
 mod node_id;
 mod text;

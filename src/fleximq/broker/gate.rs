@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::fleximq::Login;
 use crate::fleximq::message::{Fault, status};
 use crate::identity::{Attempts, origin};
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 use crate::threads::lock;
 
 /// Connections of one address that have not joined. More could take every spare place.
@@ -31,7 +31,7 @@ struct Records {
     /// Digests of logins that have been counted as guesses.
     known_wrong: HashSet<(IpAddr, [u8; 32])>,
     /// Spaces out the sweeps for addresses that are forgiven.
-    sweeps: Sieve,
+    sweeps: LogThrottle,
     strangers: HashMap<IpAddr, usize>,
 }
 
@@ -80,7 +80,7 @@ impl Stranger {
         if let Some(address) = self.address.and_then(origin) {
             let Records { failures, guesses, known_wrong, sweeps, .. } =
                 &mut *lock(&self.gate.records);
-            if sweeps.passes((), now, FORGIVE_EVERY) {
+            if sweeps.allows((), now, FORGIVE_EVERY) {
                 failures.forgive(now);
                 guesses.forgive(now);
             }

@@ -6,7 +6,7 @@ mod codec;
 mod dial;
 mod discovery;
 #[cfg(any(test, fuzzing))]
-pub mod laws;
+pub mod invariants;
 mod listen;
 mod receiver;
 mod sender;

@@ -10,7 +10,7 @@ use proptest::prelude::*;
 use super::codec::{
     Chunk, FileComplete, FileStart, Item, MAX_FRAME_BYTES, MAX_LINE_BYTES, Message,
 };
-use super::laws::{self, decode, encode};
+use super::invariants::{self, decode, encode};
 use super::receiver::{self, Receiver};
 use super::sender::{self, Sender};
 use super::socket::Socket;
@@ -107,7 +107,7 @@ proptest! {
             let at = at % bytes.len();
             bytes[at] = byte;
         }
-        laws::stream(&bytes);
+        invariants::stream(&bytes);
     }
 
     #[test]

@@ -35,7 +35,7 @@ pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transf
             (reached, advanced) = (attempt.reached, Instant::now());
         }
         let phase = match reached {
-            _ if fault.passes() => Phase::Waiting,
+            _ if fault.is_busy() => Phase::Waiting,
             Some(_) if fault.is_outage() => Phase::Reconnecting,
             None if fault.is_outage() && index + 1 < addresses.len() => {
                 index += 1;
@@ -46,7 +46,7 @@ pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transf
         if advanced.elapsed() >= file.patience() {
             return Err(fault);
         }
-        if attempt.reached.is_some() || (fault.passes() && !std::mem::replace(&mut told, true)) {
+        if attempt.reached.is_some() || (fault.is_busy() && !std::mem::replace(&mut told, true)) {
             file.retrying(&fault);
         }
         let until = Instant::now() + backoff.pause();

@@ -18,7 +18,7 @@ use super::socket::{Inbox, Path, Socket};
 use super::writer::{self, Report};
 use super::{PROTOCOL, TICK, frame};
 use crate::gateway::{Debt, Intake, audit_refusal};
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 use crate::plane::runtime::spawn_thread;
 use crate::wire::file::{Code, Fault, FilePath};
 use crate::{Error, Result};
@@ -68,7 +68,7 @@ impl Listener {
             all: HashMap::new(),
             touched: Vec::new(),
             writers: 0,
-            complained: Sieve::default(),
+            complained: LogThrottle::default(),
             foreign: (Instant::now(), HashSet::new()),
         };
         spawn_thread(PROTOCOL, move || sessions.serve(&self.socket, &letters)).map(drop)
@@ -97,7 +97,7 @@ struct Sessions {
     /// Those that may have something to send or to do.
     touched: Vec<Key>,
     writers: u64,
-    complained: Sieve,
+    complained: LogThrottle,
     /// Since when, and to whom, a foreign datagram has been answered.
     foreign: (Instant, HashSet<SocketAddr>),
 }
@@ -143,7 +143,7 @@ impl Sessions {
 
     fn admits(&mut self, now: Instant, peer: IpAddr) -> bool {
         let admitted = self.intake.admits(peer);
-        if !admitted && self.complained.passes((), now, COMPLAINT_INTERVAL) {
+        if !admitted && self.complained.allows((), now, COMPLAINT_INTERVAL) {
             let peer = peer.to_canonical();
             tracing::info!("ignoring {peer}: it is not among the --allow addresses");
         }

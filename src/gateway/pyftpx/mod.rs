@@ -9,7 +9,7 @@ mod fields;
 mod flight;
 mod frame;
 #[cfg(any(test, fuzzing))]
-pub mod laws;
+pub mod invariants;
 mod listen;
 mod messages;
 mod receiver;

@@ -53,7 +53,7 @@ fn lock(volume: &Volume, path: &FilePath, overwrite: bool) -> Result<Partial, Fa
     };
     for _ in 0..BUSY_TRIES {
         match receive() {
-            Err(fault) if fault.passes() => std::thread::sleep(BUSY_PAUSE),
+            Err(fault) if fault.is_busy() => std::thread::sleep(BUSY_PAUSE),
             outcome => return outcome,
         }
     }

@@ -6,7 +6,7 @@
 mod codec;
 mod draft;
 #[cfg(any(test, fuzzing))]
-pub mod laws;
+pub mod invariants;
 mod reader;
 mod refusal;
 mod root;

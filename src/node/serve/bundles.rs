@@ -1,19 +1,19 @@
 //! Serving many entries at once: surveys, and bundles in both directions.
 
 use super::{Served, place};
-use crate::node::Supply;
-use crate::node::gauge::Share;
+use crate::node::Payload;
+use crate::node::gauge::Permit;
 use crate::node::journal::{self, Way};
 use crate::node::link::TICK;
 use crate::node::sessions::{Key, Role, Session};
-use crate::node::sink::{SharedLanding, Sink};
+use crate::node::sink::{SharedBundle, Sink};
 use crate::plane::runtime::sleep;
-use crate::store::{Landing, Meter, Resumable, Rules, Store, check_size, pack};
+use crate::store::{IncomingBundle, Meter, Resumable, Rules, Store, check_size, pack};
 use crate::transfer::Content;
 use crate::wire::file::{Algorithm, Code, Dir, Fault, MAX_BUNDLE_BYTES, Pending, Response, Work};
 
 impl Served {
-    fn bundle_places(&self) -> Result<[Share; 2], Fault> {
+    fn bundle_places(&self) -> Result<[Permit; 2], Fault> {
         Ok([self.transfer_place()?, place(&self.link.served_bundles, "too many bundles at once")?])
     }
 
@@ -57,7 +57,7 @@ impl Served {
             Ok((bundle.encode(), bundle.entries))
         };
         let (bytes, entries) = self.work(Work::Hashing, packed).await?;
-        match self.answer_pull(&Supply::Bundle(bytes)).await? {
+        match self.answer_pull(&Payload::Bundle(bytes)).await? {
             Err(fault) => journal::bundle_failed(self.observer(), Way::Out, peer, &fault),
             Ok(_) if request.max_bytes == 0 => {}
             Ok(_) => journal::bundle(self.observer(), Way::Out, &dir, peer, &entries),
@@ -78,14 +78,14 @@ impl Served {
         let session = Session::open(link, key, None)?;
         let max_size = link.config.settings.file.max_size_bytes;
         let rules = Rules { overwrite: request.overwrite != Some(false), max_size };
-        let landing = SharedLanding::new(Landing::offered((store, dir.clone(), rules)));
-        landing.lock().expect(content.size);
-        let sink = Sink::Bundle(landing.clone());
+        let bundle = SharedBundle::new(IncomingBundle::offered((store, dir.clone(), rules)));
+        bundle.lock().expect(content.size);
+        let sink = Sink::Bundle(bundle.clone());
         match self.accept(&session, sink, Resumable::at_start(content)).await? {
             Err(fault) if fault.code != Code::IN_PART => {
                 journal::bundle_failed(self.observer(), Way::In, peer, &fault)
             }
-            _ => journal::bundle(self.observer(), Way::In, &dir, peer, &landing.lock().entries),
+            _ => journal::bundle(self.observer(), Way::In, &dir, peer, &bundle.lock().entries),
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use crate::node::journal::{self, Way};
 use crate::node::provide::{Provided, provide};
 use crate::node::sessions::{Key, Role, Session};
 use crate::node::sink::Sink;
-use crate::node::{Supply, Watch};
+use crate::node::{Payload, Watch};
 use crate::store::{Meter, Replace, Resumable, Store};
 use crate::transfer::{Content, Hasher, OPEN_ENDED, Proof, chunk_bytes_for};
 use crate::wire::NodeId;
@@ -37,7 +37,7 @@ impl Served {
         if terms.hash.is_none() && self.request.want_hash != Some(false) {
             source = self.work(Work::Hashing, move |meter| source.hashed(meter)).await?;
         }
-        let sent = self.answer_pull(&Supply::File(Arc::new(source))).await?;
+        let sent = self.answer_pull(&Payload::File(Arc::new(source))).await?;
         journal::file(
             self.observer(),
             Way::Out,
@@ -51,11 +51,11 @@ impl Served {
     /// The outer error comes before the response, and the inner one from the session.
     pub(super) async fn answer_pull(
         &self,
-        supply: &Supply,
+        payload: &Payload,
     ) -> Result<Result<Provided, Fault>, Fault> {
         let (link, request, peer) = (&self.link, &self.request, self.header.source);
-        let (content, terms) = supply.announce(request.terms.hash);
-        let start = supply.check_start(request.resume_from).map_or(0, |()| request.resume_from);
+        let (content, terms) = payload.announce(request.terms.hash);
+        let start = payload.check_start(request.resume_from).map_or(0, |()| request.resume_from);
         let key = Key { peer, id: SessionId::random(), role: Role::Provider };
         let session = Session::open(link, key, None)?;
         self.authorization().attach(link, key)?;
@@ -67,7 +67,7 @@ impl Served {
             terms,
             ..self.opened(content, link.node, peer)
         })?;
-        Ok(provide(&session, (supply, (content, terms)), start, request.abilities, &watch).await)
+        Ok(provide(&session, (payload, (content, terms)), start, request.abilities, &watch).await)
     }
 
     pub(super) async fn offer(&self, store: Store) -> Result<(), Fault> {

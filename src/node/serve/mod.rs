@@ -12,7 +12,7 @@ pub(super) use browse::Cursors;
 
 use super::Observer;
 use super::authorization::Authorization;
-use super::gauge::{Gauge, Share};
+use super::gauge::{Permit, Semaphore};
 use super::journal::{self, Way};
 use super::link::{Link, TICK};
 use crate::plane::runtime::timeout;
@@ -79,7 +79,7 @@ impl Served {
         &self.link.config.observer
     }
 
-    fn admit(&self, bytes: usize) -> Result<(Op, Store, Share), Fault> {
+    fn admit(&self, bytes: usize) -> Result<(Op, Store, Permit), Fault> {
         let Self { link, request, .. } = self;
         let invalid = |cause: &str| Fault::new(Code::INVALID, cause);
         let op = self.op().ok_or_else(|| invalid("unknown op"))?;
@@ -129,7 +129,7 @@ impl Served {
         }
         let moves = |op: &Op| matches!(op, Op::Pull | Op::Offer | Op::PullBundle | Op::OfferBundle);
         if let Some(op) =
-            self.op().filter(|op| moves(op) && !fault.passes() || fault.code == Code::FORBIDDEN)
+            self.op().filter(|op| moves(op) && !fault.is_busy() || fault.code == Code::FORBIDDEN)
         {
             tracing::info!(
                 audit = "transfer",
@@ -140,7 +140,7 @@ impl Served {
                 self.header.source
             );
         }
-        if let Some(op) = self.op().filter(|op| moves(op) && !fault.passes()) {
+        if let Some(op) = self.op().filter(|op| moves(op) && !fault.is_busy()) {
             let way = if op.action() == Action::Write { Way::In } else { Way::Out };
             let (path, peer) = (self.request.path().ok(), self.header.source);
             self.observer().tell(|| journal::notice(way, path, peer, Err(fault.clone())));
@@ -171,7 +171,7 @@ impl Served {
     }
 
     /// Waits until a large answer can be built, and queued once it is.
-    async fn large_answer(&self) -> Result<Share, Fault> {
+    async fn large_answer(&self) -> Result<Permit, Fault> {
         let link = &self.link;
         loop {
             link.check()?;
@@ -186,11 +186,11 @@ impl Served {
         }
     }
 
-    fn transfer_place(&self) -> Result<Share, Fault> {
+    fn transfer_place(&self) -> Result<Permit, Fault> {
         place(&self.link.served_transfers, "too many transfers (file.max_concurrent)")
     }
 }
 
-fn place(gauge: &Gauge, refusal: &str) -> Result<Share, Fault> {
+fn place(gauge: &Semaphore, refusal: &str) -> Result<Permit, Fault> {
     gauge.try_take(1).ok_or_else(|| Fault::new(Code::TOO_MANY, refusal))
 }

@@ -80,7 +80,7 @@ fn the_answer_to_a_pull_repeats_all_that_the_desktop_matches_on() {
     for (name, code) in [("absent", 404), ("there", 1)] {
         let pull = json!({"op": "pull", "dir": "d", "name": name});
         peer.write(Major::Cmd, 7, Action::Read.encode(&pull));
-        let (header, Payload::Control(json)) = peer.read() else { panic!("DATA came first") };
+        let (header, FileMessage::Control(json)) = peer.read() else { panic!("DATA came first") };
         let answer = serde_json::from_slice::<Value>(&json).unwrap()["data"].take();
         assert!(matches!(header.major, Major::Ok | Major::Err));
         assert_eq!((header.source, header.msg_id, &answer["code"]), (NODE, 7, &json!(code)));

@@ -5,7 +5,7 @@ use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
 
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 use crate::plane::Transport;
 use crate::plane::runtime::{sleep, yield_now};
 
@@ -26,7 +26,7 @@ async fn accept(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) -> 
     let readiness = monoio::net::TcpListener::from_std(listener.try_clone()?)?;
     // Given up when descriptors run out, to accept and close a client rather than leave it hanging.
     let mut reserve = File::open("/dev/null").ok();
-    let warnings = Sieve::default();
+    let warnings = LogThrottle::default();
     loop {
         readiness.readable(false).await?;
         for _ in 0..ACCEPTS_PER_TURN {
@@ -41,7 +41,7 @@ async fn accept(listener: TcpListener, take: impl Fn(Transport, SocketAddr)) -> 
                 // It has been shut down, because the hub is draining.
                 Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => return Ok(()),
                 Err(cause) => {
-                    if warnings.passes((), Instant::now(), WARN_EVERY) {
+                    if warnings.allows((), Instant::now(), WARN_EVERY) {
                         tracing::warn!("refusing new links: {cause}; see `ulimit -n`");
                     }
                     drop(reserve.take());

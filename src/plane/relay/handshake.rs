@@ -11,7 +11,7 @@ use rustls::ServerConfig;
 
 use super::{Relay, accept};
 use crate::error::{Error, Result};
-use crate::pace::Sieve;
+use crate::pace::LogThrottle;
 use crate::plane::Transport;
 use crate::plane::mailbox::{self, Sender};
 use crate::plane::runtime::{Executor, Io, spawn, timeout};
@@ -29,7 +29,7 @@ struct Greeter {
     config: Arc<ServerConfig>,
     patience: Duration,
     relay: Relay,
-    warnings: Sieve,
+    warnings: LogThrottle,
 }
 
 impl Handshakes {
@@ -42,7 +42,8 @@ impl Handshakes {
     ) -> Result<Self> {
         let (stop, stopped) = mailbox::new().map_err(|e| Error::io("cannot listen with TLS", e))?;
         let main = move || async move {
-            let greeter = Rc::new(Greeter { config, patience, relay, warnings: Sieve::default() });
+            let greeter =
+                Rc::new(Greeter { config, patience, relay, warnings: LogThrottle::default() });
             let greet = move |transport, peer| spawn(greeter.clone().greet(transport, peer));
             spawn(accept::run(listener, greet));
             stopped.attach().recv().await;
@@ -71,7 +72,7 @@ impl Greeter {
             },
             None => "it took longer than hub.login_timeout_sec".into(),
         };
-        if !self.warnings.passes((), Instant::now(), WARN_EVERY) {
+        if !self.warnings.allows((), Instant::now(), WARN_EVERY) {
             return tracing::debug!("the TLS handshake of {peer} failed: {cause}");
         }
         tracing::warn!("the TLS handshake of {peer} failed: {cause}");

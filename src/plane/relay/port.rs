@@ -21,7 +21,7 @@ use super::core::Mail;
 use super::outlet::Outlet;
 use super::parcel::Parcel;
 use super::quota::{Census, Excess};
-use crate::pace::Allowance;
+use crate::pace::TokenBucket;
 use crate::plane::mailbox::Sender;
 use crate::threads::lock;
 use crate::wire::NodeId;
@@ -83,7 +83,7 @@ struct Port {
     /// What the reader holds of a frame that is still arriving.
     unfinished: AtomicUsize,
     unwelcome: OnceLock<Excess>,
-    allowance: OnceLock<Arc<Allowance>>,
+    allowance: OnceLock<Arc<TokenBucket>>,
 }
 
 impl Link {
@@ -180,11 +180,11 @@ impl Link {
     }
 
     /// A link keeps the first that it is given.
-    pub fn set_allowance(&self, allowance: Arc<Allowance>) {
+    pub fn set_allowance(&self, allowance: Arc<TokenBucket>) {
         self.0.allowance.get_or_init(|| allowance);
     }
 
-    pub(super) fn allowance(&self) -> Option<&Allowance> {
+    pub(super) fn allowance(&self) -> Option<&TokenBucket> {
         self.0.allowance.get().map(Arc::as_ref)
     }
 

@@ -146,7 +146,7 @@ fn prefix(kind: u8, flags: u8, session: SessionId, offset: u64) -> Vec<u8> {
 
 /// A payload of the file sub-protocol, told apart by its first byte.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Payload {
+pub enum FileMessage {
     /// JSON, not yet parsed.
     Control(Bytes),
     Data(SessionId, Chunk),
@@ -154,7 +154,7 @@ pub enum Payload {
     Ack(SessionId, Ack),
 }
 
-impl Payload {
+impl FileMessage {
     /// `None` for an unknown kind or version, or a header cut short.
     pub fn decode(mut bytes: Bytes) -> Option<Self> {
         let kind = bytes.try_get_u8().ok()?;
@@ -200,19 +200,19 @@ mod tests {
             hex::encode(&bytes),
             "0201010000000102030405060708090a0b0c0d0e0f00000001000000026869"
         );
-        assert_eq!(Payload::decode(bytes.into()), Some(Payload::Data(session(), chunk)));
+        assert_eq!(FileMessage::decode(bytes.into()), Some(FileMessage::Data(session(), chunk)));
     }
 
     #[test]
     fn an_ack_decodes_only_when_whole_and_of_our_version() {
         let ack = Ack { offset: u64::MAX, gap: true, done: true, grant: Some(7) };
         let bytes = ack.encode(session());
-        assert_eq!(Payload::decode(bytes.clone()), Some(Payload::Ack(session(), ack)));
+        assert_eq!(FileMessage::decode(bytes.clone()), Some(FileMessage::Ack(session(), ack)));
         for length in 0..bytes.len() {
-            assert_eq!(Payload::decode(bytes.slice(..length)), None);
+            assert_eq!(FileMessage::decode(bytes.slice(..length)), None);
         }
         let mut later = bytes.to_vec();
         later[1] = 2;
-        assert_eq!(Payload::decode(later.into()), None);
+        assert_eq!(FileMessage::decode(later.into()), None);
     }
 }

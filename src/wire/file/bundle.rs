@@ -15,7 +15,7 @@ pub const MAX_BUNDLE_BYTES: u64 = 3 << 20;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Bundle {
     pub entries: Vec<Entry>,
-    /// As long as the entries' [`Entry::carried_bytes`] together.
+    /// As long as the entries' [`Entry::included_bytes`] together.
     pub data: Bytes,
 }
 
@@ -34,13 +34,13 @@ impl Bundle {
         let Bounded::<Entry, MAX_ENTRIES>(entries) =
             serde_json::from_slice(data.get(..length)?).ok()?;
         data.advance(length);
-        let carried = entries.iter().map(Entry::carried_bytes).try_fold(0, u64::checked_add)?;
+        let carried = entries.iter().map(Entry::included_bytes).try_fold(0, u64::checked_add)?;
         (carried == data.len() as u64).then_some(Self { entries, data })
     }
 
     /// Each entry's part of the data, in their order.
     pub fn bodies(&self) -> Vec<Bytes> {
         let mut rest = self.data.clone();
-        self.entries.iter().map(|entry| rest.split_to(entry.carried_bytes() as usize)).collect()
+        self.entries.iter().map(|entry| rest.split_to(entry.included_bytes() as usize)).collect()
     }
 }

@@ -38,15 +38,17 @@ pub struct Attrs {
 
 /// Where the content of an entry in a bundle is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Fate {
+pub enum Disposition {
     /// In the bundle.
     #[default]
-    Carried,
+    #[serde(rename = "carried")]
+    Included,
     /// At the destination already.
-    Kept,
+    #[serde(rename = "kept")]
+    Unchanged,
     /// It needs a session of its own.
-    Apart,
+    #[serde(rename = "apart")]
+    Separate,
 }
 
 /// `path` and `target` are a peer's text until [`Dir::join`](super::Dir::join) and
@@ -72,8 +74,8 @@ pub struct Entry {
     /// Changes whenever the file that a survey hashed does.
     #[serde(skip_serializing_if = "is_default")]
     pub stamp: u64,
-    #[serde(skip_serializing_if = "is_default")]
-    pub fate: Fate,
+    #[serde(rename = "fate", skip_serializing_if = "is_default")]
+    pub disposition: Disposition,
     /// From `stat`: the file's permissions do not let the node write it.
     #[serde(skip_serializing_if = "is_default")]
     pub protected: bool,
@@ -90,7 +92,7 @@ impl Entry {
     /// Takes over what a survey found at this entry's destination.
     pub fn learn(&mut self, found: Self) {
         (self.digest, self.stamp) = (found.digest, found.stamp);
-        (self.fate, self.fault) = (found.fate, found.fault);
+        (self.disposition, self.fault) = (found.disposition, found.fault);
     }
 
     /// Whether it may not be written. An earlier release tells only the mode.
@@ -99,8 +101,9 @@ impl Entry {
     }
 
     /// How many bytes of its bundle's data are this entry's.
-    pub fn carried_bytes(&self) -> u64 {
-        let carried = (self.kind, self.fate, &self.fault) == (Kind::File, Fate::Carried, &None);
+    pub fn included_bytes(&self) -> u64 {
+        let carried = (self.kind, self.disposition, &self.fault)
+            == (Kind::File, Disposition::Included, &None);
         if carried { self.size } else { 0 }
     }
 

@@ -90,7 +90,7 @@ impl Fault {
     /// The library's error, for a call that was to `what`.
     pub fn while_trying_to(&self, what: impl fmt::Display) -> Error {
         let (kind, next_step) = match self.code {
-            _ if self.passes() => (ErrorKind::Busy, "; try again later"),
+            _ if self.is_busy() => (ErrorKind::Busy, "; try again later"),
             Code::INVALID | Code::NOT_TEXT => (ErrorKind::Invalid, ""),
             Code::FORBIDDEN => (ErrorKind::Denied, ""),
             Code::NOT_FOUND => (ErrorKind::NotFound, ""),
@@ -109,7 +109,7 @@ impl Fault {
     }
 
     /// Whether the same request may succeed once other transfers have ended.
-    pub fn passes(&self) -> bool {
+    pub fn is_busy(&self) -> bool {
         self.code == Code::TOO_MANY || (self.code == Code::CONFLICT && self.cause.starts_with(BUSY))
     }
 }
@@ -141,8 +141,8 @@ mod tests {
 
     #[test]
     fn busy_passes_but_an_existing_file_does_not() {
-        assert!(Fault::busy().passes());
-        assert!(Fault::new(Code::TOO_MANY, "").passes());
-        assert!(!Fault::new(Code::CONFLICT, "exists").passes());
+        assert!(Fault::busy().is_busy());
+        assert!(Fault::new(Code::TOO_MANY, "").is_busy());
+        assert!(!Fault::new(Code::CONFLICT, "exists").is_busy());
     }
 }

@@ -13,11 +13,11 @@ mod fault;
 mod op;
 mod path;
 
-pub use binary::{Ack, Chunk, MAX_HOLE_BYTES, Payload, Seal, SessionId};
+pub use binary::{Ack, Chunk, FileMessage, MAX_HOLE_BYTES, Seal, SessionId};
 pub use bundle::{BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, MAX_BUNDLE_BYTES};
 pub use control::{Abort, Action, Control, MAX_LISTED, Pending, Request, Response, Work};
 pub use digest::{Algorithm, Digest};
-pub use entry::{Attrs, Entry, Fate, Kind, MAX_ENTRIES};
+pub use entry::{Attrs, Disposition, Entry, Kind, MAX_ENTRIES};
 pub use fault::{Code, Fault};
 pub use op::{Abilities, FEATURES, Op, Terms};
 pub use path::{Dir, FilePath, Name};

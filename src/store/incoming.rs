@@ -3,11 +3,11 @@
 use super::Store;
 use super::unpack::{Rules, Unpacker};
 use crate::transfer::DiskStep;
-use crate::wire::file::{Bundle, Code, Dir, Entry, Fate, Fault, Kind};
+use crate::wire::file::{Bundle, Code, Dir, Disposition, Entry, Fault, Kind};
 
 /// Where one bundle arrives.
 #[derive(Debug, Default)]
-pub struct Landing {
+pub struct IncomingBundle {
     /// Without it the bundle is only read.
     target: Option<(Store, Dir, Rules)>,
     /// What we asked for, if the bundle answers a pull.
@@ -20,7 +20,7 @@ pub struct Landing {
     pub entries: Vec<Entry>,
 }
 
-impl Landing {
+impl IncomingBundle {
     pub fn offered(target: (Store, Dir, Rules)) -> Self {
         Self { target: Some(target), ..Self::default() }
     }
@@ -91,7 +91,9 @@ fn answered(mut asked: Vec<Entry>, sources: &[String], given: Vec<Entry>) -> Opt
     let mut given = given.into_iter();
     for (ours, source) in asked.iter_mut().filter(|entry| entry.kind == Kind::File).zip(sources) {
         let theirs = given.next().filter(|it| (&it.path, it.kind) == (source, Kind::File))?;
-        if theirs.fate == Fate::Kept && (ours.digest.is_none() || ours.digest != theirs.digest) {
+        if theirs.disposition == Disposition::Unchanged
+            && (ours.digest.is_none() || ours.digest != theirs.digest)
+        {
             return None;
         }
         *ours = Entry { path: std::mem::take(&mut ours.path), stamp: ours.stamp, ..theirs };
@@ -108,8 +110,10 @@ mod tests {
         let file = |path: &str| Entry { path: path.into(), ..Entry::default() };
         let takes = |given| answered(vec![file("a")], &["a".into()], given).is_some();
         assert!(takes(vec![file("a")]));
-        let (link, kept) =
-            (Entry { kind: Kind::Link, ..file("a") }, Entry { fate: Fate::Kept, ..file("a") });
+        let (link, kept) = (
+            Entry { kind: Kind::Link, ..file("a") },
+            Entry { disposition: Disposition::Unchanged, ..file("a") },
+        );
         let false_ones = [vec![], vec![file("b")], vec![file("a"); 2], vec![link], vec![kept]];
         assert!(!false_ones.into_iter().any(takes));
     }

@@ -15,9 +15,9 @@ use crate::wire::file::{Code, Dir, Entry, Fault, Kind, Name};
 
 /// Each path, by the name that it has at the destination.
 #[derive(Debug, Default)]
-pub struct Origins(HashMap<String, PathBuf>);
+pub struct LocalPaths(HashMap<String, PathBuf>);
 
-impl Origins {
+impl LocalPaths {
     /// The entry for `path`, and for a folder a walk through it. It goes by `name`, or else its own.
     pub fn add(
         &mut self,

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::envelope::{Envelope, skim_action};
-use super::file::{Abort, Action, Bundle, Control, Dir, Payload, Pending, Request, Response};
+use super::file::{Abort, Action, Bundle, Control, Dir, FileMessage, Pending, Request, Response};
 use super::{Header, auth, management};
 
 const LIMIT: u32 = 1 << 20;
@@ -22,14 +22,14 @@ pub fn frame(bytes: &[u8]) {
 
 /// A file payload that decodes means the same when encoded again.
 pub fn payload(bytes: &[u8]) {
-    let Some(payload) = Payload::decode(Bytes::copy_from_slice(bytes)) else { return };
+    let Some(payload) = FileMessage::decode(Bytes::copy_from_slice(bytes)) else { return };
     let again = match &payload {
-        Payload::Control(json) => return control(json),
-        Payload::Data(id, chunk) => [chunk.prefix(*id), chunk.body.clone()].concat().into(),
-        Payload::Seal(id, seal) => seal.encode(*id),
-        Payload::Ack(id, ack) => ack.encode(*id),
+        FileMessage::Control(json) => return control(json),
+        FileMessage::Data(id, chunk) => [chunk.prefix(*id), chunk.body.clone()].concat().into(),
+        FileMessage::Seal(id, seal) => seal.encode(*id),
+        FileMessage::Ack(id, ack) => ack.encode(*id),
     };
-    assert_eq!(Payload::decode(again), Some(payload));
+    assert_eq!(FileMessage::decode(again), Some(payload));
 }
 
 /// A hub's quick look at a message agrees with a node's reading, and no path in it climbs.
