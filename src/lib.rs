@@ -16,6 +16,7 @@ mod http;
 mod identity;
 mod job;
 mod node;
+mod observer;
 mod pace;
 mod plane;
 mod routing;

@@ -84,7 +84,7 @@ pub struct Setup {
     /// `None` at the root.
     pub uplink: Option<Uplink>,
     pub start_node: Option<StartNode>,
-    pub observer: crate::node::Observer,
+    pub observer: crate::observer::Observer,
 }
 
 pub struct Control {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::Control;
-use crate::node::{Notice, Observer};
+use crate::observer::{Notice, Observer};
 use crate::wire::NodeId;
 
 pub(super) struct Presence {

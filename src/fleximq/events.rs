@@ -19,7 +19,7 @@ use super::{Client, Hearing, Login, Message, Url};
 use crate::dial::Backoff;
 use crate::error::Result;
 use crate::identity::random_hex;
-use crate::node::{Notice, Observer};
+use crate::observer::{Notice, Observer};
 use crate::plane::runtime::spawn_thread;
 use crate::settings::{Settings, TlsSettings};
 use crate::threads::lock;

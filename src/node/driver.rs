@@ -45,7 +45,7 @@ pub struct Config {
     pub folder_id: Option<u64>,
     pub access: Access,
     /// Hears of the transfers that this node serves.
-    pub observer: super::Observer,
+    pub observer: crate::observer::Observer,
 }
 
 type Call = Box<dyn FnOnce(Rc<Link>) -> LocalBoxFuture<'static, ()> + Send>;

@@ -1,6 +1,6 @@
 //! The record of what other nodes have sent here and fetched from here.
 
-use super::{Notice, Observer};
+use crate::observer::{Notice, Observer};
 use crate::wire::NodeId;
 use crate::wire::file::{Digest, Dir, Disposition, Entry, Fault, FilePath, Kind};
 

@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 
 pub(super) use browse::Cursors;
 
-use super::Observer;
 use super::authorization::Authorization;
 use super::gauge::{Permit, Semaphore};
 use super::journal::{self, Way};
 use super::link::{Link, TICK};
+use crate::observer::Observer;
 use crate::plane::runtime::timeout;
 use crate::store::{Meter, Store};
 use crate::wire::file::{Action, Code, Fault, Op, Pending, Request, Response, Work};
