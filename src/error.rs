@@ -1,17 +1,45 @@
 //! The one error that the library hands to its callers.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+
+use crate::wire::file::Fault;
+
+type Source = dyn std::error::Error + Send + Sync;
 
 /// The result of a ringhaul call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong: a kind for programs, and one line for people.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{message}")]
+///
+/// The line is complete: it includes the text of the [`source`](std::error::Error::source), and
+/// the [`advice`](Error::advice). Where a local file or socket failed outside a transfer, the source
+/// is usually the [`std::io::Error`].
+#[derive(Debug, Clone)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// Where in `message` the advice starts.
+    advice_at: Option<usize>,
+    source: Option<Arc<Source>>,
     summary: Option<Box<Summary>>,
+}
+
+// The source is never changed, so a panic cannot leave it half updated.
+impl UnwindSafe for Error {}
+impl RefUnwindSafe for Error {}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(self.source.as_deref()?)
+    }
 }
 
 /// The broad cause of an [`Error`].
@@ -44,7 +72,7 @@ pub enum ErrorKind {
     Io,
     /// The transfer was cancelled, or its node was stopped.
     Cancelled,
-    /// The other node speaks only the plain protocol, which lacks this operation.
+    /// The other node is a MyFlowHub peer, whose protocol lacks this operation.
     Unsupported,
     /// Some entries of a transfer failed. The others were delivered.
     Incomplete,
@@ -53,7 +81,7 @@ pub enum ErrorKind {
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let message = message.into();
-        Self { kind, message, summary: None }
+        Self { kind, message, advice_at: None, source: None, summary: None }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -61,8 +89,32 @@ impl Error {
     }
 
     /// A local failure. `what` reads like "cannot open x".
-    pub(crate) fn io(what: impl Display, cause: impl Display) -> Self {
-        Self::new(ErrorKind::Io, format!("{what}: {cause}"))
+    pub(crate) fn io(what: impl Display, cause: impl Into<Box<Source>>) -> Self {
+        let cause = cause.into();
+        Self::new(ErrorKind::Io, format!("{what}: {cause}")).with_source(cause)
+    }
+
+    pub(crate) fn with_source(self, source: impl Into<Box<Source>>) -> Self {
+        Self { source: Some(source.into().into()), ..self }
+    }
+
+    /// Appends a next step to the message, after any that it has.
+    pub(crate) fn with_advice(mut self, advice: &str) -> Self {
+        self.message += "; ";
+        self.advice_at.get_or_insert(self.message.len());
+        self.message += advice;
+        self
+    }
+
+    /// The fault behind this error, with its code and reason.
+    pub(crate) fn fault(&self) -> Option<&Fault> {
+        self.source.as_deref()?.downcast_ref()
+    }
+
+    /// What the user can do about it, if that is known apart from the cause. The message ends
+    /// with it.
+    pub fn advice(&self) -> Option<&str> {
+        Some(&self.message[self.advice_at?..])
     }
 
     pub(crate) fn with_summary(self, summary: Summary) -> Self {
@@ -100,4 +152,24 @@ pub struct Summary {
     pub skipped: u64,
     /// Entries that failed.
     pub failed: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+    use std::io;
+
+    use super::*;
+
+    #[test]
+    fn a_clone_leads_to_the_io_error_and_keeps_the_auto_traits() {
+        fn copy<T: Clone + Send + Sync + UnwindSafe + RefUnwindSafe>(value: &T) -> T {
+            value.clone()
+        }
+        let error = copy(&Error::io("cannot open x", io::Error::from(io::ErrorKind::NotFound)));
+        let source = error.source().and_then(|it| it.downcast_ref::<io::Error>()).unwrap();
+        assert_eq!(source.kind(), io::ErrorKind::NotFound);
+        assert_eq!(error.to_string(), format!("cannot open x: {source}"));
+        assert_eq!(error.advice(), None);
+    }
 }

@@ -64,7 +64,7 @@ impl Onward {
         (path, size): (&FilePath, u64),
         overwrite: bool,
     ) -> Result<Self, Fault> {
-        let target = through.resolve(name).map_err(fault_of)?;
+        let target = through.resolve(name).map_err(|error| lookup_fault(error, name))?;
         let answers_first = through.driver.meet(target, None)?.extended;
         if !answers_first {
             let spool = std::fs::File::open(std::env::temp_dir());
@@ -84,8 +84,7 @@ impl Onward {
         let (node, path) = (through.clone(), path.joined());
         let send = move || {
             let sent = node.send_stream(stream, target, &path, &options);
-            let _ =
-                conclude.send(sent.map(|file| file.assurance).map_err(|it| cause_first(it, &path)));
+            let _ = conclude.send(sent.map(|file| file.assurance).map_err(fault_of));
         };
         spawn_thread("onward", send).map_err(fault_of)?;
         match answers_first.then(|| accepted.recv_timeout(ACCEPT_LIMIT)) {
@@ -130,17 +129,16 @@ fn early(outcome: Option<Result<Assurance, Fault>>) -> Fault {
     outcome.and_then(Result::err).unwrap_or_else(Fault::cancelled)
 }
 
-/// Without the opening "cannot send PATH to node N: ". The sender knows what it was sending, and a
-/// peer may have room for only the start of the text.
-fn cause_first(error: Error, path: &str) -> Fault {
+/// Why the node's name could not be resolved.
+fn lookup_fault(error: Error, name: &str) -> Fault {
+    let context = error.fault().map(|_| format!("cannot find {}: ", printable(name)));
     let fault = fault_of(error);
-    let rest = fault.cause.strip_prefix(&format!("cannot send {}", printable(path)));
-    match rest.and_then(|rest| rest.split_once(": ")) {
-        Some((_, cause)) => Fault::new(fault.code, cause),
-        None => fault,
-    }
+    let cause = context.unwrap_or_default() + &fault.cause;
+    fault.with_cause(cause)
 }
 
+/// The error as the gateway's peer is told it. It omits what was being done, which the sender
+/// knows, because a peer may have room for only the start of the text.
 fn fault_of(error: Error) -> Fault {
     let code = match error.kind() {
         ErrorKind::Invalid => Code::INVALID,
@@ -153,9 +151,14 @@ fn fault_of(error: Error) -> Fault {
         ErrorKind::Changed => Code::UNAVAILABLE,
         _ => Code::INTERNAL,
     };
-    // The sender adds its own next step.
-    let message = error.to_string();
-    Fault::new(code, message.rsplit_once("; try again").map_or(&*message, |(cause, _)| cause))
+    let Some(fault) = error.fault() else { return Fault::new(code, error.to_string()) };
+    // The sender adds its own advice on retrying, but cannot know that a node behind us is silent.
+    let advice = match error.kind() {
+        ErrorKind::TimedOut => error.advice().map(str::to_owned),
+        _ => fault.advice.as_deref().map(|advice| printable(advice).into_owned()),
+    };
+    let cause = Fault { advice: None, ..fault.clone() }.to_string();
+    Fault { code, reason: fault.reason, cause, advice }
 }
 
 #[cfg(test)]

@@ -71,8 +71,9 @@ impl<'a> Outgoing<'a> {
                 (Ok(sent), _) => return Ok(sent),
                 // Some receivers end after one file, whatever became of it.
                 (Err(fault), Some(first)) if fault.is_outage() => {
-                    let cause = format!("{}; on the next try, {}", first.cause, fault.cause);
-                    return Err(Fault::new(first.code, cause));
+                    let cause =
+                        format!("{}; on the next try, {}", first.message(), fault.message());
+                    return Err(Fault { cause, advice: None, ..first });
                 }
                 (Err(fault), _) => {
                     damage = Some(count.retry(fault).inspect(|it| self.retrying(it))?)

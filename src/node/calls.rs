@@ -14,7 +14,7 @@ use crate::identity::random;
 use crate::plane::runtime::{sleep, timeout};
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::envelope::{self, Envelope};
-use crate::wire::file::{Action, Code, Control, Fault, Op, Pending, Request, Response};
+use crate::wire::file::{Action, Code, Control, Fault, Op, Pending, Reason, Request, Response};
 use crate::wire::{Header, Major, NodeId, SubProto, auth, management, unix_now};
 
 enum Question {
@@ -214,10 +214,9 @@ impl Link {
     }
 
     fn refusal(&self, op: Op, response: Response) -> Fault {
-        let code = if response.offline { Code::UNAVAILABLE } else { response.code };
-        let mut fault = Fault::new(code, response.msg);
+        let mut fault = response.fault();
         // MyFlowHub hubs refuse an operation that they do not know, even one meant for a node.
-        if fault.code == Code::INVALID && fault.cause == "invalid op" {
+        if fault.reason == Some(Reason::UnknownOp) {
             let (hub, op) = (self.hub, op.as_str());
             fault.cause = format!("hub {hub}, or one beyond it, lacks the operation {op}");
         }
@@ -256,7 +255,7 @@ impl Link {
         match call.answer(limit, |_| Ok(())).await? {
             Answer::Management(response) if response.code == envelope::OK => Ok(response),
             Answer::Management(response) => {
-                Err(Fault::new(Code(response.code.cast_signed()), response.msg))
+                Err(Fault::from_peer(Code(response.code.cast_signed()), response.msg))
             }
             _ => unreachable!("answers are matched to their kind of question"),
         }

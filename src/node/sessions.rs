@@ -119,7 +119,7 @@ impl Sessions {
 
     pub fn handle_abort(&self, peer: NodeId, abort: Abort) {
         let Some(id) = SessionId::parse(&abort.session_id) else { return };
-        let cause = Fault::new(abort.code, abort.msg);
+        let cause = abort.fault();
         for role in [Role::Provider, Role::Consumer] {
             if let Some(inbox) = self.open.borrow().get(&Key { peer, id, role }) {
                 inbox.failed.replace(abort.failed.clone());
@@ -264,9 +264,7 @@ impl<'a> Session<'a> {
     /// Tells the peer why the session is over, if it can understand.
     pub fn abort(&self, peer: Abilities, cause: &Fault, failed: Vec<(usize, Fault)>) {
         if peer.abort {
-            let session_id = self.key.id.to_string();
-            let abort = Abort { session_id, code: cause.code, msg: cause.to_string(), failed };
-            let payload = Action::Abort.encode(&abort);
+            let payload = Action::Abort.encode(&Abort::new(self.key.id, cause, failed));
             self.link.outbox.message(self.link.header(Major::Ok, self.key.peer), payload.clone());
             self.remember(Major::Ok, payload);
         }

@@ -110,17 +110,21 @@ pub fn default_file() -> Option<PathBuf> {
 
 /// Sets keys of the form `table.name` in a file, in one step, and keeps all else that it holds.
 pub fn save(path: &Path, changes: &[(&str, String)]) -> Result<()> {
-    let failed =
-        |cause: &dyn std::fmt::Display| Error::io(format!("cannot save {}", path.display()), cause);
-    let real =
-        path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(|it| failed(&it))?;
+    let failed = |cause: Box<dyn std::error::Error + Send + Sync>| {
+        Error::io(format!("cannot save {}", path.display()), cause)
+    };
+    let real = path
+        .canonicalize()
+        .or_else(|_| std::path::absolute(path))
+        .map_err(|it| failed(it.into()))?;
     let text = match std::fs::read(&real) {
         Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => {
             format!("version = {FORMAT_VERSION}\n")
         }
-        read => decode(&read.map_err(|it| failed(&it))?).map_err(|it| failed(&it))?,
+        read => decode(&read.map_err(|it| failed(it.into()))?).map_err(|it| failed(it.into()))?,
     };
-    let mut document: toml_edit::DocumentMut = text.parse().map_err(|it| failed(&it))?;
+    let mut document: toml_edit::DocumentMut =
+        text.parse().map_err(|it: toml_edit::TomlError| failed(it.into()))?;
     for (key, value) in changes {
         let (table, name) = key.split_once('.').expect("every key has a table");
         let item = match document.contains_key(key) {
@@ -141,7 +145,7 @@ pub fn save(path: &Path, changes: &[(&str, String)]) -> Result<()> {
         file.write_all(document.to_string().as_bytes()).and_then(|()| file.as_file().sync_all())?;
         file.persist(&real).map(drop).map_err(std::io::Error::from)
     };
-    replace().map_err(|it| failed(&it))
+    replace().map_err(|it| failed(it.into()))
 }
 
 fn line_at(text: &str, offset: usize) -> usize {

@@ -7,12 +7,13 @@ use rustix::io::Errno;
 
 use super::exclusion::EXCLUDED;
 use super::scope::OUT_OF_SCOPE;
-use crate::wire::file::{Code, Fault};
+use crate::wire::file::{Code, Fault, Reason};
 
 /// Says what could not be done and why, without naming any path: a peer may be told this.
 pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
     let error = error.into();
-    let (code, why) = match Errno::from_io_error(&error) {
+    let errno = Errno::from_io_error(&error);
+    let (code, why) = match errno {
         Some(Errno::NOENT) => (Code::NOT_FOUND, "no such file or folder"),
         Some(Errno::NOTDIR) => (Code::NOT_FOUND, "a part of the path is not a folder"),
         Some(Errno::XDEV) => (Code::FORBIDDEN, "the path leads out of the shared folder"),
@@ -45,7 +46,14 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         ),
         _ => return Fault::new(Code::INTERNAL, format!("cannot {doing}: {error}")),
     };
-    Fault::new(code, format!("cannot {doing}: {why}"))
+    let reason = match errno {
+        Some(Errno::NOTDIR) => Some(Reason::NotAFolder),
+        Some(Errno::ISDIR) => Some(Reason::IsAFolder),
+        Some(Errno::NOTEMPTY) => Some(Reason::NotEmpty),
+        Some(Errno::NOSPC | Errno::DQUOT) => Some(Reason::DiskFull),
+        _ => None,
+    };
+    Fault { reason, ..Fault::new(code, format!("cannot {doing}: {why}")) }
 }
 
 fn has_openat2() -> bool {

@@ -11,7 +11,7 @@ use rustix::fs::{self, AtFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::fault::Doing;
-use crate::wire::file::{Code, Fault};
+use crate::wire::file::{Code, Fault, Reason};
 
 const EXT4: u32 = 0xef53;
 const XFS: u32 = 0x5846_5342;
@@ -121,7 +121,7 @@ pub fn check_space(within: impl AsFd, needed: u64) -> Result<(), Fault> {
     if system.f_blocks > 0 && needed > blocks.saturating_mul(system.f_frsize as u64) {
         let cause =
             format!("not enough storage space for {needed} bytes: no space left on the disk");
-        return Err(Fault::new(Code::INTERNAL, cause));
+        return Err(Fault::new(Code::INTERNAL, cause).with_reason(Reason::DiskFull));
     }
     Ok(())
 }

@@ -162,8 +162,7 @@ impl<'a> FolderLock<'a> {
         let deadline = Instant::now() + limit;
         while !try_lock(folder) {
             if Instant::now() >= deadline {
-                let cause = "busy: another program holds a lock on the folder";
-                return Err(Fault { cause: cause.to_owned(), ..Fault::busy() });
+                return Err(Fault::busy_because("another program holds a lock on the folder"));
             }
             std::thread::sleep(FOLDER_LOCK_RETRY);
         }

@@ -53,7 +53,7 @@ pub fn shared(given: Option<PathBuf>) -> Vec<Finding> {
         Err(_) if findings[0].level != Level::Ok => {}
         Err(fault) => {
             let remedy = "nothing can be shared or received there until that is mended";
-            findings[0] = Finding::new("folder", fault.cause).rated(Level::Fail, remedy);
+            findings[0] = Finding::new("folder", fault.message()).rated(Level::Fail, remedy);
         }
     }
     findings

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::codec::{FileComplete, FileStart, Item, Message};
 use super::{APP_VERSION, CHUNK_LIMIT, COMPLETE_LIMIT, HANDSHAKE_LIMIT, OUR_APP, VERSION};
 use crate::transfer::timed_out;
-use crate::wire::file::{Code, Fault};
+use crate::wire::file::{Code, Fault, infer_code};
 use crate::{Assurance, Phase};
 
 /// What the sender wants done.
@@ -126,13 +126,8 @@ impl Sender {
         let size = self.start.file_size;
         let outcome = match word.received_bytes {
             _ if !word.success => {
-                // The protocol has no codes, only words.
-                let damaged = word.error.iter().any(|it| it.to_lowercase().contains("checksum"));
-                Err(refusal(
-                    if damaged { Code::BAD_DIGEST } else { Code::INTERNAL },
-                    "failed",
-                    word.error,
-                ))
+                let code = word.error.as_deref().map_or(Code::INTERNAL, infer_code);
+                Err(refusal(code, "failed", word.error))
             }
             _ if self.state != State::Ending => return,
             Some(got) if got != size => {

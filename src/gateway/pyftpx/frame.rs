@@ -4,6 +4,7 @@ use super::fields::{
     Fields, Malformed, SPAN_BYTES, Span, array, flag, put, put_optional, span_bytes, spans,
 };
 use super::messages::{Abort, Accept, Hello, Offer, PADDING, UNCHECKED};
+use crate::wire::file::strip_operation;
 
 const MAGIC: &[u8; 4] = b"PFXP";
 const VERSION: u8 = 1;
@@ -198,10 +199,8 @@ impl<'a> Frame<'a> {
             }
             Self::Accept(Accept { reason: Some(text), .. })
             | Self::Abort(Abort { message: text, .. }) => {
-                // "cannot do x: cause" gives up its first part before any of the cause.
-                let cause = text.strip_prefix("cannot ").and_then(|rest| rest.split_once(": "));
                 let room = text.len().saturating_sub(excess);
-                let cause = cause.map_or(text.as_str(), |(_, cause)| cause);
+                let cause = strip_operation(text);
                 *text = cause[..cause.floor_char_boundary(room)].into();
             }
             Self::Ack(spans) | Self::Nack(spans) => {

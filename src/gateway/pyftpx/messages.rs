@@ -126,12 +126,12 @@ pub struct Accept {
 
 impl Accept {
     pub fn refusing(fault: &Fault) -> Self {
-        Self { reason: Some(fault.cause.clone()), status: status(fault), ..Self::default() }
+        Self { reason: Some(fault.message()), status: status(fault), ..Self::default() }
     }
 
     pub fn fault(&self) -> Fault {
         let code = self.status.map_or(Code::FORBIDDEN, |status| Code(status.into()));
-        Fault::new(code, self.reason.as_deref().unwrap_or("the receiver refused it"))
+        Fault::from_peer(code, self.reason.as_deref().unwrap_or("the receiver refused it"))
     }
 
     pub fn decode(fields: &Fields) -> Result<Self, Malformed> {
@@ -178,14 +178,14 @@ impl Abort {
     pub fn of(fault: &Fault) -> Self {
         let exact = Self::CODES.iter().find(|pair| pair.1 == fault.code).map(|pair| pair.0);
         let status = status(fault).filter(|_| exact.is_none());
-        Self { code: exact.unwrap_or(Self::LOCAL_IO), message: fault.cause.clone(), status }
+        Self { code: exact.unwrap_or(Self::LOCAL_IO), message: fault.message(), status }
     }
 
     pub fn fault(&self) -> Fault {
         let usual = Self::CODES.iter().find(|pair| pair.0 == self.code).map(|pair| pair.1);
         let code = self.status.map(|status| Code(status.into())).or(usual);
         let cause = format!("the other end aborted with {}: {}", self.code, self.message);
-        Fault::new(code.unwrap_or(Code::INTERNAL), cause)
+        Fault::from_peer(code.unwrap_or(Code::INTERNAL), cause)
     }
 
     pub fn decode(fields: &Fields) -> Result<Self, Malformed> {

@@ -1,7 +1,7 @@
 //! SocketPipe's error codes, and which of them each of our faults becomes.
 
 use crate::error::{Error, ErrorKind};
-use crate::wire::file::Fault;
+use crate::wire::file::{self, Fault};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
@@ -22,15 +22,6 @@ pub enum Reason {
     Io = 6007,
 }
 
-/// The file protocol's codes are coarser than these, so only the store's last words tell them apart.
-const ENDINGS: [(&str, Reason); 5] = [
-    (": a part of the path is not a folder", Reason::NotAFolder),
-    (": a folder of that name exists", Reason::IsAFolder),
-    (": the folder is not empty", Reason::Io),
-    (": no space left on the disk", Reason::DiskFull),
-    (": the disk quota is used up", Reason::DiskFull),
-];
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     pub reason: Reason,
@@ -47,7 +38,6 @@ impl Reason {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        let text = error.to_string();
         let usual = match error.kind() {
             ErrorKind::NotFound => Reason::NotFound,
             ErrorKind::Denied | ErrorKind::Invalid => Reason::Denied,
@@ -55,8 +45,14 @@ impl From<Error> for Refusal {
             ErrorKind::TooLarge => Reason::DiskFull,
             _ => Reason::Io,
         };
-        let finer = ENDINGS.iter().find(|(ending, _)| text.ends_with(ending));
-        finer.map_or(usual, |(_, reason)| *reason).because(text)
+        let reason = match error.fault().and_then(|fault| fault.reason) {
+            Some(file::Reason::NotAFolder) => Reason::NotAFolder,
+            Some(file::Reason::IsAFolder) => Reason::IsAFolder,
+            Some(file::Reason::NotEmpty) => Reason::Io,
+            Some(file::Reason::DiskFull) => Reason::DiskFull,
+            _ => usual,
+        };
+        reason.because(error.to_string())
     }
 }
 
@@ -89,6 +85,8 @@ mod tests {
         ] {
             let fault = disk_fault("write", errno);
             assert_eq!(Refusal::from(fault.while_trying_to("send")).reason as u16, code);
+            let from_earlier_release = Fault::from_peer(fault.code, fault.message());
+            assert_eq!(from_earlier_release, fault);
             assert_eq!(Refusal::from(fault).reason as u16, code);
         }
     }

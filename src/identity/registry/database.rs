@@ -71,7 +71,7 @@ pub fn is_busy(error: &rusqlite::Error) -> bool {
 }
 
 /// A consistent copy, which appears at `path` only once it is whole.
-pub fn snapshot(registry: &Connection, path: &Path) -> Result<(), Box<dyn AnyError>> {
+pub fn snapshot(registry: &Connection, path: &Path) -> Result<(), Box<dyn AnyError + Send + Sync>> {
     // SQLite would read a relative path that starts with `file:` as a URI.
     let path = std::path::absolute(path)?;
     let copy = tempfile::NamedTempFile::new_in(path.parent().expect("a file in a folder"))?;
@@ -90,7 +90,10 @@ impl Database {
         })
     }
 
-    fn try_open(path: &Path, contents: &mut Contents) -> Result<Self, Box<dyn AnyError>> {
+    fn try_open(
+        path: &Path,
+        contents: &mut Contents,
+    ) -> Result<Self, Box<dyn AnyError + Send + Sync>> {
         // Only a new file: closing one that this process has locked would release the lock.
         let _ = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
         // Long enough for a hub that was just killed to be gone.
@@ -109,7 +112,7 @@ impl Database {
         Ok(Self { connection, path: path.into(), root_folder: None })
     }
 
-    fn failure(&self, cause: impl std::fmt::Display) -> Error {
+    fn failure(&self, cause: impl Into<Box<dyn AnyError + Send + Sync>>) -> Error {
         Error::io(format!("cannot use the registry {}", self.path.display()), cause)
     }
 
@@ -173,7 +176,7 @@ impl Database {
         }
     }
 
-    fn write(&mut self, batch: &[(u64, Change)]) -> Result<(), Box<dyn AnyError>> {
+    fn write(&mut self, batch: &[(u64, Change)]) -> Result<(), Box<dyn AnyError + Send + Sync>> {
         let changes = || batch.iter().map(|(_, change)| change);
         let counts = changes().any(|it| !matches!(it, Change::Login { .. } | Change::Snapshot));
         let transaction = self.connection.transaction()?;

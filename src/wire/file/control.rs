@@ -9,7 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::binary::KIND_CONTROL;
 use super::bounded::{entries, names};
-use super::{Abilities, Algorithm, Code, Digest, Entry, Fault, FilePath, Op, SessionId, Terms};
+use super::fault::WireFault;
+use super::{
+    Abilities, Algorithm, Code, Digest, Entry, Fault, FilePath, Op, Reason, SessionId, Terms,
+};
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::{NodeId, is_default};
 
@@ -163,7 +166,9 @@ impl Request {
     pub fn refused(&self, fault: &Fault) -> Response {
         Response {
             code: fault.code,
-            msg: fault.cause.clone(),
+            msg: fault.message(),
+            reason: fault.reason,
+            advice: fault.advice.clone(),
             accept: Op::parse(Action::Write, &self.op, &self.form).map(|_| false),
             ..self.granted()
         }
@@ -176,6 +181,11 @@ impl Request {
 pub struct Response {
     pub code: Code,
     pub msg: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub reason: Option<Reason>,
+    /// The end of `msg`, where that is advice.
+    #[serde(skip_serializing_if = "is_default")]
+    pub advice: Option<String>,
     pub op: String,
     #[serde(skip_serializing_if = "is_default")]
     pub session_id: String,
@@ -222,6 +232,15 @@ pub struct Response {
 }
 
 impl Response {
+    /// Why the request was refused. It means nothing if `code` is [`Code::OK`].
+    pub fn fault(&self) -> Fault {
+        let (code, reason) = match self.offline {
+            true => (Code::UNAVAILABLE, Some(Reason::Offline)),
+            false => (self.code, self.reason),
+        };
+        WireFault { code, msg: self.msg.clone(), reason, advice: self.advice.clone() }.into()
+    }
+
     pub fn session(&self) -> Result<SessionId, Fault> {
         session(&self.session_id)
     }
@@ -257,9 +276,33 @@ pub struct Abort {
     pub session_id: String,
     pub code: Code,
     pub msg: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub reason: Option<Reason>,
+    /// The end of `msg`, where that is advice.
+    #[serde(skip_serializing_if = "is_default")]
+    pub advice: Option<String>,
     /// With [`Code::IN_PART`]: the entries of a bundle that failed, by their place in it.
     #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
     pub failed: Vec<(usize, Fault)>,
+}
+
+impl Abort {
+    pub fn new(session: SessionId, fault: &Fault, failed: Vec<(usize, Fault)>) -> Self {
+        Self {
+            session_id: session.to_string(),
+            code: fault.code,
+            msg: fault.to_string(),
+            reason: fault.reason,
+            advice: fault.advice.clone(),
+            failed,
+        }
+    }
+
+    /// Why the peer gave the session up.
+    pub fn fault(&self) -> Fault {
+        let (msg, advice) = (self.msg.clone(), self.advice.clone());
+        WireFault { code: self.code, msg, reason: self.reason, advice }.into()
+    }
 }
 
 /// The `data` of `pending`: the request with this frame's MsgID is being worked on.
@@ -315,6 +358,27 @@ mod tests {
         let response: Response = Control::decode(&bytes[1..]).unwrap().data().unwrap();
         assert!(response.repeats(&request));
         assert_eq!((response.code, response.accept), (Code::CONFLICT, Some(false)));
+    }
+
+    #[test]
+    fn responses_and_aborts_carry_a_whole_fault() {
+        let fault = Fault::new(Code::CONFLICT, "a").with_reason(Reason::NotEmpty).with_advice("b");
+        let bytes = Action::WriteResp.encode(&Request::default().refused(&fault));
+        let response: Response = Control::decode(&bytes[1..]).unwrap().data().unwrap();
+        assert_eq!((response.msg.as_str(), &response.fault()), ("a; b", &fault));
+
+        let id = SessionId::parse("00000000-0000-4000-8000-000000000001").unwrap();
+        let bytes = Action::Abort.encode(&Abort::new(id, &fault, vec![(3, fault.clone())]));
+        let abort: Abort = Control::decode(&bytes[1..]).unwrap().data().unwrap();
+        assert_eq!((abort.msg.as_str(), &abort.fault()), ("a; b", &fault));
+        assert_eq!(abort.failed, [(3, fault)]);
+    }
+
+    #[test]
+    fn a_hubs_404_for_a_missing_node_is_an_outage() {
+        let json = r#"{"action":"read_resp","data":{"code":404,"offline":true,"reason":"new"}}"#;
+        let fault = data::<Response>(json).unwrap().fault();
+        assert_eq!((fault.code, fault.reason), (Code::UNAVAILABLE, Some(Reason::Offline)));
     }
 
     #[test]

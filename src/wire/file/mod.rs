@@ -12,6 +12,7 @@ mod entry;
 mod fault;
 mod op;
 mod path;
+mod reason;
 
 pub use binary::{Ack, Chunk, FileMessage, MAX_HOLE_BYTES, Seal, SessionId};
 pub use bundle::{BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, MAX_BUNDLE_BYTES};
@@ -21,3 +22,4 @@ pub use entry::{Attrs, Disposition, Entry, Kind, MAX_ENTRIES};
 pub use fault::{Code, Fault};
 pub use op::{Abilities, FEATURES, Op, Terms};
 pub use path::{Dir, FilePath, Name};
+pub use reason::{Reason, infer_code, strip_operation};
