@@ -4,14 +4,19 @@
     feature = "internals",
     allow(missing_docs, private_interfaces, clippy::len_without_is_empty)
 )]
+// The lower layers hold items that only the command line calls. The default build finds dead code.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 mod api;
+#[cfg(feature = "cli")]
 mod cli;
 mod control;
 mod dial;
 mod error;
 pub mod fleximq;
+#[cfg(feature = "cli")]
 mod gateway;
+#[cfg(feature = "cli")]
 mod http;
 mod identity;
 mod job;
@@ -29,6 +34,7 @@ mod transfer;
 mod wire;
 
 pub use api::{Hub, HubBuilder, Listing, Node, NodeBuilder, NodeInfo, Preview};
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as command_line;
 pub use error::{Error, ErrorKind, Result};
@@ -40,7 +46,7 @@ pub use wire::NodeId;
 pub use wire::file::{Algorithm, Digest, Kind};
 
 /// The checks that the targets in `fuzz/` run.
-#[cfg(fuzzing)]
+#[cfg(all(fuzzing, feature = "cli"))]
 pub mod fuzz {
     pub use crate::fleximq::invariants::stream as fleximq;
     pub use crate::gateway::cherry::invariants::stream as cherry;

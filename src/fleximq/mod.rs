@@ -3,6 +3,7 @@
 //! `ringhaul broker` is the broker, and [`Client`] talks to it. Nodes and hubs publish their
 //! events there.
 
+#[cfg(feature = "cli")]
 mod broker;
 mod client;
 mod events;
@@ -16,6 +17,7 @@ mod ration;
 mod transport;
 mod url;
 
+#[cfg(feature = "cli")]
 pub(crate) use broker::Broker;
 pub use client::Client;
 pub(crate) use client::Hearing;
