@@ -60,13 +60,13 @@ enum Task {
     /// Give a device another role
     Role {
         #[command(flatten)]
-        device: Subject,
+        device: DeviceArg,
         role: String,
     },
     /// Cut a device off, throughout the tree, until it gets a new permit
     Revoke {
         #[command(flatten)]
-        device: Subject,
+        device: DeviceArg,
     },
     /// Copy the root's registry and keys into one file, whether or not it is running
     Backup {
@@ -81,7 +81,7 @@ enum Task {
 }
 
 #[derive(Args)]
-struct Subject {
+struct DeviceArg {
     /// The device's name or number
     device: String,
     /// DEVICE is a number, even if another device has that as its name
@@ -89,7 +89,7 @@ struct Subject {
     number: bool,
 }
 
-impl Subject {
+impl DeviceArg {
     fn query(self) -> Result<Query, Failure> {
         let Self { device, number } = self;
         if !number {
@@ -190,17 +190,17 @@ impl Admin {
                 "choose one of the hubs here with --name: {names}"
             )));
         }
-        let converse = |hubs, name: &str| {
+        let log_in = |hubs, name: &str| {
             let dialer = Dialer::new(hubs, name, &state, Number::Temporary, &settings)?;
             dialer.permit(common.permit.clone()).converse()
         };
         let (link, address) = match local.pop() {
             Some(hub) if client.hub.is_empty() => {
-                (converse(vec![hub.local.parse()?], &hub.name)?, hub.public)
+                (log_in(vec![hub.local.parse()?], &hub.name)?, hub.public)
             }
             _ => {
                 let home = client.home()?;
-                let link = home.settle(converse(home.hubs.clone(), &home.name), common)?;
+                let link = home.settle(log_in(home.hubs.clone(), &home.name), common)?;
                 (link, home.first_hub().to_string())
             }
         };

@@ -18,7 +18,7 @@ use crate::wire::auth::{Query, code};
 use crate::wire::{admin, printable};
 
 /// Far above the largest registry, but an endless input ends in an error.
-const MOST_BYTES: u64 = 2 << 30;
+const MAX_BYTES: u64 = 2 << 30;
 
 fn is_stream(file: &Path) -> bool {
     file == Path::new("-")
@@ -97,7 +97,7 @@ fn read(file: &Path) -> Result<Backup> {
         false => fs::File::open(file).map(|file| Box::new(file) as _),
     };
     let mut bytes = Vec::new();
-    let read = source.and_then(|source| source.take(MOST_BYTES).read_to_end(&mut bytes));
+    let read = source.and_then(|source| source.take(MAX_BYTES).read_to_end(&mut bytes));
     read.map_err(|cause| Error::io(&what, cause))?;
     Backup::parse(&bytes).map_err(|fault| Error::invalid(format!("{what}: {fault}")))
 }

@@ -84,7 +84,7 @@ fn name_of(entry: &FileInfo) -> String {
     format!("{}{}", printable(&entry.path), if entry.kind == Kind::Dir { "/" } else { "" })
 }
 
-/// A plain peer gives only names, and so only those are shown.
+/// A MyFlowHub peer gives only names, and so only those are shown.
 fn as_line(entry: &FileInfo, zone: &TimeZone) -> String {
     let target = entry.target.iter().map(|target| format!(" -> {}", printable(target)));
     let problem = entry.problem.iter().map(|problem| format!("  ({problem})"));
@@ -96,8 +96,8 @@ fn as_line(entry: &FileInfo, zone: &TimeZone) -> String {
         Kind::Link => 'l',
         Kind::Special | Kind::Partial => '?',
     };
-    let bit = |(place, letter): (usize, char)| {
-        if mode & (0o400_u32 >> place) == 0 { '-' } else { letter }
+    let bit = |(index, letter): (usize, char)| {
+        if mode & (0o400_u32 >> index) == 0 { '-' } else { letter }
     };
     let bits: String = "rwxrwxrwx".chars().enumerate().map(bit).collect();
     let size = entry.size.map(|size| HumanBytes(size).to_string()).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! Where `send` and `get` put things, in the words of the command line.
+//! Where `send` and `get` put things, as the command line writes it.
 
 use std::path::Path;
 
@@ -33,7 +33,7 @@ impl Destination {
         format!("{}{}", self.prefix, self.folder)
     }
 
-    /// The place of `name` in the folder.
+    /// The path of `name` in the folder.
     pub fn child(&self, name: &str) -> String {
         let slash = if self.folder.is_empty() || self.folder.ends_with('/') { "" } else { "/" };
         format!("{}{slash}{name}", self.folder())

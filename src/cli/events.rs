@@ -84,5 +84,5 @@ fn advise(error: Error) -> Error {
         ErrorKind::Busy => "try again later",
         _ => "check that `ringhaul broker` listens there",
     };
-    Error::new(error.kind(), format!("{error}; {next}"))
+    error.with_advice(next)
 }

@@ -18,13 +18,13 @@ use super::remote::Remote;
 use super::startup::Startup;
 use super::{Failure, Outcome, process, socketpipe};
 use crate::dial::index_zone;
-use crate::gateway::{Destination, Intake, Rules, cherry, pyftpx};
+use crate::gateway::{AcceptPolicy, Destination, FileAcceptor, cherry, pyftpx};
 use crate::identity::{StateDir, host_name};
 use crate::plane::runtime::spawn_thread;
 use crate::store::{Meter, Store};
 use crate::wire::file::{Dir, Fault};
 
-const LEAST_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+const MIN_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 pub struct GatewayArgs {
@@ -49,7 +49,7 @@ struct PyftpxArgs {
     #[arg(default_value_t = ([127, 0, 0, 1], pyftpx::PORT).into())]
     listen: SocketAddr,
     #[command(flatten)]
-    receiving: Receiving,
+    receiving: ReceiveArgs,
 }
 
 #[derive(Args)]
@@ -62,14 +62,14 @@ struct CherryArgs {
     #[arg(long)]
     any_file: bool,
     #[command(flatten)]
-    receiving: Receiving,
+    receiving: ReceiveArgs,
 }
 
 /// Flags of every gateway whose protocol has no login.
 #[derive(Args)]
 #[command(after_help = "The settings file.max_size_bytes and file.max_concurrent limit the size \
                         of a file and the transfers at once.")]
-struct Receiving {
+struct ReceiveArgs {
     /// Put the files in this folder, made if need be
     #[arg(long, required_unless_present = "into", conflicts_with = "into")]
     dir: Option<PathBuf>,
@@ -111,13 +111,13 @@ fn run_cherry(CherryArgs { listen, any_file, receiving }: CherryArgs) -> Outcome
     let Some(gateway) = receiving.open()? else { return Ok(()) };
     let listener = cherry::Listener::bind(listen)?;
     let address = listener.address;
-    listener.start(gateway.intake.clone(), any_file)?;
+    listener.start(gateway.acceptor.clone(), any_file)?;
     let name = receiving.client.common.name.clone().unwrap_or_else(host_name);
     let _advertised = (!address.ip().to_canonical().is_loopback()).then(|| {
         let warn = |error: &_| tracing::warn!("{error}; senders must be given the address");
         cherry::advertise(&name, address).inspect_err(warn)
     });
-    receiving.welcome("cherry", address);
+    receiving.print_banner("cherry", address);
     gateway.wait()
 }
 
@@ -125,14 +125,14 @@ fn run_pyftpx(PyftpxArgs { listen, receiving }: PyftpxArgs) -> Outcome {
     let Some(gateway) = receiving.open()? else { return Ok(()) };
     let listener = pyftpx::Listener::bind(listen)?;
     let address = listener.address;
-    listener.start(gateway.intake.clone())?;
-    receiving.welcome("pyftpx", address);
+    listener.start(gateway.acceptor.clone())?;
+    receiving.print_banner("pyftpx", address);
     gateway.wait()
 }
 
 /// A gateway's destination, opened.
 struct Opened {
-    intake: Arc<Intake>,
+    acceptor: Arc<FileAcceptor>,
     /// The local folder, and how long its partial files are kept.
     expiry: Option<(Store, Duration)>,
     /// With `--into`, the end of our node, which has been put out of the tree for good.
@@ -140,12 +140,12 @@ struct Opened {
     interrupted: Receiver<()>,
 }
 
-impl Receiving {
+impl ReceiveArgs {
     /// `None` if it is interrupted while it waits for the hub.
     fn open(&self) -> Result<Option<Opened>, Failure> {
         let settings = self.client.common.settings()?;
         self.client.common.output.start_log_as(settings.log, Level::INFO);
-        let rules = Rules {
+        let policy = AcceptPolicy {
             allowed: self.allow.clone(),
             max_size_bytes: settings.file.max_size_bytes,
             max_transfers: settings.file.max_concurrent,
@@ -172,17 +172,22 @@ impl Receiving {
                 (Destination::Folder(store), Some(expiry), never())
             }
         };
-        Ok(Some(Opened { intake: Intake::new(rules, destination), expiry, expelled, interrupted }))
+        Ok(Some(Opened {
+            acceptor: FileAcceptor::new(policy, destination),
+            expiry,
+            expelled,
+            interrupted,
+        }))
     }
 
     /// Prints the first line. `scheme` is the one that `send` takes.
-    fn welcome(&self, scheme: &str, address: SocketAddr) {
+    fn print_banner(&self, scheme: &str, address: SocketAddr) {
         if !address.ip().to_canonical().is_loopback() && self.allow.is_empty() {
             tracing::warn!("anyone who can reach {address} may send files; --allow limits that");
         }
         let dir = self.dir.as_ref().map(|dir| dir.to_string_lossy().into_owned());
         let into = self.into.as_ref().map(Remote::to_string);
-        let place = dir.as_deref().or(into.as_deref()).unwrap_or_default();
+        let target = dir.as_deref().or(into.as_deref()).unwrap_or_default();
         let url = quoted(&match address.ip().is_unspecified() {
             true => format!("{scheme}://{}:{}", host_name(), address.port()),
             false => format!("{scheme}://{address}"),
@@ -190,7 +195,7 @@ impl Receiving {
         self.client.common.output.report(
             json!({ "gateway": scheme, "listen": [address], "dir": dir, "into": into }),
             format!(
-                "Receiving on {address} into {place}\n\nSend it a file:  ringhaul send FILE {url}\n"
+                "Receiving on {address} into {target}\n\nSend it a file:  ringhaul send FILE {url}\n"
             ),
         );
     }
@@ -207,7 +212,7 @@ impl Opened {
             recv(self.interrupted) -> _ => Ok(()),
             recv(self.expelled) -> outcome => outcome.unwrap_or(Ok(())),
         };
-        self.intake.stop();
+        self.acceptor.stop();
         Ok(outcome?)
     }
 }
@@ -223,7 +228,7 @@ pub(super) fn keep_expiring(store: Store, ttl: Duration) -> Outcome {
         loop {
             let cutoff = SystemTime::now().checked_sub(ttl);
             store.expire(cutoff.unwrap_or(SystemTime::UNIX_EPOCH), &Meter::default());
-            std::thread::sleep((ttl / 2).max(LEAST_EXPIRY_INTERVAL));
+            std::thread::sleep((ttl / 2).max(MIN_EXPIRY_INTERVAL));
         }
     })?;
     Ok(())

@@ -46,7 +46,7 @@ pub struct HubArgs {
 }
 
 /// A flag wins over its setting.
-fn chosen(flags: &[Address], setting: &[String]) -> Vec<String> {
+fn flag_or_setting(flags: &[Address], setting: &[String]) -> Vec<String> {
     if flags.is_empty() { setting.into() } else { flags.iter().map(Address::to_string).collect() }
 }
 
@@ -61,10 +61,12 @@ pub fn run(args: HubArgs) -> Outcome {
         return Err(Failure::Usage(cause.into()));
     }
     let (interrupted, hangups) = (process::interruption()?, process::hangups()?);
-    let (parent, cores) = (chosen(&parent, &settings.hub.parents), cores.or(settings.hub.cores));
+    let (parent, cores) =
+        (flag_or_setting(&parent, &settings.hub.parents), cores.or(settings.hub.cores));
     let http = http.or(settings.http.listen.clone()).as_deref().map(bind_http).transpose()?;
     let mut builder = Hub::builder().settings(settings.clone()).io(common.io);
-    builder = chosen(&listen, &settings.hub.listen).iter().fold(builder, HubBuilder::listen);
+    builder =
+        flag_or_setting(&listen, &settings.hub.listen).iter().fold(builder, HubBuilder::listen);
     builder = parent.iter().fold(builder, HubBuilder::parent);
     builder = common.permit.iter().fold(builder, |builder, permit| builder.permit(permit));
     builder = common.name.iter().fold(builder, |builder, name| builder.name(name));
@@ -88,7 +90,7 @@ pub fn run(args: HubArgs) -> Outcome {
         "io": hub.io().to_string(),
     });
     let page = page.map(|link| format!("Watch it:        {link}\n")).unwrap_or_default();
-    common.output.report(json, welcome(&hub, &common, parent.is_empty()) + &page);
+    common.output.report(json, print_banner(&hub, &common, parent.is_empty()) + &page);
     process::tell_supervisor(NotifyState::Ready);
     while select! {
         recv(hangups) -> _ => true,
@@ -137,16 +139,16 @@ fn start_monitor(
         .collect::<String>();
     let server =
         Server::start(listener, None, http::monitor(hub.probe(), token), MONITOR_CONNECTIONS)?;
-    let place = match server.address {
+    let authority = match server.address {
         anywhere if anywhere.ip().is_unspecified() => {
             format!("{}:{}", host_name(), anywhere.port())
         }
         address => address.to_string(),
     };
-    Ok((server, format!("http://{place}/{query}")))
+    Ok((server, format!("http://{authority}/{query}")))
 }
 
-fn welcome(hub: &Hub, common: &Common, is_root: bool) -> String {
+fn print_banner(hub: &Hub, common: &Common, is_root: bool) -> String {
     let (name, urls, cores, io) = (hub.name(), hub.urls().join(" and "), hub.cores(), hub.io());
     let cores = if cores == 1 { "1 core".into() } else { format!("{cores} cores") };
     let flag = super::home::hub_flag(&hub.public_url(), common);

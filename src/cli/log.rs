@@ -22,7 +22,7 @@ const QUEUED_LINES: usize = 4096;
 const BURST_LINES: u32 = 500;
 const INTERVAL: Duration = Duration::from_millis(50);
 /// Beyond this, peers that are not yet known share one allowance.
-const MOST_PEERS: usize = 16_384;
+const MAX_PEERS: usize = 16_384;
 const NOTICE_EVERY: Duration = Duration::from_secs(1);
 
 enum Entry {
@@ -37,9 +37,9 @@ static HELD_BACK: AtomicU64 = AtomicU64::new(0);
 pub fn start(level: Level, json: bool) {
     let format = tracing_subscriber::fmt::layer().with_writer(|| Queue).with_target(false);
     let format = if json { format.json().flatten_event(true).boxed() } else { format.boxed() };
-    let log = tracing_subscriber::registry().with(format).with(Ration::default());
+    let log = tracing_subscriber::registry().with(format).with(RateLimitLayer::default());
     log.with(LevelFilter::from_level(level)).init();
-    std::thread::spawn(write_for_ever);
+    std::thread::spawn(write_loop);
 }
 
 /// Waits a little for the lines that are queued.
@@ -50,7 +50,7 @@ pub fn flush() {
     }
 }
 
-fn write_for_ever() {
+fn write_loop() {
     let mut noticed_at = Instant::now();
     loop {
         if let Ok(Entry::Line(line)) = QUEUE.1.recv_timeout(NOTICE_EVERY) {
@@ -82,12 +82,12 @@ impl Write for Queue {
     }
 }
 
-/// Lines are charged to their place in the code and their `peer`. The sieve spaces out the sweeps
-/// for accounts that are clear.
+/// Limits the rate of lines for each call site and `peer`. The throttle spaces out the sweeps
+/// that remove idle keys.
 #[derive(Default)]
-struct Ration(Mutex<(KeyedRateLimiter<(Identifier, String)>, LogThrottle)>);
+struct RateLimitLayer(Mutex<(KeyedRateLimiter<(Identifier, String)>, LogThrottle)>);
 
-impl<S: Subscriber> Layer<S> for Ration {
+impl<S: Subscriber> Layer<S> for RateLimitLayer {
     fn event_enabled(&self, event: &Event, _: Context<S>) -> bool {
         let (mut key, now) = ((event.metadata().callsite(), String::new()), Instant::now());
         event.record(&mut |field: &Field, value: &dyn Debug| {
@@ -99,7 +99,7 @@ impl<S: Subscriber> Layer<S> for Ration {
         if sweeps.allows((), now, NOTICE_EVERY) {
             ledger.remove_idle(now);
         }
-        if !ledger.has_room_for(&key, MOST_PEERS) {
+        if !ledger.has_room_for(&key, MAX_PEERS) {
             key.1.clear();
         }
         let allowed = ledger.spend(key, now, INTERVAL, INTERVAL * BURST_LINES);

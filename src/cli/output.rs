@@ -40,14 +40,15 @@ impl Output {
     }
 
     /// Starts the log at `usual`, unless `--quiet` or `RINGHAUL_LOG` say otherwise.
-    pub fn start_log(self, usual: Level) {
-        self.start_log_as(LogSettings::default(), usual);
+    pub fn start_log(self, default_level: Level) {
+        self.start_log_as(LogSettings::default(), default_level);
     }
 
-    pub fn start_log_as(self, settings: LogSettings, usual: Level) {
+    pub fn start_log_as(self, settings: LogSettings, default_level: Level) {
         let chosen = std::env::var("RINGHAUL_LOG").ok().and_then(|level| level.parse().ok());
-        let usual = if self.quiet { Level::ERROR } else { settings.level.unwrap_or(usual) };
-        super::log::start(chosen.unwrap_or(usual), settings.json);
+        let default_level =
+            if self.quiet { Level::ERROR } else { settings.level.unwrap_or(default_level) };
+        super::log::start(chosen.unwrap_or(default_level), settings.json);
     }
 }
 
@@ -69,8 +70,12 @@ pub fn print_table<const N: usize>(titles: [&str; N], rows: impl Iterator<Item =
 
 /// A word as it must be written in a command for the user to paste.
 pub fn quoted(word: &str) -> String {
-    let plain = |c: char| c.is_alphanumeric() || "-_.:/@%+=,".contains(c);
-    if word.chars().all(plain) { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+    let is_safe = |c: char| c.is_alphanumeric() || "-_.:/@%+=,".contains(c);
+    if word.chars().all(is_safe) {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
 }
 
 /// A reader that has gone, such as `head`, is no reason to stop a transfer half-way.

@@ -12,7 +12,7 @@ use crate::{Phase, Progress};
 const SIZED: &str = "{prefix:.bold} {wide_bar} {msg}{binary_bytes}/{binary_total_bytes}  \
                      {binary_bytes_per_sec}  {eta} left";
 const UNSIZED: &str = "{prefix:.bold} {spinner} {msg}{binary_bytes}  {binary_bytes_per_sec}";
-const HELD_UP: &str = "{prefix:.bold} {wide_bar} {msg}{spinner}";
+const STALLED: &str = "{prefix:.bold} {wide_bar} {msg}{spinner}";
 const COUNTING: &str = "{prefix:.bold} {wide_bar} {pos}/{len}";
 const LONGEST_LABEL: usize = 20;
 
@@ -44,8 +44,8 @@ impl Bar {
             return;
         }
         let Progress { done, total, files_done, files_total, .. } = progress;
-        let (template, message) = match hindrance(progress) {
-            Some(message) => (HELD_UP, format!("{message} ")),
+        let (template, message) = match stall_reason(progress) {
+            Some(message) => (STALLED, format!("{message} ")),
             None if self.counts => (COUNTING, String::new()),
             None if files_total > 1 => (SIZED, format!("{files_done}/{files_total} files  ")),
             None => (if total < done.max(1) { UNSIZED } else { SIZED }, String::new()),
@@ -77,7 +77,7 @@ impl Bar {
 }
 
 /// What to say in place of a rate, while no data moves.
-fn hindrance(progress: Progress) -> Option<String> {
+fn stall_reason(progress: Progress) -> Option<String> {
     let Progress { phase, reading, files_total, .. } = progress;
     let percent = reading.map(|(done, size)| format!(" {:.0}%", done as f64 * 100.0 / size as f64));
     Some(match (phase, percent) {

@@ -91,9 +91,10 @@ pub fn run(args: SocketPipeArgs) -> Outcome {
     let host = address.ip().is_unspecified().then(host_name);
     let asked = host.clone().unwrap_or_else(|| address.ip().to_string());
     let host = certificate.and_then(|it| it.name_in_place_of(&asked)).or(host);
-    let place = host.map_or(address.to_string(), |host| format!("{host}:{}", address.port()));
+    let authority = host.map_or(address.to_string(), |host| format!("{host}:{}", address.port()));
     let s = if is_secure { "s" } else { "" };
-    let (url, socket) = (format!("http{s}://{place}/{fragment}"), format!("ws{s}://{place}/files"));
+    let (url, socket) =
+        (format!("http{s}://{authority}/{fragment}"), format!("ws{s}://{authority}/files"));
     let dir = args.dir.map(|dir| dir.to_string_lossy().into_owned());
     let what = dir.as_deref().unwrap_or("the tree's nodes");
     output.report(

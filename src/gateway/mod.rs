@@ -1,17 +1,20 @@
-//! Other programs' file protocols, each in both roles. Plain blocking code, a thread per transfer.
+//! Other programs' file protocols, each as sender and receiver. Blocking code, a thread per transfer.
 //!
-//! A protocol brings its codec, its state machines and a thin driver. What it receives goes through
-//! an [`Intake`], and what it sends comes from an [`Outgoing`], so the rules on names, limits,
-//! digests and durability are the same for all of them. [`socketpipe`] stands apart: it serves a
-//! whole file system, with writes at any offset, and uses the store directly.
+//! - A protocol brings only its codec, its state machines and a thin driver.
+//! - What it receives goes through a [`FileAcceptor`], and what it sends comes from an [`Outgoing`],
+//!   so names, limits, digests and durability are checked alike for all of them.
+//! - A peer is told of success only once the folder, or the node behind us, holds the whole file.
+//!
+//! [`socketpipe`] is the exception to the second point: it serves a whole file system, with writes
+//! at any offset, and uses the store directly.
 
+mod acceptor;
 pub mod cherry;
-mod intake;
 mod onward;
 mod outgoing;
 pub mod pyftpx;
 pub mod socketpipe;
 
-pub use intake::{Arrival, Destination, Intake, Offer, Rules};
-use intake::{Debt, audit_refusal};
+pub use acceptor::{AcceptPolicy, Destination, FileAcceptor, IncomingFile, Offer};
+use acceptor::{ReplyGuard, audit_refusal};
 pub use outgoing::Outgoing;

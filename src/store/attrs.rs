@@ -6,7 +6,7 @@ use rustix::fs::{self, Mode, Stat, Timespec, Timestamps};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 
-use super::fault::Doing;
+use super::fault::Context;
 use crate::transfer::Hasher;
 use crate::wire::file::{Algorithm, Attrs, Fault};
 
@@ -22,7 +22,7 @@ pub(super) fn stamp(stat: &Stat) -> u64 {
 }
 
 pub(super) fn set_mode(file: impl AsFd, mode: u32) -> Result<(), Fault> {
-    where_possible(fs::fchmod(file, Mode::from(mode)))
+    best_effort(fs::fchmod(file, Mode::from(mode)))
 }
 
 pub(super) fn set_mtime(file: impl AsFd, (tv_sec, nanoseconds): (i64, u32)) -> Result<(), Fault> {
@@ -31,13 +31,13 @@ pub(super) fn set_mtime(file: impl AsFd, (tv_sec, nanoseconds): (i64, u32)) -> R
         last_access: clock_gettime(ClockId::Realtime),
         last_modification: Timespec { tv_sec, tv_nsec: nanoseconds.min(999_999_999).into() },
     };
-    where_possible(fs::futimens(file, &times))
+    best_effort(fs::futimens(file, &times))
 }
 
 /// FAT keeps no modes, and another user's file is not ours to change. The content still counts.
-fn where_possible(result: Result<(), Errno>) -> Result<(), Fault> {
+fn best_effort(result: Result<(), Errno>) -> Result<(), Fault> {
     match result {
         Err(Errno::PERM | Errno::ACCESS | Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
-        result => result.doing("set the time or mode"),
+        result => result.context("set the time or mode"),
     }
 }

@@ -1,5 +1,5 @@
 //! The steps by which a new file becomes its destination, whatever brought it: [`finish`], a sync,
-//! [`Folder::place`] and [`Folder::make_durable`].
+//! [`Folder::install`] and [`Folder::make_durable`].
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -7,11 +7,11 @@ use std::os::fd::AsFd;
 use rustix::fs::{self, AtFlags, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::fault::{Doing, disk_fault};
+use super::fault::{Context, disk_fault};
 use super::folder::Folder;
 use super::listing::join;
 use super::scope::not_replaceable;
-use super::spelling::Spellings;
+use super::spelling::NameCache;
 use super::sys::{self, At};
 use super::{attrs, naming};
 use crate::threads::lock;
@@ -39,8 +39,8 @@ pub(super) fn finish(
     mode: u32,
     mtime: Option<(i64, u32)>,
 ) -> Result<(), Fault> {
-    sys::close(file).doing("write the file")?;
-    let stat = fs::fstat(file).doing("inspect the file")?;
+    sys::close(file).context("write the file")?;
+    let stat = fs::fstat(file).context("inspect the file")?;
     if stat.st_size as u64 != size {
         let cause = "the file system lost a part of the file, or another program resized it";
         return Err(Fault::new(Code::INTERNAL, cause));
@@ -54,20 +54,20 @@ pub(super) fn finish(
 impl Folder {
     /// Gives the finished file at `from` its name, in one step. Where a partial file of ours may
     /// have that name, hold the folder's lock. The inner error means that it is on another mount.
-    pub fn place(
+    pub fn install(
         &self,
         from: At,
         name: &str,
-        (replace, spellings): (Replace, &mut Spellings),
+        (replace, name_cache): (Replace, &mut NameCache),
     ) -> Result<Result<(), Fault>, Fault> {
         let _alone = (!self.system().compares_bytes()).then(|| lock(&self.store.share.placing));
-        spellings.check(self, name)?;
+        name_cache.check(self, name)?;
         self.check_unchanged(name, replace)?;
-        self.take_name(from, name, replace != Replace::Nothing)
+        self.rename_to(from, name, replace != Replace::Nothing)
     }
 
-    /// Like [`Folder::place`], for any entry and whatever `name` leads to.
-    pub fn take_name(
+    /// Like [`Folder::install`], for any entry and whatever `name` leads to.
+    pub fn rename_to(
         &self,
         from: At,
         name: &str,
@@ -78,7 +78,7 @@ impl Folder {
         self.store.excluded().check_movable(self, name)?;
         if let Some(reserved) = naming::reserved_name_of(self, name) {
             let aside = sys::rename(to, (to.0, &reserved), RenameFlags::empty());
-            aside.doing("move a partial file aside")?;
+            aside.context("move a partial file aside")?;
         }
         let renamed = match overwrite && self.may_replace(name) {
             true => sys::rename(from, to, RenameFlags::empty()),
@@ -96,7 +96,7 @@ impl Folder {
                     "permission denied: in a sticky folder only a file's owner may replace it";
                 Err(Fault::new(Code::FORBIDDEN, cause))
             }
-            renamed => renamed.doing("give the file its name").map(Ok),
+            renamed => renamed.context("give the file its name").map(Ok),
         }
     }
 

@@ -7,7 +7,7 @@ use rustix::fs::{self, Access, AtFlags, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use super::exclusion::Inodes;
-use super::fault::{Doing, disk_fault};
+use super::fault::{Context, disk_fault};
 use super::folder::Folder;
 use super::naming::{self, FolderLock};
 use super::walk::{MAX_DEPTH, describe};
@@ -18,12 +18,12 @@ impl Store {
     /// Describes `path`, or with `follow` what it leads to. A partial file of ours is not found.
     pub fn stat(&self, path: &FilePath, follow: bool) -> Result<Entry, Fault> {
         if naming::may_be_partial(path.name.as_str()) {
-            self.folder_of_users(path)?;
+            self.parent_unless_partial(path)?;
         }
         let flags = if follow { OFlags::PATH } else { OFlags::PATH | OFlags::NOFOLLOW };
-        let found = self.open_beneath(&path.joined(), flags).doing("find it")?;
+        let found = self.open_beneath(&path.joined(), flags).context("find it")?;
         let mut entry = Entry { path: path.name.as_str().into(), ..Entry::default() };
-        describe(&mut entry, &fs::fstat(&found).doing("inspect it")?, &found, "")?;
+        describe(&mut entry, &fs::fstat(&found).context("inspect it")?, &found, "")?;
         if entry.kind == Kind::File {
             // Root may write any file, but one that nobody else may is still meant to stay.
             let own = format!("/proc/self/fd/{}", found.as_raw_fd());
@@ -37,7 +37,7 @@ impl Store {
     /// it holds, short of other mounts.
     pub fn remove(&self, path: &FilePath, recursive: bool, meter: &Meter) -> Result<(), Fault> {
         self.check_covered(&path.joined())?;
-        let folder = self.folder_of_users(path)?;
+        let folder = self.parent_unless_partial(path)?;
         let name = std::ffi::CString::new(path.name.as_str()).expect("a name holds no NUL");
         let depth = if recursive { MAX_DEPTH } else { 0 };
         let removed = remove_at((folder.as_fd(), &name), depth, &self.excluded(), meter);
@@ -59,7 +59,7 @@ impl Store {
         naming::check_unreserved(to.name.as_str())?;
         self.check_covered(&from.joined())?;
         let fixed = target.check_covered(&to.joined())?;
-        let old = self.folder_of_users(from)?;
+        let old = self.parent_unless_partial(from)?;
         self.excluded().check_movable(&old, from.name.as_str())?;
         let moved = self.stat(from, false)?;
         if to.dir.ancestors().any(|above| above == from.joined()) {
@@ -68,7 +68,7 @@ impl Store {
         let new = target.make_folders(to.dir.parts())?;
         self.check_links(moved, from, to, fixed)?;
         let lock = FolderLock::take(&new)?;
-        new.take_name((old.as_fd(), from.name.as_str()), to.name.as_str(), overwrite)??;
+        new.rename_to((old.as_fd(), from.name.as_str()), to.name.as_str(), overwrite)??;
         drop(lock);
         new.make_durable(&to.dir)?;
         old.sync()
@@ -118,8 +118,8 @@ impl Store {
     }
 
     /// The folder that holds `path`, unless that is something of a transfer in progress.
-    fn folder_of_users(&self, path: &FilePath) -> Result<Folder, Fault> {
-        let folder = self.folder(path.dir.as_str()).doing("open the folder")?;
+    fn parent_unless_partial(&self, path: &FilePath) -> Result<Folder, Fault> {
+        let folder = self.folder(path.dir.as_str()).context("open the folder")?;
         if naming::is_ours(&folder, path.name.as_str()) {
             return Err(disk_fault("find it", Errno::NOENT));
         }
@@ -137,17 +137,17 @@ fn remove_at(
     excluded.check_movable(folder, name)?;
     match sys::unlink(folder, name) {
         Err(Errno::ISDIR) => {}
-        removed => return removed.doing("remove it"),
+        removed => return removed.context("remove it"),
     }
     if depth > 0 {
         let rule = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
         let inner = match fs::openat2(folder, name, flags, Mode::empty(), rule) {
             Err(Errno::XDEV) => return Err(mounted()),
-            opened => opened.doing("open the folder")?,
+            opened => opened.context("open the folder")?,
         };
-        for entry in fs::Dir::read_from(&inner).doing("read the folder")? {
-            let entry = entry.doing("read the folder")?;
+        for entry in fs::Dir::read_from(&inner).context("read the folder")? {
+            let entry = entry.context("read the folder")?;
             if ![c".", c".."].contains(&entry.file_name()) {
                 remove_at((inner.as_fd(), entry.file_name()), depth - 1, excluded, meter)?;
             }
@@ -155,7 +155,7 @@ fn remove_at(
     }
     match sys::rmdir(folder, name) {
         Err(Errno::BUSY) => Err(mounted()),
-        removed => removed.doing("remove it"),
+        removed => removed.context("remove it"),
     }
 }
 

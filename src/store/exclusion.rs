@@ -13,7 +13,7 @@ use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
 
 use super::Store;
-use super::fault::Doing;
+use super::fault::Context;
 use super::share::{LOOK_UP, resolve};
 use crate::threads::lock;
 use crate::wire::file::{Code, Fault};
@@ -54,19 +54,19 @@ impl Inodes {
         let mut inodes = Self::default();
         for path in folders.chain(within("hubs").map(|hub| hub.path())) {
             inodes.hidden.extend(id_at(&path));
-            inodes.add_way_to(&path);
+            inodes.add_ancestors(&path);
         }
         inodes.hidden.extend(keys.filter_map(|key| id_at(&key)));
         inodes
     }
 
-    fn add_way_to(&mut self, path: &Path) {
+    fn add_ancestors(&mut self, path: &Path) {
         for step in path.ancestors() {
             if let Ok(found) = step.symlink_metadata()
                 && self.above.insert((found.dev(), found.ino()))
                 && let (Ok(target), Some(folder)) = (step.read_link(), step.parent())
             {
-                self.add_way_to(&folder.join(target));
+                self.add_ancestors(&folder.join(target));
             }
         }
     }
@@ -219,7 +219,7 @@ impl Store {
             // Or a peer could make it. Where we cannot, no peer can through us.
             let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(state);
         }
-        let state = std::path::absolute(state).doing("find the state folder")?;
+        let state = std::path::absolute(state).context("find the state folder")?;
         let inodes = Mutex::new((Instant::now(), Arc::new(Inodes::read(&state))));
         Ok(Self { exclusion: Some(Arc::new(Exclusion { state, inodes })), ..store })
     }

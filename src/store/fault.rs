@@ -10,7 +10,7 @@ use super::scope::OUT_OF_SCOPE;
 use crate::wire::file::{Code, Fault, Reason};
 
 /// Says what could not be done and why, without naming any path: a peer may be told this.
-pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
+pub fn disk_fault(operation: &str, error: impl Into<io::Error>) -> Fault {
     let error = error.into();
     let errno = Errno::from_io_error(&error);
     let (code, why) = match errno {
@@ -44,7 +44,7 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
             Code::INTERNAL,
             "openat2 is missing; it needs Linux 5.6, and no RestrictSUIDSGID= in a systemd unit",
         ),
-        _ => return Fault::new(Code::INTERNAL, format!("cannot {doing}: {error}")),
+        _ => return Fault::new(Code::INTERNAL, format!("cannot {operation}: {error}")),
     };
     let reason = match errno {
         Some(Errno::NOTDIR) => Some(Reason::NotAFolder),
@@ -53,7 +53,7 @@ pub fn disk_fault(doing: &str, error: impl Into<io::Error>) -> Fault {
         Some(Errno::NOSPC | Errno::DQUOT) => Some(Reason::DiskFull),
         _ => None,
     };
-    Fault { reason, ..Fault::new(code, format!("cannot {doing}: {why}")) }
+    Fault { reason, ..Fault::new(code, format!("cannot {operation}: {why}")) }
 }
 
 fn has_openat2() -> bool {
@@ -73,12 +73,12 @@ pub fn check_size(size: u64, limit: u64) -> Result<(), Fault> {
 }
 
 /// Adds what was being done to a system error.
-pub(super) trait Doing<T> {
-    fn doing(self, what: &str) -> Result<T, Fault>;
+pub(super) trait Context<T> {
+    fn context(self, what: &str) -> Result<T, Fault>;
 }
 
-impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
-    fn doing(self, what: &str) -> Result<T, Fault> {
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn context(self, what: &str) -> Result<T, Fault> {
         self.map_err(|error| disk_fault(what, error))
     }
 }

@@ -1,7 +1,7 @@
 //! What must be known of a file system before relying on it.
 //!
 //! Whatever can be tried is tried instead, where it is used: renames that replace nothing, links,
-//! modes and locks. An unknown file system is given credit for nothing.
+//! modes and locks. Nothing is assumed of an unknown file system.
 
 use std::os::fd::AsFd;
 use std::sync::LazyLock;
@@ -10,7 +10,7 @@ use std::time::Duration;
 use rustix::fs::{self, AtFlags, StatxFlags};
 use rustix::io::Errno;
 
-use super::fault::Doing;
+use super::fault::Context;
 use crate::wire::file::{Code, Fault, Reason};
 
 const EXT4: u32 = 0xef53;
@@ -25,9 +25,9 @@ const BCACHEFS: u32 = 0xca45_1a4e;
 const CASEFOLD: u32 = 0x4000_0000;
 
 /// Up to this many things are always synced one by one.
-const FEW: usize = 8;
+const SYNCFS_MIN_COUNT: usize = 8;
 /// From this many on, waiting for other programs' writes is taken to cost less than their syncs.
-const MANY: usize = 256;
+const SYNCFS_ALWAYS_COUNT: usize = 256;
 /// A disk writes about this much in the time that one `fsync` takes.
 const BYTES_PER_SYNC: u64 = 256 << 10;
 
@@ -98,7 +98,9 @@ impl FileSystem {
         }
         let worth_the_wait =
             || unwritten_bytes().is_some_and(|it| it <= count as u64 * BYTES_PER_SYNC);
-        count > FEW && self.has_reliable_syncfs() && (count >= MANY || worth_the_wait())
+        count > SYNCFS_MIN_COUNT
+            && self.has_reliable_syncfs()
+            && (count >= SYNCFS_ALWAYS_COUNT || worth_the_wait())
     }
 }
 
@@ -114,7 +116,7 @@ fn unwritten_bytes() -> Option<u64> {
 
 /// Refuses at once what is sure not to fit.
 pub fn check_space(within: impl AsFd, needed: u64) -> Result<(), Fault> {
-    let system = fs::fstatfs(within).doing("measure the free space")?;
+    let system = fs::fstatfs(within).context("measure the free space")?;
     let may_compress = [BTRFS, F2FS, ZFS, BCACHEFS].contains(&(system.f_type as u32));
     let blocks = if may_compress { system.f_blocks } else { system.f_bfree };
     // Some FUSE and network file systems give no figures.

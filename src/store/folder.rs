@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use rustix::fs::{self, OFlags};
 use rustix::io::Errno;
 
-use super::fault::{Doing, disk_fault};
+use super::fault::{Context, disk_fault};
 use super::filesystem::FileSystem;
 use super::inheritance::Inheritance;
 use super::listing::join;
@@ -26,7 +26,7 @@ pub(super) struct Folder {
     pub store: Store,
     pub path: String,
     descriptor: OwnedFd,
-    /// A drop box may be written but not read. Its descriptor serves only to name entries.
+    /// A write-only folder may be written but not read. Its descriptor serves only to name entries.
     pub readable: bool,
     system: OnceLock<FileSystem>,
     inheritance: OnceLock<Inheritance>,
@@ -48,7 +48,7 @@ impl Store {
         &self,
         parts: impl Iterator<Item = &'a str>,
     ) -> Result<Folder, Fault> {
-        let mut folder = self.folder("").doing("open the shared folder")?;
+        let mut folder = self.folder("").context("open the shared folder")?;
         for name in parts {
             let open = || self.folder(&join(&folder.path, name));
             folder = folder.open_or_make(name, 0o777, open)?.0;
@@ -61,7 +61,7 @@ impl Store {
     pub(super) fn sync_above(&self, dir: &Dir) -> Result<(), Fault> {
         let mut path = String::new();
         for part in dir.parts() {
-            self.folder(&path).doing("open the folder")?.sync()?;
+            self.folder(&path).context("open the folder")?.sync()?;
             path = join(&path, part);
         }
         Ok(())
@@ -70,7 +70,7 @@ impl Store {
     /// Makes a folder and those above it, durably. One that exists is success.
     pub fn mkdir(&self, path: &FilePath) -> Result<(), Fault> {
         self.make_folders(path.dir.parts().chain([path.name.as_str()]))?;
-        self.folder(path.dir.as_str()).doing("open the folder")?.make_durable(&path.dir)
+        self.folder(path.dir.as_str()).context("open the folder")?.make_durable(&path.dir)
     }
 }
 
@@ -115,7 +115,7 @@ impl Folder {
         };
         match opened {
             Ok(folder) => Ok((folder, made)),
-            Err(error) => Err(not_made(error)),
+            Err(error) => Err(mkdir_fault(error)),
         }
     }
 
@@ -128,7 +128,7 @@ impl Folder {
     }
 
     pub fn id(&self) -> Result<FolderId, Fault> {
-        fs::fstat(self).map(|it| (it.st_dev, it.st_ino)).doing("inspect the folder")
+        fs::fstat(self).map(|it| (it.st_dev, it.st_ino)).context("inspect the folder")
     }
 
     /// Fails unless the path still leads to this folder.
@@ -141,7 +141,7 @@ impl Folder {
 
     pub fn sync(&self) -> Result<(), Fault> {
         if self.readable {
-            return sync_readable(self).doing("sync the folder");
+            return sync_readable(self).context("sync the folder");
         }
         // Only a file within it leads to its file system.
         let name = Names::new(&SessionId::random().to_string(), PART).reserved;
@@ -149,7 +149,7 @@ impl Folder {
         match sys::create((self.as_fd(), &name), 0) {
             // Then we have changed nothing in it either.
             Err(Errno::ACCESS | Errno::ROFS) => Ok(()),
-            file => file.and_then(sync).doing("sync the folder"),
+            file => file.and_then(sync).context("sync the folder"),
         }
     }
 
@@ -162,7 +162,7 @@ impl Folder {
     }
 
     pub fn check_writable(&self) -> Result<(), Fault> {
-        sys::check_writable(self).doing("sync the folder")
+        sys::check_writable(self).context("sync the folder")
     }
 }
 
@@ -174,7 +174,7 @@ pub(super) fn sync_readable(folder: impl AsFd) -> Result<(), Errno> {
     }
 }
 
-pub(super) fn not_made(error: Errno) -> Fault {
+pub(super) fn mkdir_fault(error: Errno) -> Fault {
     match error {
         Errno::LOOP => {
             Fault::new(Code::CONFLICT, "a link stands in the place of a folder; remove it first")

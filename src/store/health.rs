@@ -7,7 +7,7 @@ use rustix::fs::{self, AtFlags, FlockOperation};
 use rustix::io::Errno;
 
 use super::commit::{self, NoReplace};
-use super::fault::Doing;
+use super::fault::Context;
 use super::filesystem::longest_tick;
 use super::spelling::tells_case_apart;
 use super::stage::Stage;
@@ -38,8 +38,8 @@ pub struct Features {
 impl Store {
     /// The trial is made in a stage, which is gone afterwards.
     pub fn health(&self) -> Result<Health, Fault> {
-        let folder = self.folder("").doing("open the folder")?;
-        let space = fs::fstatvfs(&folder).doing("measure the free space")?;
+        let folder = self.folder("").context("open the folder")?;
+        let space = fs::fstatvfs(&folder).context("measure the free space")?;
         let features = Stage::open(&folder).and_then(|stage| try_features(&stage));
         let lock = fs::flock(&folder, FlockOperation::NonBlockingLockShared);
         Ok(Health {

@@ -1,4 +1,4 @@
-//! A bundle as the content of a session: gathered in memory, checked, and then unpacked.
+//! A bundle as the content of a session: buffered in memory, checked, and then unpacked.
 
 use super::Store;
 use super::unpack::{Rules, Unpacker};
@@ -61,7 +61,7 @@ impl IncomingBundle {
             let mut bundle = Bundle::decode(std::mem::take(&mut self.bytes).into())?;
             if let Some(asked) = self.asked.take() {
                 bundle.entries =
-                    answered(asked, &self.sources, bundle.entries).ok_or_else(|| {
+                    merge_response(asked, &self.sources, bundle.entries).ok_or_else(|| {
                         Fault::new(Code::INVALID, "the bundle is not the one that was asked for")
                     })?;
             }
@@ -85,9 +85,13 @@ fn files(entries: &[Entry]) -> impl Iterator<Item = &Entry> {
     entries.iter().filter(|entry| entry.kind == Kind::File)
 }
 
-/// Puts the provider's word in place of each file. It can neither add a path nor change a kind,
+/// Replaces each file's entry with the provider's. It can neither add a path nor change a kind,
 /// and can call a file unchanged only if we hold that very content.
-fn answered(mut asked: Vec<Entry>, sources: &[String], given: Vec<Entry>) -> Option<Vec<Entry>> {
+fn merge_response(
+    mut asked: Vec<Entry>,
+    sources: &[String],
+    given: Vec<Entry>,
+) -> Option<Vec<Entry>> {
     let mut given = given.into_iter();
     for (ours, source) in asked.iter_mut().filter(|entry| entry.kind == Kind::File).zip(sources) {
         let theirs = given.next().filter(|it| (&it.path, it.kind) == (source, Kind::File))?;
@@ -108,7 +112,7 @@ mod tests {
     #[test]
     fn a_provider_cannot_slip_in_a_path_a_link_or_a_false_unchanged() {
         let file = |path: &str| Entry { path: path.into(), ..Entry::default() };
-        let takes = |given| answered(vec![file("a")], &["a".into()], given).is_some();
+        let takes = |given| merge_response(vec![file("a")], &["a".into()], given).is_some();
         assert!(takes(vec![file("a")]));
         let (link, kept) = (
             Entry { kind: Kind::Link, ..file("a") },

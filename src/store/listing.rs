@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use rustix::fs::{self, AtFlags, FileType, OFlags};
 use rustix::io::Errno;
 
-use super::fault::{Doing, disk_fault};
+use super::fault::{Context, disk_fault};
 use super::{Meter, Store, naming};
 use crate::wire::file::{Code, Dir, Fault, MAX_LISTED};
 
@@ -25,8 +25,8 @@ pub(super) fn each_entry(
     folder: impl AsFd,
     mut visit: impl FnMut(&str, FileType) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    for entry in fs::Dir::read_from(&folder).doing("read the folder")? {
-        let entry = entry.doing("read the folder")?;
+    for entry in fs::Dir::read_from(&folder).context("read the folder")? {
+        let entry = entry.context("read the folder")?;
         let name = match entry.file_name().to_str() {
             Ok("." | "..") | Err(_) => continue,
             Ok(name) => name,

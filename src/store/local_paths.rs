@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs;
 
-use super::fault::Doing;
+use super::fault::Context;
 use super::share::READ;
 use super::walk::{describe, not_utf8};
 use super::{Source, Store, Walker};
@@ -24,7 +24,7 @@ impl LocalPaths {
         path: &Path,
         name: Option<Name>,
     ) -> Result<(Entry, Option<Walker>), Fault> {
-        let stat = fs::stat(path).doing("open it")?;
+        let stat = fs::stat(path).context("open it")?;
         let name = name.map_or_else(|| own_name(path), Ok)?;
         if self.0.contains_key(name.as_str()) {
             let cause = "an earlier path has the same name, and would be overwritten";
@@ -50,7 +50,7 @@ impl LocalPaths {
             None => Source::open(&self.0[entry]),
             Some((name, rest)) => {
                 let opened = Store::existing(&self.0[name])?.open_directly(rest, READ);
-                Source::new(opened.doing("open the file")?)
+                Source::new(opened.context("open the file")?)
             }
         }
     }
@@ -60,7 +60,7 @@ impl LocalPaths {
 fn own_name(path: &Path) -> Result<Name, Fault> {
     let real = match path.file_name() {
         Some(_) => path.into(),
-        None => path.canonicalize().doing("find the folder")?,
+        None => path.canonicalize().context("find the folder")?,
     };
     Name::parse(real.file_name().unwrap_or_default().to_str().ok_or_else(not_utf8)?)
 }

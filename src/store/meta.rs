@@ -1,7 +1,7 @@
 //! The `.part.meta` file. `docs/storage.md` gives the format.
 //!
 //! The record is rewritten in place at each checkpoint. Its last line is a digest of the others,
-//! so a torn or edited one is not believed.
+//! so a torn or edited one is rejected.
 
 use std::fs::File;
 use std::io;
@@ -94,14 +94,14 @@ impl Progress {
 impl Meta {
     fn encode(&self) -> String {
         let json = serde_json::to_string(self).expect("a record holds only strings and numbers");
-        format!("{FIRST_LINE}{json}\n{}\n", seal(json.as_bytes()))
+        format!("{FIRST_LINE}{json}\n{}\n", checksum(json.as_bytes()))
     }
 
     /// Whatever follows the third line is left over from a longer record.
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut lines = bytes.strip_prefix(FIRST_LINE.as_bytes())?.split(|byte| *byte == b'\n');
         let json = lines.next()?;
-        (lines.next()? == seal(json).as_bytes()).then(|| serde_json::from_slice(json).ok())?
+        (lines.next()? == checksum(json).as_bytes()).then(|| serde_json::from_slice(json).ok())?
     }
 
     /// The record in `file`, which may be a copy.
@@ -116,7 +116,7 @@ impl Meta {
     }
 }
 
-fn seal(json: &[u8]) -> String {
+fn checksum(json: &[u8]) -> String {
     Hasher::digest_of(Algorithm::Sha256, json).to_string()
 }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use super::fault::Doing;
+use super::fault::Context;
 use crate::transfer::Hasher;
 use crate::wire::file::{Algorithm, Fault};
 
@@ -59,7 +59,7 @@ impl Meter {
             match file.read_at(&mut buffer[..wanted], from + hasher.offset()) {
                 Ok(0) => break,
                 Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
-                read => hasher.update(&buffer[..read.doing("read the file")?]),
+                read => hasher.update(&buffer[..read.context("read the file")?]),
             }
             self.done.store(hasher.offset(), Relaxed);
         }

@@ -1,4 +1,4 @@
-//! Users' files. Plain blocking code, for any thread that may wait for a disk.
+//! Reads and writes users' files. Blocking code, for any thread that may wait for a disk.
 //!
 //! - The kernel resolves every path beneath the shared folder, symbolic links included.
 //! - A destination is the old file or the whole new one: data goes to a partial file first.

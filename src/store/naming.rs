@@ -1,8 +1,8 @@
 //! What the two files of a partial transfer are called, and telling them from users' files.
 //!
-//! Each has a plain name (`NAME.part`, `NAME.part.meta`) and a reserved one made from a digest of
-//! `NAME`. It is born under the reserved name, takes the plain one if that is free and short
-//! enough, and goes back if a user's file is delivered there. A plain name therefore proves nothing:
+//! Each has a preferred name (`NAME.part`, `NAME.part.meta`) and a reserved one made from a digest
+//! of `NAME`. It is created under the reserved name, takes the preferred one if that is free and
+//! short enough, and goes back if a user's file is delivered there. So that name proves nothing:
 //! such a file is ours when its [`Identity`] is in a record that we wrote. Where inode numbers do
 //! not last, the files keep their reserved names, which need no proof.
 
@@ -34,7 +34,7 @@ const FOLDER_LOCK_RETRY: Duration = Duration::from_micros(500);
 /// The two names that one of our files can have.
 #[derive(Debug)]
 pub(super) struct Names {
-    pub plain: String,
+    pub preferred: String,
     pub reserved: String,
 }
 
@@ -44,14 +44,14 @@ impl Names {
         let digest = Hasher::digest_of(Algorithm::Sha256, destination.as_bytes());
         let digits = &digest.to_string()[..RESERVED_DIGITS];
         Self {
-            plain: format!("{destination}{suffix}"),
+            preferred: format!("{destination}{suffix}"),
             reserved: format!("{RESERVED_PREFIX}{digits}{suffix}"),
         }
     }
 
     /// The name that the file with this identity has now.
     pub(super) fn locate(&self, folder: impl AsFd, identity: Identity) -> Option<&str> {
-        let names = [self.plain.as_str(), self.reserved.as_str()];
+        let names = [self.preferred.as_str(), self.reserved.as_str()];
         names.into_iter().find(|name| Identity::at(&folder, name) == Some(identity))
     }
 
@@ -108,7 +108,7 @@ pub(super) fn find_meta(
     access: OFlags,
 ) -> Option<(File, Meta)> {
     let names = Names::new(destination, META);
-    [names.plain, names.reserved].iter().find_map(|name| {
+    [names.preferred, names.reserved].iter().find_map(|name| {
         let file = open_entry(&folder, name, access)?;
         let record = read_meta(&folder, name, &file).filter(|record| record.name == destination)?;
         Some((file, record))
@@ -127,7 +127,7 @@ pub(super) fn read_meta(folder: impl AsFd, name: &str, file: &File) -> Option<Me
     (record.meta == own).then_some(record)
 }
 
-/// If `name` is the plain name of a file of ours, the reserved name that it can move to.
+/// If `name` is the preferred name of a file of ours, the reserved name that it can move to.
 pub(super) fn reserved_name_of(folder: impl AsFd, name: &str) -> Option<String> {
     let (destination, suffix) = split(name)?;
     let (_, record) = find_meta(&folder, destination, OFlags::RDONLY)?;

@@ -3,8 +3,8 @@
 use rustix::fs::{self, AtFlags, OFlags};
 use rustix::io::Errno;
 
-use super::fault::{Doing, disk_fault};
-use super::folder::not_made;
+use super::fault::{Context, disk_fault};
+use super::folder::mkdir_fault;
 use super::walk::describe;
 use super::{Meter, Source, Store, attrs, naming};
 use crate::transfer::Hasher;
@@ -13,7 +13,7 @@ use crate::wire::file::{
     Kind,
 };
 
-/// What is at an entry's place.
+/// What is at an entry's destination.
 enum Found {
     /// Nothing that would be replaced.
     Nothing,
@@ -24,7 +24,7 @@ enum Found {
 }
 
 impl Store {
-    /// For each entry, what is at its place beneath `dir`. With `hash`, a file of the same size is
+    /// For each entry, what is at its destination beneath `dir`. With `hash`, a file of the same size is
     /// hashed and a link compared. Without `overwrite`, whatever else is there is a fault. So is
     /// anything that no delivery replaces: a folder in a file's place, or the reverse.
     pub fn survey(
@@ -70,9 +70,9 @@ impl Store {
         match dir.ancestors().find_map(closed)? {
             (path, Errno::NOENT) => {
                 let dangling = self.open_beneath(&path, OFlags::PATH | OFlags::NOFOLLOW);
-                dangling.ok().map(|_| not_made(Errno::LOOP))
+                dangling.ok().map(|_| mkdir_fault(Errno::LOOP))
             }
-            (_, error @ (Errno::NOTDIR | Errno::LOOP | Errno::XDEV)) => Some(not_made(error)),
+            (_, error @ (Errno::NOTDIR | Errno::LOOP | Errno::XDEV)) => Some(mkdir_fault(error)),
             _ => None,
         }
     }
@@ -86,22 +86,22 @@ impl Store {
     ) -> Result<Found, Fault> {
         let path = dir.join(&wanted.path)?;
         self.check_covered(&path.joined())?;
-        let base = self.folder(dir.as_str()).doing("open the folder")?;
+        let base = self.folder(dir.as_str()).context("open the folder")?;
         let parent = wanted.path.rsplit_once('/').map_or("", |(parent, _)| parent);
         let folder = match base.beneath(parent) {
             Err(error @ (Errno::NOTDIR | Errno::LOOP)) => {
-                return Ok(Found::Blocked(not_made(error)));
+                return Ok(Found::Blocked(mkdir_fault(error)));
             }
-            opened => opened.doing("open the folder")?,
+            opened => opened.context("open the folder")?,
         };
         let (name, mut there) = (path.name.as_str(), Entry::default());
-        let stat = fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).doing("inspect it")?;
+        let stat = fs::statat(&folder, name, AtFlags::SYMLINK_NOFOLLOW).context("inspect it")?;
         describe(&mut there, &stat, &folder, name)?;
         let mut found = Entry::default();
         match (wanted.kind, there.kind) {
             (Kind::Dir, Kind::Dir) => return Ok(Found::Nothing),
-            (Kind::Dir, Kind::Link) => return Ok(Found::Blocked(not_made(Errno::LOOP))),
-            (Kind::Dir, _) => return Ok(Found::Blocked(not_made(Errno::NOTDIR))),
+            (Kind::Dir, Kind::Link) => return Ok(Found::Blocked(mkdir_fault(Errno::LOOP))),
+            (Kind::Dir, _) => return Ok(Found::Blocked(mkdir_fault(Errno::NOTDIR))),
             _ if naming::is_ours(&folder, name) => return Ok(Found::Nothing),
             (_, Kind::Dir) => {
                 found.fault = Some(disk_fault("write the file", Errno::ISDIR));
@@ -124,7 +124,7 @@ impl Store {
     }
 }
 
-/// Settles the disposition of each surveyed file, and reads those that fit in `room` bytes.
+/// Decides the disposition of each surveyed file, and reads those that fit in `room` bytes.
 pub fn pack(
     mut entries: Vec<Entry>,
     open: impl Fn(&str) -> Result<Source, Fault>,

@@ -12,13 +12,13 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::commit::{self, Replace};
-use super::fault::{Doing, disk_fault};
+use super::fault::{Context, disk_fault};
 use super::filesystem::check_space;
 use super::folder::Folder;
 use super::meta::{Identity, Meta, Progress};
 use super::naming::{self, FolderLock, META, Names, PART};
 use super::scope::not_replaceable;
-use super::spelling::Spellings;
+use super::spelling::NameCache;
 use super::{Meter, Store, sys};
 use crate::transfer::{Content, DiskStep, Hasher, OPEN_ENDED};
 use crate::wire::file::{Attrs, Code, Fault, FilePath, Name, Terms};
@@ -81,9 +81,9 @@ fn check_destination(folder: &Folder, path: &FilePath, replace: Replace) -> Resu
     let old = match fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW) {
         Err(Errno::NOENT) => return Ok(usual),
         Ok(_) if naming::is_ours(folder, name) => return Ok(usual),
-        old => old.doing("inspect the destination")?,
+        old => old.context("inspect the destination")?,
     };
-    Spellings::default().check(folder, name)?;
+    NameCache::default().check(folder, name)?;
     folder.store.excluded().check_movable(folder, name)?;
     let followed = match FileType::from_raw_mode(old.st_mode) {
         FileType::Directory => return Err(disk_fault("write the file", Errno::ISDIR)),
@@ -112,7 +112,7 @@ fn reopen(folder: &Folder, name: &str) -> Result<Option<(File, File, Meta)>, Fau
         let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         fs::openat(folder, found, flags, Mode::empty())
             .map(File::from)
-            .doing("open the partial file")
+            .context("open the partial file")
     };
     let names = Names::new(name, PART);
     let alone = |found: &&str| {
@@ -144,14 +144,15 @@ fn create(folder: &Folder, name: &str) -> Result<(File, File, Meta), Fault> {
     };
     // Reserved names that no record accounts for were left by a crash during these very steps.
     clear();
-    let made = both().inspect_err(|_| clear()).doing("create the file")?;
+    let made = both().inspect_err(|_| clear()).context("create the file")?;
     let free = |names: &Names| {
-        names.plain.len() <= Name::MAX_BYTES && Identity::at(folder, &names.plain).is_none()
+        names.preferred.len() <= Name::MAX_BYTES && Identity::at(folder, &names.preferred).is_none()
     };
     if folder.system().keeps_inode_numbers() && names.iter().all(free) {
         for names in &names {
             // The reserved name serves as well, should this fail.
-            let (from, to) = ((folder.as_fd(), &*names.reserved), (folder.as_fd(), &*names.plain));
+            let (from, to) =
+                ((folder.as_fd(), &*names.reserved), (folder.as_fd(), &*names.preferred));
             let _ = sys::rename(from, to, RenameFlags::NOREPLACE);
         }
     }
@@ -163,7 +164,7 @@ pub(super) fn remove(folder: &Folder, record: &Meta) -> Result<(), Fault> {
     Names::new(&record.name, PART)
         .remove(folder, record.part)
         .and_then(|()| Names::new(&record.name, META).remove(folder, record.meta))
-        .doing("remove the partial file")
+        .context("remove the partial file")
 }
 
 impl Partial {
@@ -199,8 +200,8 @@ impl Partial {
             self.write_record(None)?;
         }
         // Truncating to zero makes ext4 flush the file when it is closed, so it is not done idly.
-        if self.part.metadata().doing("inspect the file")?.len() != offset {
-            sys::set_len(&self.part, offset).doing("shorten the partial file")?;
+        if self.part.metadata().context("inspect the file")?.len() != offset {
+            sys::set_len(&self.part, offset).context("shorten the partial file")?;
         }
         if size == OPEN_ENDED {
             return Ok(());
@@ -212,7 +213,7 @@ impl Partial {
             }
             Some(lengthened) => {
                 self.sparse.store(true, Relaxed);
-                lengthened.doing("lengthen the partial file")
+                lengthened.context("lengthen the partial file")
             }
         }
     }
@@ -245,7 +246,7 @@ impl Partial {
                 let mode = self.folder.inheritance().allowed(given.map_or(self.mode, |it| it.mode));
                 commit::finish(&self.part, size, mode, given.map(|it| it.mtime))
             }
-            DiskStep::Sync => sys::sync(&self.part).doing("sync the file"),
+            DiskStep::Sync => sys::sync(&self.part).context("sync the file"),
             DiskStep::Record(checkpoint) => self.write_record(Progress::new(content, checkpoint)),
             DiskStep::Rename => self.rename(),
             DiskStep::SyncFolders => self.folder.make_durable(&self.path.dir),
@@ -258,7 +259,7 @@ impl Partial {
         match record.write(&self.meta).and_then(|()| sys::sync(&self.meta)) {
             // This file system writes a file only from start to end. Nothing can be resumed here.
             Err(Errno::SPIPE | Errno::OPNOTSUPP) => Ok(()),
-            written => written.doing("save a checkpoint"),
+            written => written.context("save a checkpoint"),
         }
     }
 
@@ -271,7 +272,11 @@ impl Partial {
         let Some(from) = names.locate(folder, self.record.part) else {
             return Err(Fault::new(Code::INTERNAL, "another program removed the partial file"));
         };
-        folder.place((folder.as_fd(), from), name, (self.replace, &mut Spellings::default()))??;
+        folder.install(
+            (folder.as_fd(), from),
+            name,
+            (self.replace, &mut NameCache::default()),
+        )??;
         // The file is delivered either way, and expiry removes a record that stays.
         let _ = sys::close(&self.meta);
         let _ = Names::new(name, META).remove(folder, self.record.meta);
@@ -280,7 +285,7 @@ impl Partial {
 
     /// Removes both files, unless there is data that a later session could use.
     pub fn discard_if_empty(&self) -> Result<(), Fault> {
-        if self.part.metadata().doing("inspect the file")?.len() > 0 {
+        if self.part.metadata().context("inspect the file")?.len() > 0 {
             return Ok(());
         }
         self.discard()

@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use super::Store;
-use super::fault::Doing;
+use super::fault::Context;
 use super::share::READ;
 use super::source::regular_file;
 use crate::wire::file::{Code, Fault, FilePath};
@@ -23,10 +23,10 @@ impl Store {
     /// Reads at most `max_bytes` of a file, or the default amount for 0.
     pub fn preview(&self, path: &FilePath, max_bytes: u64) -> Result<Text, Fault> {
         let (file, stat) =
-            regular_file(self.open_beneath(&path.joined(), READ).doing("open the file")?)?;
+            regular_file(self.open_beneath(&path.joined(), READ).context("open the file")?)?;
         let limit = if max_bytes == 0 { DEFAULT_BYTES } else { max_bytes.min(MAX_BYTES) };
         let mut bytes = Vec::new();
-        file.take(limit).read_to_end(&mut bytes).doing("read the file")?;
+        file.take(limit).read_to_end(&mut bytes).context("read the file")?;
         let size = stat.st_size as u64;
         let truncated = (bytes.len() as u64) < size;
         let text =

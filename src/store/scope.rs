@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use rustix::io::Errno;
 
 use super::Store;
-use super::fault::Doing;
+use super::fault::Context;
 use super::folder::Folder;
 use super::listing::join;
 use crate::threads::lock;
@@ -104,7 +104,7 @@ impl Store {
 
     /// Gives the depth of the path whose right covers `path`.
     pub(super) fn check_covered(&self, path: &str) -> Result<usize, Fault> {
-        self.paths().depth_over(path).ok_or(OUT_OF_SCOPE).doing("use the path")
+        self.paths().depth_over(path).ok_or(OUT_OF_SCOPE).context("use the path")
     }
 
     /// Whether a listing shows `path`.

@@ -12,7 +12,7 @@ use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
 use super::exclusion::Exclusion;
-use super::fault::Doing;
+use super::fault::Context;
 use super::filesystem::Mount;
 use super::scope::{OUT_OF_SCOPE, Scope, parts};
 use super::sys;
@@ -62,20 +62,20 @@ impl Store {
 
     /// Opens the folder, making it and those above it if need be.
     pub fn open_with_parents(path: &Path) -> Result<Self, Fault> {
-        let path = std::path::absolute(path).doing("find the folder")?;
+        let path = std::path::absolute(path).context("find the folder")?;
         let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
-        std::fs::create_dir_all(&path).doing("make the folder")?;
+        std::fs::create_dir_all(&path).context("make the folder")?;
         for (made, parent) in path.ancestors().zip(path.ancestors().skip(1)).take(missing) {
             let open = |path| fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
             match open(parent) {
                 Err(Errno::ACCESS) => open(made).and_then(sys::sync_file_system),
                 parent => parent.and_then(super::folder::sync_readable),
             }
-            .doing("sync the folder")?;
+            .context("sync the folder")?;
         }
-        let real = path.canonicalize().doing("open the folder")?;
+        let real = path.canonicalize().context("open the folder")?;
         let mount = |path| fs::open(path, LOOK_UP, Mode::empty()).and_then(Mount::of);
-        let own = mount(&*real).doing("open the folder")?;
+        let own = mount(&*real).context("open the folder")?;
         let above = real.ancestors().filter_map(|above| mount(above).ok());
         let covered = above.filter(|mount| *mount != own).collect();
         Ok(Self::new(Share { path, covered, ..Share::default() }))
@@ -83,7 +83,7 @@ impl Store {
 
     /// Opens the folder, and changes nothing.
     pub fn existing(path: &Path) -> Result<Self, Fault> {
-        fs::open(path, LOOK_UP, Mode::empty()).doing("open the folder")?;
+        fs::open(path, LOOK_UP, Mode::empty()).context("open the folder")?;
         Ok(Self::new(Share { path: path.into(), ..Share::default() }))
     }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom, Stat, StatxFlags};
 
-use super::fault::{Doing, disk_fault};
+use super::fault::{Context, disk_fault};
 use super::filesystem::longest_tick;
 use super::share::READ;
 use super::{Meter, Store, attrs};
@@ -20,8 +20,8 @@ use crate::wire::file::{Algorithm, Attrs, Code, Digest, Fault, FilePath, Terms};
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 /// How far a file server's clock may be ahead of ours, and its recent times still be waited out.
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
-/// The files that the kernel makes up as they are read claim no size, or that of one page.
-const MADE_UP_BYTES: i64 = 64 << 10;
+/// Virtual files, as in /proc and /sys, claim no size, or that of one page.
+const VIRTUAL_FILE_SIZES: i64 = 64 << 10;
 
 /// An open regular file, and how it looked when it was opened.
 #[derive(Debug)]
@@ -36,24 +36,24 @@ pub struct Source {
 impl Store {
     /// Opens a file beneath the shared folder.
     pub fn source(&self, path: &FilePath) -> Result<Source, Fault> {
-        Source::new(self.open_beneath(&path.joined(), READ).doing("open the file")?)
+        Source::new(self.open_beneath(&path.joined(), READ).context("open the file")?)
     }
 }
 
 impl Source {
     /// Opens a file that our own user named, wherever it is.
     pub fn open(path: &Path) -> Result<Self, Fault> {
-        Self::new(fs::open(path, READ | OFlags::CLOEXEC, Mode::empty()).doing("open the file")?)
+        Self::new(fs::open(path, READ | OFlags::CLOEXEC, Mode::empty()).context("open the file")?)
     }
 
     pub fn new(descriptor: OwnedFd) -> Result<Self, Fault> {
         let (file, opened) = regular_file(descriptor)?;
         let source = Self { file, range: (0, opened.st_size as u64), opened, digest: None };
-        if opened.st_blocks == 0 && opened.st_size <= MADE_UP_BYTES {
+        if opened.st_blocks == 0 && opened.st_size <= VIRTUAL_FILE_SIZES {
             source.check_size_is_true()?;
         }
         // Left non-blocking, io_uring would fail a read that has to wait for the disk.
-        fs::fcntl_setfl(&source.file, OFlags::empty()).doing("open the file")?;
+        fs::fcntl_setfl(&source.file, OFlags::empty()).context("open the file")?;
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let times = [attrs::of(&opened).mtime, (opened.st_ctime, opened.st_ctime_nsec as u32)];
         std::thread::sleep(rest_of_tick(times[0], now).max(rest_of_tick(times[1], now)));
@@ -104,7 +104,7 @@ impl Source {
             && fs::seek(&self.file, SeekFrom::Hole(0)).is_ok_and(|hole| hole < size)
     }
 
-    /// What to announce: with `seal`, to a ringhaul node, and otherwise in the plain protocol.
+    /// What to announce: with `seal`, to a ringhaul node, and otherwise to a MyFlowHub peer.
     pub fn content(&self, seal: Option<Algorithm>) -> (Content, Terms) {
         let Some(algorithm) = seal else {
             let proof = self.digest.map_or(Proof::Size, Proof::Digest);
@@ -117,7 +117,7 @@ impl Source {
         (Content { size: self.size(), proof: Proof::Seal { algorithm, version } }, terms)
     }
 
-    /// Reads the whole file, so that the plain protocol can announce its SHA-256.
+    /// Reads the whole file, as a MyFlowHub peer needs its SHA-256 in advance.
     pub fn hashed(self, meter: &Meter) -> Result<Self, Fault> {
         Ok(Self { digest: Some(self.digest(Algorithm::Sha256, meter)?), ..self })
     }
@@ -135,7 +135,7 @@ impl Source {
     pub(super) fn read_whole(&self, buffer: &mut [u8]) -> Result<(), Fault> {
         let read = self.file.read_exact_at(buffer, self.base());
         self.confirm_unchanged()?;
-        read.doing("read the file")
+        read.context("read the file")
     }
 
     /// Like [`Source::check_unchanged`], for after the last read. It may wait for a file server.
@@ -146,7 +146,7 @@ impl Source {
 
     /// Fails if bytes read before this call may belong to another version of the file.
     pub fn check_unchanged(&self) -> Result<(), Fault> {
-        let (then, now) = (&self.opened, fs::fstat(&self.file).doing("inspect the file")?);
+        let (then, now) = (&self.opened, fs::fstat(&self.file).context("inspect the file")?);
         let written = |of: &Stat| (of.st_size, of.st_mtime, of.st_mtime_nsec);
         let touched = |of: &Stat| (of.st_ctime, of.st_ctime_nsec);
         // A writer can put the mtime back, but not the ctime. That also moves for harmless reasons,
@@ -169,7 +169,7 @@ fn refresh(file: &File) {
 pub(super) fn regular_file(descriptor: OwnedFd) -> Result<(File, Stat), Fault> {
     let file = File::from(descriptor);
     refresh(&file);
-    let stat = fs::fstat(&file).doing("inspect the file")?;
+    let stat = fs::fstat(&file).context("inspect the file")?;
     let what = match FileType::from_raw_mode(stat.st_mode) {
         FileType::RegularFile => return Ok((file, stat)),
         FileType::Directory => "a folder",

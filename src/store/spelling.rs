@@ -15,12 +15,12 @@ use crate::wire::file::{Code, Fault};
 /// Only a folder's listing shows how its entries are spelt. This remembers the listings that one
 /// commit has read, as hashes.
 #[derive(Debug, Default)]
-pub(super) struct Spellings {
+pub(super) struct NameCache {
     keys: RandomState,
     listed: HashSet<u64>,
 }
 
-impl Spellings {
+impl NameCache {
     /// Fails if `name` leads to an entry of another name.
     pub fn check(&mut self, folder: &Folder, name: &str) -> Result<(), Fault> {
         if folder.system().compares_bytes() || !folder.readable || self.knows(folder, name) {

@@ -1,4 +1,4 @@
-//! A hidden folder in which the files of one bundle wait until they are durable.
+//! A staging folder: a hidden one, in which the files of one bundle wait until they are durable.
 //!
 //! Its holder has it locked, so one that can be locked was left by a crash and holds only copies.
 

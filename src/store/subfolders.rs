@@ -7,9 +7,9 @@ use rustix::fs;
 use rustix::io::Errno;
 
 use super::attrs;
-use super::fault::Doing;
+use super::fault::Context;
 use super::folder::{Folder, FolderId, lost, moved};
-use super::spelling::Spellings;
+use super::spelling::NameCache;
 use crate::threads::lock;
 use crate::wire::file::{Code, Fault};
 
@@ -25,7 +25,7 @@ pub(super) struct Subfolders {
     pub base: Arc<Folder>,
     /// One `syncfs` does for everything on the device of `base`.
     pub syncs_together: bool,
-    pub spellings: Spellings,
+    pub name_cache: NameCache,
     /// Each with whether the `syncfs` covers it.
     entered: BTreeMap<String, (FolderId, bool)>,
     path_bytes: usize,
@@ -37,8 +37,8 @@ impl Subfolders {
     /// For a bundle of `count` entries.
     pub fn new(base: Folder, count: usize) -> Self {
         let syncs_together = base.readable && base.system().syncs_together(count);
-        let (spellings, entered, path_bytes, last) = Default::default();
-        Self { base: Arc::new(base), syncs_together, spellings, entered, path_bytes, last }
+        let (name_cache, entered, path_bytes, last) = Default::default();
+        Self { base: Arc::new(base), syncs_together, name_cache, entered, path_bytes, last }
     }
 
     /// Whether the `syncfs` covers what is in `folder`.
@@ -76,11 +76,11 @@ impl Subfolders {
         let (folder, made) =
             parent.open_or_make(name, mode.unwrap_or(0o777), || parent.beneath(name))?;
         let present =
-            || fs::fstat(&folder).map(|it| it.st_mode & 0o7777).doing("inspect the folder");
+            || fs::fstat(&folder).map(|it| it.st_mode & 0o7777).context("inspect the folder");
         if made {
-            self.spellings.add(&parent, name);
+            self.name_cache.add(&parent, name);
         }
-        self.spellings.check(&parent, name)?;
+        self.name_cache.check(&parent, name)?;
         match mode {
             None if made => {
                 if implied.len() == MAX_IMPLIED {
@@ -119,7 +119,7 @@ impl Subfolders {
         others.try_for_each(|(path, _)| match self.base.beneath(path) {
             // One that has gone is named by the check that follows.
             Err(Errno::NOENT | Errno::NOTDIR) => Ok(()),
-            opened => opened.doing("open the folder")?.sync(),
+            opened => opened.context("open the folder")?.sync(),
         })
     }
 

@@ -11,7 +11,7 @@ use rustix::fs::{self, Advice, OFlags};
 use rustix::io::Errno;
 
 use super::commit;
-use super::fault::Doing;
+use super::fault::Context;
 use super::folder::Folder;
 use super::inheritance::Inheritance;
 use super::naming::{self, FolderLock};
@@ -41,7 +41,7 @@ pub struct Unpacker {
     folders: Subfolders,
     /// A file waits in a stage that gives it the group and ACL that its own folder would.
     stages: Vec<(Inheritance, Option<Stage>)>,
-    /// An entry's place in the bundle, which is its name in the stage, and that stage's.
+    /// An entry's index in the bundle, which is its name in the stage, and that stage's.
     staged: Vec<(usize, usize)>,
     /// Files that the `syncfs` does not cover.
     unsynced: Vec<(usize, File)>,
@@ -72,7 +72,7 @@ fn split(entry: &Entry) -> (&str, &str) {
 }
 
 impl Unpacker {
-    /// An error is one that no entry can be vouched for after.
+    /// After an error, no entry is known to be durable.
     pub fn apply(&mut self, step: DiskStep) -> Result<(), Fault> {
         let mut entries = std::mem::take(&mut self.bundle.entries);
         let outcome = match step {
@@ -119,7 +119,7 @@ impl Unpacker {
         }
     }
 
-    /// A folder comes again as `Kept` once it has been filled, and only then gets its time.
+    /// A folder comes again as `Unchanged` once it has been filled, and only then gets its time.
     fn make_folder(&mut self, entry: &Entry) -> Result<(), Fault> {
         let folder = self.folders.make(&entry.path, entry.attrs.map(|given| given.mode))?;
         let given =
@@ -161,7 +161,7 @@ impl Unpacker {
     /// What the survey found may not be durable yet, as when a commit was cut short.
     fn keep(&mut self, index: usize, entry: &Entry) -> Result<(), Fault> {
         let (folder, name) = (self.folders.enter(split(entry).0)?, split(entry).1);
-        self.folders.spellings.check(&folder, name)?;
+        self.folders.name_cache.check(&folder, name)?;
         if entry.kind == Kind::Link {
             return Ok(());
         }
@@ -195,8 +195,8 @@ impl Unpacker {
         };
         let mode = folder.inheritance().allowed(entry.attrs.map_or(0o666, |given| given.mode));
         let made = sys::create((stage.folder.as_fd(), &index.to_string()), mode);
-        let file = made.doing("create the file")?;
-        sys::write(&file, 0, body).doing("write the file")?;
+        let file = made.context("create the file")?;
+        sys::write(&file, 0, body).context("write the file")?;
         commit::finish(&file, entry.size, mode, entry.attrs.map(|given| given.mtime))?;
         if !self.folders.covers(&folder) {
             // On pages that are dirty this only starts the write-back.
@@ -220,7 +220,7 @@ impl Unpacker {
 
     fn sync_batch(&mut self, entries: &mut [Entry]) {
         for (index, file) in self.unsynced.drain(..) {
-            entries[index].fault = sys::sync(file).doing("sync the file").err();
+            entries[index].fault = sys::sync(file).context("sync the file").err();
         }
     }
 
@@ -231,7 +231,7 @@ impl Unpacker {
 
     fn sync_together(&self) -> Result<(), Fault> {
         match self.folders.syncs_together {
-            true => sys::sync_file_system(&*self.folders.base).doing("sync the files"),
+            true => sys::sync_file_system(&*self.folders.base).context("sync the files"),
             false => Ok(()),
         }
     }
@@ -254,8 +254,8 @@ impl Unpacker {
         let lock = naming::may_be_partial(name)
             .then(|| FolderLock::take_to_commit(&folder))
             .transpose()?;
-        let rules = (self.rules.overwrite.into(), &mut self.folders.spellings);
-        if folder.place((stage.folder.as_fd(), &index.to_string()), name, rules)?.is_ok() {
+        let rules = (self.rules.overwrite.into(), &mut self.folders.name_cache);
+        if folder.install((stage.folder.as_fd(), &index.to_string()), name, rules)?.is_ok() {
             return Ok(());
         }
         // No rename leaves a quota project, an encrypted folder or a branch of a union mount.
@@ -291,6 +291,6 @@ fn make_link(entry: &Entry, at: sys::At) -> Result<(), Fault> {
             let cause = "this file system has no symbolic links, or its disk has failed";
             Err(Fault::new(Code::INTERNAL, cause))
         }
-        made => made.doing("make the link"),
+        made => made.context("make the link"),
     }
 }

@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
-use super::fault::{Doing, disk_fault};
+use super::fault::{Context, disk_fault};
 use super::listing::join;
 use super::{Meter, Store, attrs, naming};
 use crate::wire::file::{Code, Dir, Entry, Fault, Kind, MAX_ENTRIES, Name};
@@ -47,7 +47,7 @@ impl Store {
 impl Walker {
     /// Goes on within the scope of `store`, which is the same folder.
     pub fn confined_to(self, store: Store) -> Result<Self, Fault> {
-        store.open_folder(self.dir.as_str()).doing("open the folder")?;
+        store.open_folder(self.dir.as_str()).context("open the folder")?;
         Ok(Self { store, ..self })
     }
 
@@ -70,8 +70,8 @@ impl Walker {
                 format!("it is over {MAX_DEPTH} folders deep"),
             ));
         }
-        let folder = opened.doing("open the folder")?;
-        let entries = fs::Dir::read_from(&folder).doing("read the folder")?;
+        let folder = opened.context("open the folder")?;
+        let entries = fs::Dir::read_from(&folder).context("read the folder")?;
         self.levels.push(Level { folder, entries, path });
         Ok(())
     }
@@ -84,7 +84,9 @@ impl Walker {
         let described = match fs::statat(folder, raw, AtFlags::SYMLINK_NOFOLLOW) {
             Err(Errno::NOENT) => return None,
             Ok(stat) if self.store.excluded().hides(&stat) => return None,
-            stat => stat.doing("inspect it").and_then(|it| describe(&mut entry, &it, folder, raw)),
+            stat => {
+                stat.context("inspect it").and_then(|it| describe(&mut entry, &it, folder, raw))
+            }
         };
         if !self.store.shows(&join(self.dir.as_str(), &entry.path), entry.kind == Kind::Dir) {
             return None;
@@ -140,7 +142,7 @@ pub(super) fn describe(
         FileType::Directory => entry.kind = Kind::Dir,
         FileType::Symlink => {
             entry.kind = Kind::Link;
-            let target = fs::readlinkat(folder, name, Vec::new()).doing("read the link")?;
+            let target = fs::readlinkat(folder, name, Vec::new()).context("read the link")?;
             entry.target = target.into_string().map_err(|_| not_utf8())?;
         }
         _ => entry.kind = Kind::Special,

@@ -1,5 +1,5 @@
-//! Writing a partial file from a thread that may wait: the steps that a session's consumer orders,
-//! on the same schedule's rules, for all who have no session.
+//! Writing a partial file from a thread that may wait: for gateways and others who have no session.
+//! It takes the same steps and checkpoints as a session's consumer.
 
 use std::fs::File;
 use std::time::Instant;
@@ -7,7 +7,7 @@ use std::time::Instant;
 use rustix::fs::{Advice, fadvise};
 
 use super::commit::Replace;
-use super::fault::Doing;
+use super::fault::Context;
 use super::{Meter, Partial, sys};
 use crate::transfer::{CheckpointSchedule, Content, DiskStep, Hasher, OPEN_ENDED};
 use crate::wire::file::{Fault, Terms};
@@ -82,7 +82,9 @@ impl Writer {
     }
 
     pub fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Fault> {
-        self.attempt(|partial| sys::write(partial.file(), offset, bytes).doing("write the file"))?;
+        self.attempt(|partial| {
+            sys::write(partial.file(), offset, bytes).context("write the file")
+        })?;
         let end = offset + bytes.len() as u64;
         self.size = self.size.max(end);
         self.hasher.take_if(|hasher| hasher.offset() != offset);
@@ -123,7 +125,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Keeps what has been written for a later writer, if it can be vouched for.
+    /// Keeps what has been written for a later writer, unless a write or sync has failed.
     pub fn keep(&mut self) {
         let all = |file| Meter::default().hash(file, (0, self.size), self.content.algorithm());
         let hasher = self.hasher.clone().or_else(|| all(self.partial.file()).ok());

@@ -110,7 +110,7 @@ pub struct Login {
 }
 
 impl Login {
-    /// Ours: the challenge of the link that this login is for, which rides in the signed nonce.
+    /// Ours: the challenge of the link that this login is for, which is part of the signed nonce.
     pub fn challenge(&self) -> Option<&str> {
         Some(self.nonce.split_once(CHALLENGE_MARK)?.1)
     }
@@ -216,7 +216,7 @@ pub struct Reply {
     /// Ours, if the login asked for heartbeats: how often both ends will send them.
     #[serde(skip_serializing_if = "is_default")]
     pub heartbeat_ms: u64,
-    /// Ours: the refusal may pass, so it is worth trying again.
+    /// Ours: the refusal is temporary, so it is worth trying again.
     #[serde(skip_serializing_if = "is_default")]
     pub retry: bool,
     /// Ours: the refusal is because another live process has the number.

@@ -1,6 +1,6 @@
 //! What a device says, under its signature, of the hub that a login is meant for.
 //!
-//! It rides in the nonce, ahead of any challenge, so hubs that know nothing of it still pass it on.
+//! It is embedded in the nonce, ahead of any challenge, so hubs that know nothing of it still pass it on.
 //! A device puts it in every login, whatever the hub claims to be.
 
 use base64::Engine;
@@ -41,7 +41,7 @@ pub struct Channel {
 }
 
 impl Binding {
-    /// The part of a nonce that carries it. Its encoding keeps a hub's words from adding fields.
+    /// The part of a nonce that carries it. Its encoding keeps a hub's text from adding fields.
     pub fn encode(&self) -> String {
         let json = serde_json::to_vec(self).expect("a binding holds only strings and numbers");
         format!("{BINDING_MARK}{}", BASE64.encode(json))

@@ -52,7 +52,7 @@ pub fn response_to(action: &str) -> String {
 ///
 /// Gives `None` unless every JSON reader must find this same action. Some readers ignore the case
 /// of keys and actions, trim them, and let a repeated key win; each would let a request pass for
-/// something harmless. So the top-level keys must be plain ASCII with one `action` among them, and
+/// something harmless. So the top-level keys must be unescaped ASCII with one `action` among them, and
 /// its value must be lower-case letters, digits and `_`.
 pub fn skim_action(json: &[u8]) -> Option<&[u8]> {
     let (mut depth, mut at) = (0_usize, 0);
@@ -85,8 +85,8 @@ pub fn skim_action(json: &[u8]) -> Option<&[u8]> {
             _ => {}
         }
     }
-    let plain = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_');
-    action.filter(|action| depth == 0 && action_keys == 1 && action.iter().all(plain))
+    let is_action_byte = |byte: &u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_');
+    action.filter(|action| depth == 0 && action_keys == 1 && action.iter().all(is_action_byte))
 }
 
 /// The distance to the quote that closes a string.

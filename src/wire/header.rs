@@ -154,8 +154,8 @@ impl Header {
         ]);
         let (source, target) = (self.source.0, self.target.0);
         let words = [self.msg_id, source, target, self.trace_id, self.timestamp, length];
-        for (place, word) in raw[8..].chunks_exact_mut(4).zip(words) {
-            place.copy_from_slice(&word.to_be_bytes());
+        for (field, word) in raw[8..].chunks_exact_mut(4).zip(words) {
+            field.copy_from_slice(&word.to_be_bytes());
         }
         raw
     }

@@ -1,4 +1,8 @@
-//! Bytes to messages and back. No I/O, and no input can cause a panic.
+//! Encodes and decodes the protocol's frames and messages.
+//!
+//! - There is no I/O here, and no input can cause a panic.
+//! - Unknown fields are skipped, and ringhaul's own are optional, so releases can be mixed.
+//! - An item marked "Ours" is a ringhaul extension, which MyFlowHub peers neither send nor read.
 
 pub mod admin;
 pub mod auth;

@@ -23,7 +23,7 @@ pub const PLACE_CHANGED: &str = "place_changed";
 pub struct Place {
     /// The hub and those above it, nearest first.
     pub line: Vec<Ancestor>,
-    /// The line reaches the hub that admits devices.
+    /// The chain of ancestors reaches the hub that admits devices.
     pub rooted: bool,
     /// As in a login's answer.
     #[serde(skip_serializing_if = "is_default")]

@@ -20,7 +20,7 @@ pub const QUANTILES: [(&str, f64); 4] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.9
 /// Longer than a ping waits for its answer.
 const LONGEST_NANOS: u64 = 60_000_000_000;
 /// Pings that may be under way at once.
-const MOST_LANES: u32 = 64;
+const MAX_CONCURRENT_PINGS: u32 = 64;
 const SIGNIFICANT_DIGITS: u8 = 3;
 
 pub struct Latency(Histogram<u64>);
@@ -72,13 +72,19 @@ impl<'a> Pinger<'a> {
 
     /// Pings for as long as `work` takes.
     pub fn during<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<(T, Latency)> {
-        let lanes = ((4.0 * self.idle.div_duration_f64(self.interval)) as u32 + 8).min(MOST_LANES);
+        let lanes = ((4.0 * self.idle.div_duration_f64(self.interval)) as u32 + 8)
+            .min(MAX_CONCURRENT_PINGS);
         let (latency, stop, start) =
             (Mutex::new(Latency::new()), AtomicBool::new(false), Instant::now());
         let lane = |number| {
             let ping = || self.path.0.ping(self.path.1).map(drop);
             let record = |time| latency.lock().expect("no lane panics").record(time);
-            keep_pace((start + self.interval * number, self.interval * lanes), &stop, ping, record)
+            ping_at_rate(
+                (start + self.interval * number, self.interval * lanes),
+                &stop,
+                ping,
+                record,
+            )
         };
         let outcome = thread::scope(|threads| {
             let pinging: Vec<_> =
@@ -93,7 +99,7 @@ impl<'a> Pinger<'a> {
     }
 }
 
-fn keep_pace(
+fn ping_at_rate(
     (mut due, interval): (Instant, Duration),
     stop: &AtomicBool,
     mut ping: impl FnMut() -> Result<()>,
@@ -129,7 +135,7 @@ mod tests {
             stop.store(stalls.peek().is_none(), Relaxed);
             Ok(())
         };
-        keep_pace((Instant::now(), step), &stop, ping, |time| times.push(time)).unwrap();
+        ping_at_rate((Instant::now(), step), &stop, ping, |time| times.push(time)).unwrap();
         assert!(times[1] >= 4 * step && times[2] >= 3 * step, "{times:?}");
     }
 }

@@ -33,7 +33,7 @@ use scratch::Scratch;
 use testbed::{Layout, Testbed};
 
 /// Lets a relay-only session reach its speed before it is measured.
-const SETTLE: Duration = Duration::from_millis(100);
+const RAMP_UP: Duration = Duration::from_millis(100);
 const IDLE_TIME: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
@@ -119,7 +119,7 @@ fn measure(args: &BenchArgs, settings: &Settings, scratch: &Scratch) -> Result<R
     let (pinger, shape) = (Pinger::new(load.paths[0], args.rate)?, Shape::default());
     let run = |pinger: Option<&Pinger>| -> Result<Cost> {
         let Some(payload) = &payload else {
-            return load.relay(shape, (SETTLE, args.seconds), pinger);
+            return load.relay(shape, (RAMP_UP, args.seconds), pinger);
         };
         let cost = load.send(payload, "", shape, pinger)?;
         testbed.inboxes().try_for_each(|inbox| payload.check_and_remove_copy(inbox, scratch))?;

@@ -58,9 +58,9 @@ impl Scratch {
 
     /// Refuses beforehand what would fill the disk.
     pub fn check_room(&self, bytes: u64) -> Result<()> {
-        let place = self.root.parent().unwrap_or(&self.root).display();
+        let parent = self.root.parent().unwrap_or(&self.root).display();
         let disk = rustix::fs::statvfs(&self.root);
-        let disk = disk.map_err(|cause| Error::io(format!("cannot inspect {place}"), cause))?;
+        let disk = disk.map_err(|cause| Error::io(format!("cannot inspect {parent}"), cause))?;
         let free = disk.f_bavail.saturating_mul(disk.f_frsize);
         // A file system with no limit reports no blocks at all.
         if disk.f_blocks == 0 || bytes <= free {
@@ -68,7 +68,7 @@ impl Scratch {
         }
         let (bytes, free) = (HumanBytes(bytes), HumanBytes(free));
         let message = format!(
-            "the benchmark needs {bytes} in {place}, which has {free} free; \
+            "the benchmark needs {bytes} in {parent}, which has {free} free; \
              relay less, or choose another TMPDIR"
         );
         Err(Error::new(ErrorKind::TooLarge, message))

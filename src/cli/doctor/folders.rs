@@ -16,21 +16,21 @@ use crate::store::{Features, Health, NoReplace, Overlap, Store};
 const ENOUGH_FREE_BYTES: u64 = 1 << 30;
 
 /// `path`, or the nearest thing above it that exists.
-fn nearest(path: &Path) -> &Path {
+fn nearest_existing(path: &Path) -> &Path {
     path.ancestors().find(|above| above.symlink_metadata().is_ok()).unwrap_or(Path::new("."))
 }
 
 fn writable(check: &'static str, path: &Path, level: Level, remedy: &str) -> Finding {
-    let (near, shown) = (nearest(path), path.display());
-    let allowed = match near.is_dir() {
-        true => access(near, Access::WRITE_OK | Access::EXEC_OK).map_err(io::Error::from),
+    let (existing, shown) = (nearest_existing(path), path.display());
+    let allowed = match existing.is_dir() {
+        true => access(existing, Access::WRITE_OK | Access::EXEC_OK).map_err(io::Error::from),
         false => Err(io::ErrorKind::NotADirectory.into()),
     };
     let found = match &allowed {
-        Ok(()) if near == path => format!("{shown} is writable"),
+        Ok(()) if existing == path => format!("{shown} is writable"),
         Ok(()) => format!("{shown} will be made on first use"),
-        Err(cause) if near == path => format!("cannot write into {shown}: {cause}"),
-        Err(cause) => format!("cannot make {shown} in {}: {cause}", near.display()),
+        Err(cause) if existing == path => format!("cannot write into {shown}: {cause}"),
+        Err(cause) => format!("cannot make {shown} in {}: {cause}", existing.display()),
     };
     Finding::new(check, found).unless(allowed.is_ok(), level, remedy)
 }
@@ -45,10 +45,10 @@ pub fn shared(given: Option<PathBuf>) -> Vec<Finding> {
         let found = format!("{} does not exist, and only the last folder is made", above.display());
         findings.push(Finding::new("folder", found).rated(level, "mount its drive, or make it"));
     }
-    match Store::existing(nearest(&path)).and_then(|store| store.health()) {
+    match Store::existing(nearest_existing(&path)).and_then(|store| store.health()) {
         Ok(health) => {
-            findings.extend(judge(&health));
-            findings.extend(health.features.iter().flat_map(judge_features));
+            findings.extend(assess(&health));
+            findings.extend(health.features.iter().flat_map(assess_features));
         }
         Err(_) if findings[0].level != Level::Ok => {}
         Err(fault) => {
@@ -59,7 +59,7 @@ pub fn shared(given: Option<PathBuf>) -> Vec<Finding> {
     findings
 }
 
-fn judge(&Health { free_bytes, has_locks, syncs_at_once, .. }: &Health) -> [Finding; 3] {
+fn assess(&Health { free_bytes, has_locks, syncs_at_once, .. }: &Health) -> [Finding; 3] {
     let room = "make room: a file that replaces another needs space for both until it is whole";
     let locks = match has_locks {
         true => "flock keeps two writers of one file apart",
@@ -82,7 +82,7 @@ fn judge(&Health { free_bytes, has_locks, syncs_at_once, .. }: &Health) -> [Find
     ]
 }
 
-fn judge_features(features: &Features) -> [Finding; 5] {
+fn assess_features(features: &Features) -> [Finding; 5] {
     let &Features { no_replace, hard_links, symbolic_links, modes, tells_case_apart, tick } =
         features;
     let finding = |check, good: bool, found: [&str; 2], consequence: &str| {

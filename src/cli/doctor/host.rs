@@ -17,10 +17,10 @@ const PIPE_BYTES: usize = 1 << 20;
 /// The kernel's default quota for a user, which is 64 such pipes.
 const USUAL_PIPE_PAGES: u64 = 16_384;
 const PAGE_BYTES: u64 = 4096;
-const OLD_FOR_RINGS: &str = "io_uring needs Linux 5.7: upgrade, or choose --io epoll";
+const TOO_OLD_FOR_IO_URING: &str = "io_uring needs Linux 5.7: upgrade, or choose --io epoll";
 
 pub fn check(settings: &Settings, io: Io) -> Vec<Finding> {
-    let found = [kernel(), rings(io), descriptors(), pipes()];
+    let found = [kernel(), io_uring(io), descriptors(), pipes()];
     found.into_iter().chain(socket_buffers(settings)).chain(congestion()).collect()
 }
 
@@ -39,12 +39,12 @@ fn kernel() -> Finding {
     let slower = "from Linux 5.17, many small files are synced at once";
     Finding::new("kernel", format!("Linux {release}"))
         .unless(kernel_is_at_least((5, 17)), Level::Note, slower)
-        .unless(kernel_is_at_least((5, 7)), Level::Note, OLD_FOR_RINGS)
+        .unless(kernel_is_at_least((5, 7)), Level::Note, TOO_OLD_FOR_IO_URING)
         .unless(kernel_is_at_least((5, 6)), Level::Fail, "upgrade to Linux 5.6 or later")
 }
 
 /// Holds a ring for each core at the same time, since locked memory may suffice for some only.
-fn rings(io: Io) -> Finding {
+fn io_uring(io: Io) -> Finding {
     if io == Io::Epoll {
         return Finding::new("io_uring", "not used, because of --io epoll");
     }
@@ -63,7 +63,7 @@ fn rings(io: Io) -> Finding {
     };
     let cause = refusal.split_once(": ").map_or(&*refusal, |(_, cause)| cause);
     let remedy = if !kernel_is_at_least((5, 7)) {
-        OLD_FOR_RINGS
+        TOO_OLD_FOR_IO_URING
     } else if cause == Errno::NOMEM.to_string() {
         "rings count as this user's locked memory: raise `ulimit -l`, or LimitMEMLOCK=, to 8 MiB"
     } else if sysctl_number("kernel.io_uring_disabled").is_some_and(|value| value > 0) {
@@ -109,10 +109,10 @@ fn pipes() -> Finding {
 
 fn socket_buffers(settings: &Settings) -> Option<Finding> {
     let [receive, send] = ["net.ipv4.tcp_rmem", "net.ipv4.tcp_wmem"].map(sysctl_number);
-    Some(judge_buffers(receive?, send?, settings.file.window_bytes as u64))
+    Some(assess_buffers(receive?, send?, settings.file.window_bytes as u64))
 }
 
-fn judge_buffers(receive: u64, send: u64, window: u64) -> Finding {
+fn assess_buffers(receive: u64, send: u64, window: u64) -> Finding {
     let found = format!("up to {} to receive, {} to send", HumanBytes(receive), HumanBytes(send));
     // The kernel spends up to half of a buffer on its own records.
     let (least, wanted) = (receive.min(send), 2 * window);
@@ -137,8 +137,8 @@ mod tests {
 
     #[test]
     fn only_a_buffer_that_holds_back_the_window_is_to_be_raised() {
-        assert!(judge_buffers(32 << 20, 16 << 20, 16 << 20).remedy.is_none());
-        let remedy = judge_buffers(32 << 20, 4 << 20, 16 << 20).remedy.unwrap();
+        assert!(assess_buffers(32 << 20, 16 << 20, 16 << 20).remedy.is_none());
+        let remedy = assess_buffers(32 << 20, 4 << 20, 16 << 20).remedy.unwrap();
         assert!(remedy.ends_with("40.00 MiB/s: sysctl net.ipv4.tcp_wmem='4096 16384 33554432'"));
     }
 }

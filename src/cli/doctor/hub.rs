@@ -35,7 +35,7 @@ pub fn check(client: &Client, settings: &Settings) -> Vec<Finding> {
     let level = if home.hubs.is_empty() { Level::Note } else { Level::Fail };
     let hubs = if home.hubs.is_empty() { vec![Address::default()] } else { home.hubs.clone() };
     let examine = |address| match probe(address, &home.name, &key, settings) {
-        Ok(probe) => judge(address, &home.name, &probe, settings),
+        Ok(probe) => assess(address, &home.name, &probe, settings),
         Err(error) => {
             let remedy = "start it with `ringhaul hub`, open its port in the firewall, \
                           or give the address that it prints as --hub";
@@ -61,11 +61,12 @@ fn key_of(home: &Home) -> Result<DeviceKey, Finding> {
     key.map_err(|cause| failed(format!("cannot use {}: {cause}", path.display()), remedy))
 }
 
-fn judge(address: &Address, name: &str, probe: &Probe, settings: &Settings) -> Vec<Finding> {
+fn assess(address: &Address, name: &str, probe: &Probe, settings: &Settings) -> Vec<Finding> {
     let kind = if probe.is_ours { "" } else { ", a MyFlowHub hub," };
     let millis = probe.round_trip.as_secs_f64() * 1e3;
     let is_private = address.is_tls() || address.is_loopback();
-    let plain = "the link is not encrypted: unless you trust the network, use a tls:// listener";
+    let unencrypted =
+        "the link is not encrypted: unless you trust the network, use a tls:// listener";
     let hub = Finding::new("hub", format!("{address}{kind} answers in {millis:.1} ms"));
     let device = probe.is_ours.then(|| match probe.node {
         NodeId::NONE => Finding::new("device", format!("the hub does not know {name} by this key"))
@@ -76,7 +77,11 @@ fn judge(address: &Address, name: &str, probe: &Probe, settings: &Settings) -> V
         node => Finding::new("device", format!("{name} is enrolled as node {node}")),
     });
     let clock = probe.ahead.map(|ahead| clock(ahead, settings.auth.login_window.as_secs()));
-    [hub.unless(is_private, Level::Warn, plain)].into_iter().chain(device).chain(clock).collect()
+    [hub.unless(is_private, Level::Warn, unencrypted)]
+        .into_iter()
+        .chain(device)
+        .chain(clock)
+        .collect()
 }
 
 fn clock(ahead: i64, window: u64) -> Finding {

@@ -24,7 +24,7 @@ pub fn draw(findings: &Findings) -> String {
                 rounded(rate / MIB),
                 bar(rate / sweep.best(), 30),
                 time(trip),
-                bar(trip.div_duration_f64(sweep.slowest_trip()), 16).trim_end(),
+                bar(trip.div_duration_f64(sweep.slowest_rtt()), 16).trim_end(),
             ));
         }
     }

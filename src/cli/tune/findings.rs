@@ -12,7 +12,7 @@ use crate::wire::printable;
 /// those above the second never do.
 const NOISE: (f64, f64) = (0.03, 0.15);
 /// A stage that keeps less than this share of the speed before it is the limit.
-const COSTLY: f64 = 0.75;
+const BOTTLENECK_RATIO: f64 = 0.75;
 /// A node is one thread, so it is at its limit when it uses about this much of a core.
 const BUSY: f64 = 0.85;
 
@@ -45,7 +45,7 @@ impl Sweep {
         self.0.iter().map(|point| point.rate().median).fold(0.0, f64::max)
     }
 
-    pub fn slowest_trip(&self) -> Duration {
+    pub fn slowest_rtt(&self) -> Duration {
         self.0.iter().map(Point::p99).max().unwrap_or_default()
     }
 
@@ -80,9 +80,9 @@ pub struct Stages {
 impl Stages {
     /// Its name, and what that means.
     fn limit(&self, local: bool) -> (&'static str, &'static str) {
-        if self.stored.is_some_and(|stored| stored < self.hashed * COSTLY) {
+        if self.stored.is_some_and(|stored| stored < self.hashed * BOTTLENECK_RATIO) {
             ("disk", "the disk, at one end or the other")
-        } else if self.hashed < self.bare * COSTLY {
+        } else if self.hashed < self.bare * BOTTLENECK_RATIO {
             ("hash", "the digest, at one end or the other")
         } else if local || self.busy >= BUSY {
             ("cpu", "this machine's CPU")

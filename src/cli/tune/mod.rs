@@ -30,8 +30,8 @@ const WINDOWS: [u64; 8] =
     [512 << 10, 1 << 20, 2 << 20, 4 << 20, 8 << 20, 16 << 20, 32 << 20, 64 << 20];
 const PINGS_PER_SECOND: u32 = 200;
 /// TCP and the window both need some round trips to open.
-const SETTLE_TRIPS: u32 = 10;
-const LEAST_SETTLE: Duration = Duration::from_millis(50);
+const RAMP_UP_RTTS: u32 = 10;
+const MIN_RAMP_UP: Duration = Duration::from_millis(50);
 /// The file for the disk's test takes about this many runs' time, within these sizes.
 const DISK_RUNS: f64 = 4.0;
 const DISK_BYTES: (u64, u64) = (1 << 20, 512 << 20);
@@ -106,8 +106,8 @@ struct Tuner<'a> {
 impl<'a> Tuner<'a> {
     fn new(args: &'a TuneArgs, path: Path<'a>, scratch: &'a Scratch) -> Result<Self> {
         let pinger = Pinger::new(path, PINGS_PER_SECOND)?;
-        let settle = (pinger.idle * SETTLE_TRIPS).max(LEAST_SETTLE.min(args.seconds));
-        let times = (settle, args.seconds.max(pinger.idle * SETTLE_TRIPS));
+        let ramp_up = (pinger.idle * RAMP_UP_RTTS).max(MIN_RAMP_UP.min(args.seconds));
+        let times = (ramp_up, args.seconds.max(pinger.idle * RAMP_UP_RTTS));
         Ok(Self { args, load: Load { paths: vec![path], scratch }, pinger, times })
     }
 

@@ -6,7 +6,7 @@ use crate::cli::bench::figures::{MIB, rounded, size, time};
 const ROW: usize = 24;
 /// Where each of the two bars starts, and its full length.
 const RATE_BAR: (f64, f64) = (110.0, 300.0);
-const TRIP_BAR: (f64, f64) = (520.0, 160.0);
+const RTT_BAR: (f64, f64) = (520.0, 160.0);
 
 fn escaped(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
@@ -20,14 +20,14 @@ fn rows(key: &str, sweep: &Sweep, top: usize) -> Vec<String> {
     let bold = r#"font-weight="bold""#;
     let mut parts = vec![
         text(16.0, top, bold, &format!("{key}: MiB/s, with the range of the runs")),
-        text(TRIP_BAR.0, top, bold, "p99 round trip"),
+        text(RTT_BAR.0, top, bold, "p99 round trip"),
     ];
     let most = sweep.0.iter().map(|point| point.rate().most).fold(0.0, f64::max);
     for (row, point) in (top + 1..).zip(&sweep.0) {
         let (rate, y, chosen) = (point.rate(), row * ROW - 5, point.bytes == sweep.recommended());
         let x = |rate: f64| RATE_BAR.0 + RATE_BAR.1 * rate / most;
-        let trip = TRIP_BAR.0
-            + TRIP_BAR.1 * point.p99().div_duration_f64(sweep.slowest_trip()).clamp(0.0, 1.0);
+        let trip = RTT_BAR.0
+            + RTT_BAR.1 * point.p99().div_duration_f64(sweep.slowest_rtt()).clamp(0.0, 1.0);
         let line = |from: f64, to: f64, colour: &str, width: u8| {
             format!(
                 r#"<path d="M{from:.1} {y}H{to:.1}" stroke="{colour}" stroke-width="{width}"/>"#
@@ -43,7 +43,7 @@ fn rows(key: &str, sweep: &Sweep, top: usize) -> Vec<String> {
             line(RATE_BAR.0, x(rate.median), if chosen { "#1f6feb" } else { "#a8c4ee" }, 16),
             line(x(rate.least), x(rate.most), "#222", 2),
             text(x(rate.most) + 8.0, row, "", &rounded(rate.median / MIB)),
-            line(TRIP_BAR.0, trip, "#e3a857", 16),
+            line(RTT_BAR.0, trip, "#e3a857", 16),
             text(trip + 8.0, row, "", &time(point.p99())),
         ]);
     }

@@ -163,7 +163,7 @@ impl Item {
 #[derive(Default)]
 pub struct Decoder {
     buffer: BytesMut,
-    /// So much of the line in hand has no line feed.
+    /// This many buffered bytes are known to hold no line feed.
     searched: usize,
     /// The stream's first bytes have been looked at, and are not HTTP.
     opened: bool,

@@ -18,8 +18,9 @@ const CHUNK_BYTES: usize = 512 << 10;
 pub fn send(file: &Outgoing, authority: &str, device_name: &str) -> Result<Transferred, Fault> {
     let start = describe(file)?;
     let (id, sender) = (start.transfer_id.clone(), Sender::new(device_name.into(), start));
-    let mut call = Call { socket: connect(file, authority)?, sender, file, id, frame: Vec::new() };
-    let outcome = call.run().unwrap_or_else(|fault| call.give_up(fault));
+    let mut call =
+        Connection { socket: connect(file, authority)?, sender, file, id, frame: Vec::new() };
+    let outcome = call.run().unwrap_or_else(|fault| call.abort(fault));
     // When the phone sees this connection close, it destroys any that has been made since.
     if !outcome.as_ref().is_err_and(|fault| fault.code == Code::CANCELLED) {
         call.socket.linger();
@@ -51,7 +52,7 @@ fn connect(file: &Outgoing, authority: &str) -> Result<Socket, Fault> {
     Socket::connect(&file.resolve(&authority, PORT)?, || file.progress(Phase::Waiting, 0))
 }
 
-struct Call<'a> {
+struct Connection<'a> {
     socket: Socket,
     sender: Sender,
     file: &'a Outgoing<'a>,
@@ -59,8 +60,8 @@ struct Call<'a> {
     frame: Vec<u8>,
 }
 
-impl Call<'_> {
-    /// The outer error is ours or the connection's, and the inner one the sender's verdict.
+impl Connection<'_> {
+    /// The outer error is ours or the connection's, and the inner one the sender's outcome.
     fn run(&mut self) -> Result<Result<Assurance, Fault>, Fault> {
         loop {
             let (file, (phase, done)) = (self.file, self.sender.progress());
@@ -77,15 +78,15 @@ impl Call<'_> {
                     self.frame[..header.len()].copy_from_slice(&header);
                     file.read(offset, &mut self.frame[header.len()..])?;
                     self.socket.send(&self.frame, check)?;
-                    self.listen(Duration::ZERO)?;
+                    self.receive_replies(Duration::ZERO)?;
                 }
-                Step::Wait => self.listen(TICK)?,
+                Step::Wait => self.receive_replies(TICK)?,
                 Step::Done(outcome) => return Ok(outcome),
             }
         }
     }
 
-    fn listen(&mut self, limit: Duration) -> Result<(), Fault> {
+    fn receive_replies(&mut self, limit: Duration) -> Result<(), Fault> {
         self.socket.receive(limit)?;
         while let Some(item) = self.socket.decoder.next()? {
             self.sender.handle(item);
@@ -94,8 +95,8 @@ impl Call<'_> {
     }
 
     /// A receiver that hung up may have said why, and one that is still there is told.
-    fn give_up(&mut self, mut fault: Fault) -> Result<Assurance, Fault> {
-        if self.listen(Duration::ZERO).is_ok()
+    fn abort(&mut self, mut fault: Fault) -> Result<Assurance, Fault> {
+        if self.receive_replies(Duration::ZERO).is_ok()
             && let Step::Done(outcome) = self.sender.poll(Instant::now())
         {
             return outcome;

@@ -47,7 +47,7 @@ pub fn stream(bytes: &[u8]) {
     receive(whole.0);
 }
 
-/// One file at a time is open, under a plain name, and none stays open at the end.
+/// One file at a time is open, under a name without folders, and none stays open at the end.
 fn receive(items: Vec<Item>) {
     let now = Instant::now();
     let (mut receiver, mut items, mut open) = (Receiver::new(true, now), items.into_iter(), false);

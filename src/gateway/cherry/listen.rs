@@ -1,4 +1,4 @@
-//! Accepting connections, and joining each one's socket, receiver and arrival on a thread.
+//! Accepting connections, and joining each one's socket, receiver and file on a thread.
 
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::receiver::{Receiver, Step};
 use super::socket::{Socket, TICK};
 use crate::error::{Error, Result};
-use crate::gateway::{Arrival, Intake, Offer, audit_refusal};
+use crate::gateway::{FileAcceptor, IncomingFile, Offer, audit_refusal};
 use crate::plane::runtime::spawn_thread;
 use crate::wire::file::Fault;
 
@@ -28,25 +28,26 @@ impl Listener {
     }
 
     /// Accepts on a thread of its own, for as long as the process lives.
-    pub fn start(self, intake: Arc<Intake>, any_file: bool) -> Result<()> {
-        spawn_thread(PROTOCOL, move || self.accept(&intake, any_file)).map(drop)
+    pub fn start(self, acceptor: Arc<FileAcceptor>, any_file: bool) -> Result<()> {
+        spawn_thread(PROTOCOL, move || self.accept(&acceptor, any_file)).map(drop)
     }
 
-    fn accept(&self, intake: &Arc<Intake>, any_file: bool) {
-        let (seats, most) = (Arc::new(()), intake.rules().max_transfers + SPARE_CONNECTIONS);
+    fn accept(&self, acceptor: &Arc<FileAcceptor>, any_file: bool) {
+        let (seats, most) = (Arc::new(()), acceptor.policy().max_transfers + SPARE_CONNECTIONS);
         loop {
             let Ok((stream, from)) = self.socket.accept() else {
                 // Most likely out of descriptors, which passes as connections end.
                 std::thread::sleep(TICK);
                 continue;
             };
-            let (peer, seat, intake) = (from.ip().to_canonical(), seats.clone(), intake.clone());
-            if !intake.admits(peer) {
+            let (peer, seat, acceptor) =
+                (from.ip().to_canonical(), seats.clone(), acceptor.clone());
+            if !acceptor.admits(peer) {
                 tracing::info!(%peer, "turned {peer} away: it is not among the --allow addresses");
             } else if Arc::strong_count(&seats) - 1 > most {
                 tracing::warn!(%peer, "turned {peer} away: {most} connections are open");
             } else if let Err(error) = spawn_thread(PROTOCOL, move || {
-                serve(stream, peer, intake, any_file);
+                serve(stream, peer, acceptor, any_file);
                 drop(seat);
             }) {
                 tracing::warn!(%peer, "turned {peer} away: {error}");
@@ -55,10 +56,10 @@ impl Listener {
     }
 }
 
-fn serve(stream: TcpStream, peer: IpAddr, intake: Arc<Intake>, any_file: bool) {
+fn serve(stream: TcpStream, peer: IpAddr, acceptor: Arc<FileAcceptor>, any_file: bool) {
     let Ok(socket) = Socket::new(stream) else { return };
     let receiver = Receiver::new(any_file, Instant::now());
-    let mut connection = Connection { socket, peer, intake, receiver, arrival: None };
+    let mut connection = Connection { socket, peer, acceptor, receiver, incoming: None };
     let cause = connection.run();
     tracing::debug!("closed the connection of {peer}: {cause}");
     connection.socket.linger();
@@ -67,26 +68,26 @@ fn serve(stream: TcpStream, peer: IpAddr, intake: Arc<Intake>, any_file: bool) {
 struct Connection {
     socket: Socket,
     peer: IpAddr,
-    intake: Arc<Intake>,
+    acceptor: Arc<FileAcceptor>,
     receiver: Receiver,
-    arrival: Option<Arrival>,
+    incoming: Option<IncomingFile>,
 }
 
 impl Connection {
     /// Gives the cause of its end.
     fn run(&mut self) -> Fault {
-        let _debt = self.intake.owe_answer();
+        let _reply_guard = self.acceptor.reply_guard();
         loop {
             match self.receiver.poll() {
                 Some(Step::Close(cause)) => return cause,
-                Some(step) => self.carry_out(step),
-                None => self.listen().unwrap_or_else(|fault| self.receiver.close(fault)),
+                Some(step) => self.execute(step),
+                None => self.receive_items().unwrap_or_else(|fault| self.receiver.close(fault)),
             }
         }
     }
 
-    fn listen(&mut self) -> Result<(), Fault> {
-        self.intake.check_running()?;
+    fn receive_items(&mut self) -> Result<(), Fault> {
+        self.acceptor.check_running()?;
         match self.socket.decoder.next()? {
             Some(item) => self.receiver.handle(item, Instant::now()),
             None => {
@@ -97,11 +98,11 @@ impl Connection {
         Ok(())
     }
 
-    fn carry_out(&mut self, step: Step) {
-        let Self { socket, peer, intake, receiver, arrival } = self;
+    fn execute(&mut self, step: Step) {
+        let Self { socket, peer, acceptor, receiver, incoming } = self;
         match step {
             Step::Say(message) => {
-                if let Err(fault) = socket.send(&message.encode(), || intake.check_running()) {
+                if let Err(fault) = socket.send(&message.encode(), || acceptor.check_running()) {
                     receiver.handle_lost(fault);
                 }
             }
@@ -109,20 +110,20 @@ impl Connection {
                 let (protocol, peer) = (PROTOCOL, *peer);
                 let offer =
                     Offer { protocol, peer, path, size, digest, mtime: None, resumable: false };
-                let begun = intake.begin(offer).map(|begun| *arrival = Some(begun));
+                let begun = acceptor.begin(offer).map(|begun| *incoming = Some(begun));
                 receiver.handle_begun(begun, Instant::now());
             }
             Step::Refused { name, cause } => audit_refusal(PROTOCOL, *peer, &name, &cause),
             Step::Write(bytes) => {
-                let written = arrival.as_mut().expect("a file has begun").write(&bytes);
+                let written = incoming.as_mut().expect("a file has begun").write(&bytes);
                 receiver.handle_written(written, Instant::now());
             }
             Step::Finish => {
-                let finished = arrival.take().expect("a file has begun").finish();
+                let finished = incoming.take().expect("a file has begun").finish();
                 receiver.handle_finished(finished, Instant::now());
             }
             Step::Abandon(cause) | Step::Close(cause) => {
-                arrival.take().into_iter().for_each(|arrival| arrival.abandon(&cause));
+                incoming.take().into_iter().for_each(|incoming| incoming.abandon(&cause));
             }
         }
     }

@@ -1,6 +1,8 @@
 //! Cherry Studio's LAN transfer, version 1: JSON lines and binary chunks on one TCP connection.
 //!
-//! `codec`, `receiver` and `sender` have no I/O and no clock. `listen` and `dial` drive them.
+//! - `codec`, `receiver` and `sender` have no I/O and no clock. `listen` and `dial` drive them.
+//! - A connection carries one file at a time, and every line and chunk has a size limit.
+//! - A file counts as verified only if the receiver says that it checked the digest.
 
 mod codec;
 mod dial;

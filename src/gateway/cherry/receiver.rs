@@ -70,7 +70,7 @@ impl Receiver {
         self.steps.pop_front()
     }
 
-    fn say(&mut self, message: Message) {
+    fn queue_message(&mut self, message: Message) {
         self.steps.push_back(Step::Say(message));
     }
 
@@ -85,7 +85,7 @@ impl Receiver {
                 if self.greeted && self.file.is_none() {
                     self.since = now;
                 }
-                self.say(Message::Pong { received: true, payload });
+                self.queue_message(Message::Pong { received: true, payload });
             }
             Item::Message(Message::FileStart(start)) => self.start(start, now),
             Item::Message(Message::FileEnd { transfer_id }) => self.end(transfer_id),
@@ -117,7 +117,7 @@ impl Receiver {
         } else if !self.greeted {
             (self.greeted, self.since) = (true, now);
         }
-        self.say(Message::HandshakeAck { accepted: true, message: None });
+        self.queue_message(Message::HandshakeAck { accepted: true, message: None });
     }
 
     fn start(&mut self, start: FileStart, now: Instant) {
@@ -158,7 +158,7 @@ impl Receiver {
     fn refuse(&mut self, transfer_id: String, name: String, cause: Fault) {
         let message = Some(cause.to_string());
         self.steps.push_back(Step::Refused { name, cause });
-        self.say(Message::FileStartAck { transfer_id, accepted: false, message });
+        self.queue_message(Message::FileStartAck { transfer_id, accepted: false, message });
     }
 
     pub fn handle_begun(&mut self, outcome: Result<(), Fault>, now: Instant) {
@@ -166,7 +166,7 @@ impl Receiver {
         let (transfer_id, accepted) = (file.start.transfer_id.clone(), outcome.is_ok());
         (self.file, self.since) = (accepted.then_some(file), now);
         let message = outcome.err().map(|fault| fault.to_string());
-        self.say(Message::FileStartAck { transfer_id, accepted, message });
+        self.queue_message(Message::FileStartAck { transfer_id, accepted, message });
     }
 
     /// Chunks of another transfer are left over from one that was cancelled or refused.
@@ -202,14 +202,14 @@ impl Receiver {
     fn end(&mut self, transfer_id: String) {
         let Some(file) = self.file.as_ref().filter(|_| self.is_current(transfer_id.as_bytes()))
         else {
-            return self.say_failed(transfer_id, &invalid("no such transfer is under way"));
+            return self.queue_failure(transfer_id, &invalid("no such transfer is under way"));
         };
         let (got, total) = (file.chunks, file.start.total_chunks);
         if got != total {
             self.fail(invalid(format!("{got} of {total} chunks arrived")));
         }
         match self.file.take_if(|file| file.failed.is_some()).and_then(|file| file.failed) {
-            Some(fault) => self.say_failed(transfer_id, &fault),
+            Some(fault) => self.queue_failure(transfer_id, &fault),
             None => self.steps.push_back(Step::Finish),
         }
     }
@@ -218,20 +218,24 @@ impl Receiver {
         let Some(File { start, .. }) = self.file.take() else { return };
         self.since = now;
         match outcome {
-            Ok(assurance) => self.say(Message::FileComplete(FileComplete {
+            Ok(assurance) => self.queue_message(Message::FileComplete(FileComplete {
                 transfer_id: start.transfer_id,
                 success: true,
                 file_path: Some(start.file_name),
                 verified: self.peer_is_ours.then_some(assurance == Assurance::Verified),
                 ..FileComplete::default()
             })),
-            Err(fault) => self.say_failed(start.transfer_id, &fault),
+            Err(fault) => self.queue_failure(start.transfer_id, &fault),
         }
     }
 
-    fn say_failed(&mut self, transfer_id: String, fault: &Fault) {
+    fn queue_failure(&mut self, transfer_id: String, fault: &Fault) {
         let error = Some(fault.to_string());
-        self.say(Message::FileComplete(FileComplete { transfer_id, error, ..Default::default() }));
+        self.queue_message(Message::FileComplete(FileComplete {
+            transfer_id,
+            error,
+            ..Default::default()
+        }));
     }
 
     pub fn handle_time(&mut self, now: Instant) {
@@ -260,16 +264,16 @@ impl Receiver {
         self.fail(fault.clone());
         match self.file.take() {
             Some(File { start, failed, .. }) => {
-                self.say_failed(start.transfer_id, failed.as_ref().unwrap_or(&fault));
+                self.queue_failure(start.transfer_id, failed.as_ref().unwrap_or(&fault));
             }
             None if !self.greeted || fault.code == Code::INVALID => {
-                self.say(Message::HandshakeAck {
+                self.queue_message(Message::HandshakeAck {
                     accepted: false,
                     message: Some(fault.to_string()),
                 });
             }
             None if fault.is_outage() => {}
-            None => self.say_failed(String::new(), &fault),
+            None => self.queue_failure(String::new(), &fault),
         }
         self.steps.push_back(Step::Close(fault));
     }

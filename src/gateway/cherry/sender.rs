@@ -114,26 +114,28 @@ impl Sender {
                     false => self.end(Err(refusal(Code::FORBIDDEN, "refused it", message))),
                 }
             }
-            (_, Message::FileComplete(word)) if word.transfer_id == self.start.transfer_id => {
-                self.complete(word);
+            (_, Message::FileComplete(completion))
+                if completion.transfer_id == self.start.transfer_id =>
+            {
+                self.complete(completion);
             }
             _ => {}
         }
     }
 
     /// The phone reports success without looking at the checksum, so that alone verifies nothing.
-    fn complete(&mut self, word: FileComplete) {
+    fn complete(&mut self, completion: FileComplete) {
         let size = self.start.file_size;
-        let outcome = match word.received_bytes {
-            _ if !word.success => {
-                let code = word.error.as_deref().map_or(Code::INTERNAL, infer_code);
-                Err(refusal(code, "failed", word.error))
+        let outcome = match completion.received_bytes {
+            _ if !completion.success => {
+                let code = completion.error.as_deref().map_or(Code::INTERNAL, infer_code);
+                Err(refusal(code, "failed", completion.error))
             }
             _ if self.state != State::Ending => return,
             Some(got) if got != size => {
                 Err(Fault::new(Code::BAD_DIGEST, format!("the receiver has {got} of {size} bytes")))
             }
-            _ if word.verified == Some(true) => Ok(Assurance::Verified),
+            _ if completion.verified == Some(true) => Ok(Assurance::Verified),
             _ => Ok(Assurance::Delivered),
         };
         self.end(outcome);

@@ -14,7 +14,7 @@ use crate::wire::file::{Code, Fault};
 
 pub const TICK: Duration = Duration::from_millis(100);
 const READ_BYTES: usize = 128 << 10;
-/// How long a peer gets to read our last words.
+/// How long a peer gets to read our final message.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Socket {
@@ -25,17 +25,20 @@ pub struct Socket {
     torn: bool,
 }
 
-fn lost(cause: impl std::fmt::Display) -> Fault {
+fn connection_lost(cause: impl std::fmt::Display) -> Fault {
     Fault::new(Code::UNAVAILABLE, format!("the connection was lost ({cause})"))
 }
 
-fn passes(error: &io::Error) -> bool {
+fn is_retryable(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
 impl Socket {
     pub fn new(stream: TcpStream) -> Result<Self, Fault> {
-        stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true)).map_err(lost)?;
+        stream
+            .set_nodelay(true)
+            .and_then(|()| stream.set_nonblocking(true))
+            .map_err(connection_lost)?;
         Ok(Self { stream, scratch: vec![0; READ_BYTES], decoder: Decoder::default(), torn: false })
     }
 
@@ -64,9 +67,9 @@ impl Socket {
     fn read(&mut self, limit: Duration) -> Result<usize, Fault> {
         self.wait(PollFlags::IN, limit);
         match self.stream.read(&mut self.scratch) {
-            Ok(0) => Err(lost("the other end closed it")),
-            Err(error) if passes(&error) => Ok(0),
-            read => read.map_err(lost),
+            Ok(0) => Err(connection_lost("the other end closed it")),
+            Err(error) if is_retryable(&error) => Ok(0),
+            read => read.map_err(connection_lost),
         }
     }
 
@@ -84,13 +87,13 @@ impl Socket {
         check: impl Fn() -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         if std::mem::replace(&mut self.torn, true) {
-            return Err(lost("a write was cut short"));
+            return Err(connection_lost("a write was cut short"));
         }
         let mut moved = Instant::now();
         while !bytes.is_empty() {
             match self.stream.write(bytes) {
                 Ok(count) => (bytes, moved) = (&bytes[count..], Instant::now()),
-                Err(error) if !passes(&error) => return Err(lost(error)),
+                Err(error) if !is_retryable(&error) => return Err(connection_lost(error)),
                 Err(_) if moved.elapsed() >= CHUNK_LIMIT => {
                     return Err(timed_out("the other end took no data", CHUNK_LIMIT));
                 }
@@ -101,7 +104,7 @@ impl Socket {
         Ok(())
     }
 
-    /// Closing with input unread would reset the connection, and could destroy our last words.
+    /// Closing with input unread would reset the connection, and could destroy our final message.
     pub fn linger(mut self) {
         let started = Instant::now();
         let _ = self.stream.shutdown(Shutdown::Write);

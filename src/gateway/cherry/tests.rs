@@ -60,7 +60,7 @@ fn item() -> impl Strategy<Value = Item> {
     ]
 }
 
-/// Joins the two roles. Gives what was written, and the sender's verdict.
+/// Joins the two roles. Gives what was written, and the sender's outcome.
 fn transfer(
     body: &[u8],
     chunk_size: u64,
@@ -101,7 +101,7 @@ proptest! {
     }
 
     #[test]
-    fn damaged_streams_keep_the_laws(items in vec(item(), 0..30), damage in vec(any::<(usize, u8)>(), 0..3)) {
+    fn damaged_streams_keep_the_invariants(items in vec(item(), 0..30), damage in vec(any::<(usize, u8)>(), 0..3)) {
         let mut bytes: Vec<u8> = [handshake()].iter().chain(&items).filter_map(encode).flatten().collect();
         for (at, byte) in damage {
             let at = at % bytes.len();
@@ -215,15 +215,15 @@ fn a_sender_waits_for_the_stated_times() {
 #[test]
 fn success_counts_only_after_file_end_and_with_every_byte() {
     let now = Instant::now();
-    let verdict = |had: usize, id: &str, received_bytes| {
+    let outcome = |had: usize, id: &str, received_bytes| {
         let word = FileComplete { transfer_id: id.into(), success: true, ..Default::default() };
         let mut sender = waiting_sender(&acceptance()[..had], now);
         sender
             .handle(Item::Message(Message::FileComplete(FileComplete { received_bytes, ..word })));
         sender.poll(now)
     };
-    assert_eq!(verdict(2, "a", Some(1)), sender::Step::Done(Ok(Assurance::Delivered)));
-    assert!(matches!(verdict(2, "a", Some(0)), sender::Step::Done(Err(_))));
-    assert_eq!(verdict(2, "b", None), sender::Step::Wait);
-    assert_eq!(verdict(1, "a", None), sender::Step::Wait);
+    assert_eq!(outcome(2, "a", Some(1)), sender::Step::Done(Ok(Assurance::Delivered)));
+    assert!(matches!(outcome(2, "a", Some(0)), sender::Step::Done(Err(_))));
+    assert_eq!(outcome(2, "b", None), sender::Step::Wait);
+    assert_eq!(outcome(1, "a", None), sender::Step::Wait);
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::frame::{DATA_OVERHEAD, Frame, SAFE_DATAGRAM};
 use super::messages::{Offer, SHA256};
 use super::sender::Sender;
-use super::socket::{Inbox, Path, Socket};
+use super::socket::{Path, ReceiveBuffer, Socket};
 use super::{PORT, TICK};
 use crate::dial::{Backoff, index_zone};
 use crate::gateway::Outgoing;
@@ -117,11 +117,11 @@ impl<'a> Attempt<'a> {
     }
 
     fn run(&mut self) -> Result<Assurance, Fault> {
-        let mut inbox = Inbox::new();
+        let mut receive_buffer = ReceiveBuffer::new();
         loop {
-            if let Err(fault) = self.turn(&mut inbox) {
-                // The receiver's last word may be queued behind the news that it has gone.
-                let _ = self.read(&mut inbox);
+            if let Err(fault) = self.drive(&mut receive_buffer) {
+                // The receiver's final frame may be queued behind the error that says it has gone.
+                let _ = self.read(&mut receive_buffer);
                 self.sender.abort(fault);
             }
             if let Some(outcome) = self.sender.outcome().cloned() {
@@ -131,7 +131,7 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    fn turn(&mut self, inbox: &mut Inbox) -> Result<(), Fault> {
+    fn drive(&mut self, receive_buffer: &mut ReceiveBuffer) -> Result<(), Fault> {
         self.send_control()?;
         let paused = self.file.pause(Instant::now());
         let more = paused.is_none() && self.send_chunks()?;
@@ -139,7 +139,7 @@ impl<'a> Attempt<'a> {
             let latest = Instant::now() + paused.map_or(TICK, |pause| pause.min(TICK));
             self.socket.wait(None, self.sender.deadline().min(latest));
         }
-        self.read(inbox)?;
+        self.read(receive_buffer)?;
         self.reached = self.reached.max(self.sender.arrived());
         let phase = match self.reached {
             None => Phase::Waiting,
@@ -149,15 +149,15 @@ impl<'a> Attempt<'a> {
         self.file.progress(phase, self.reached.unwrap_or(0))
     }
 
-    fn read(&mut self, inbox: &mut Inbox) -> Result<(), Fault> {
+    fn read(&mut self, receive_buffer: &mut ReceiveBuffer) -> Result<(), Fault> {
         let now = Instant::now();
-        let read = self.socket.read(inbox, |_, it| self.sender.handle_datagram(now, it));
-        self.judge(read)
+        let read = self.socket.read(receive_buffer, |_, it| self.sender.handle_datagram(now, it));
+        self.check_io_error(read)
     }
 
     fn send_control(&mut self) -> Result<(), Fault> {
         while let Some(datagram) = self.sender.poll_control(Instant::now()) {
-            self.judge(self.socket.write(self.path, &datagram, datagram.len()))?;
+            self.check_io_error(self.socket.write(self.path, &datagram, datagram.len()))?;
         }
         Ok(())
     }
@@ -182,13 +182,17 @@ impl<'a> Attempt<'a> {
             }
         }
         if !batch.is_empty() {
-            self.judge(self.socket.write(self.path, &self.datagrams, chunk + DATA_OVERHEAD))?;
+            self.check_io_error(self.socket.write(
+                self.path,
+                &self.datagrams,
+                chunk + DATA_OVERHEAD,
+            ))?;
         }
         Ok(!batch.is_empty())
     }
 
     /// Any error but these is a lost datagram, which the timers repair or report.
-    fn judge(&self, outcome: io::Result<()>) -> Result<(), Fault> {
+    fn check_io_error(&self, outcome: io::Result<()>) -> Result<(), Fault> {
         use ErrorKind::{ConnectionRefused, HostUnreachable, NetworkUnreachable, PermissionDenied};
         let fatal = [ConnectionRefused, HostUnreachable, NetworkUnreachable, PermissionDenied];
         match outcome {

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 pub type Span = RangeInclusive<u32>;
 pub const SPAN_BYTES: usize = 8;
 
-/// What is wrong with a datagram, in words short enough for an ABORT no larger than it.
+/// What is wrong with a datagram, in text short enough for an ABORT no larger than it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Malformed(pub &'static str);
 

@@ -182,7 +182,7 @@ impl<'a> Frame<'a> {
         out
     }
 
-    /// The datagram, less the words and ranges that do not fit `limit`. `None` if that is not enough.
+    /// The datagram, less the text and ranges that do not fit `limit`. `None` if that is not enough.
     pub fn within(mut self, transfer: u64, limit: usize) -> Option<Vec<u8>> {
         let limit = limit.min(SAFE_DATAGRAM);
         let whole = self.datagram(transfer);

@@ -66,7 +66,7 @@ fn receiver<'a>(datagrams: impl Iterator<Item = &'a Vec<u8>>) {
                 }
                 Step::Commit(_) => {
                     assert_eq!(left, 0);
-                    receiver.handle_verdict(Some(Assurance::Verified), [0; 32]);
+                    receiver.handle_checked(Some(Assurance::Verified), [0; 32]);
                 }
                 Step::Abandon(_) => {}
             }
@@ -152,7 +152,7 @@ mod tests {
         }
 
         #[test]
-        fn both_ends_keep_their_laws_whatever_arrives(frames in vec(frames(), 1..12), flip: (usize, u8)) {
+        fn both_ends_keep_their_invariants_whatever_arrives(frames in vec(frames(), 1..12), flip: (usize, u8)) {
             let line = |bytes: Vec<u8>| [&[bytes[5], bytes[19], bytes[23]], &bytes[24..]].concat();
             let mut script: Vec<u8> = frames.iter().flat_map(|it| line(it.datagram(0))).collect();
             pyftpx(&script);

@@ -14,10 +14,10 @@ use rustix::event::{EventfdFlags, eventfd};
 
 use super::messages::Offer;
 use super::receiver::{Receiver, Step};
-use super::socket::{Inbox, Path, Socket};
-use super::writer::{self, Report};
+use super::socket::{Path, ReceiveBuffer, Socket};
+use super::writer::{self, WriterEvent};
 use super::{PROTOCOL, TICK, frame};
-use crate::gateway::{Debt, Intake, audit_refusal};
+use crate::gateway::{FileAcceptor, ReplyGuard, audit_refusal};
 use crate::pace::LogThrottle;
 use crate::plane::runtime::spawn_thread;
 use crate::wire::file::{Code, Fault, FilePath};
@@ -29,11 +29,11 @@ const SPARE_SESSIONS: usize = 1024;
 /// this time an address gets one answer to such datagrams, and only so many addresses get any.
 const FOREIGN_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_FOREIGN: usize = 1024;
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(5);
+const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
 type Key = (Path, u64);
 /// The number tells a writer from an earlier one under the same key.
-type Letter = (Key, u64, Report);
+type WriterMessage = (Key, u64, WriterEvent);
 
 pub struct Listener {
     socket: Socket,
@@ -55,15 +55,15 @@ impl Listener {
     }
 
     /// Serves on a thread of its own, for as long as the process lives.
-    pub fn start(self, intake: Arc<Intake>) -> Result<()> {
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
-        let bell = Arc::new(bell.map_err(|cause| Error::io("cannot make an eventfd", cause))?);
-        // Each letter answers a step, and a receiver's backlog limits those.
-        let (post, letters) = unbounded();
+    pub fn start(self, acceptor: Arc<FileAcceptor>) -> Result<()> {
+        let waker = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
+        let waker = Arc::new(waker.map_err(|cause| Error::io("cannot make an eventfd", cause))?);
+        // Each message answers a step, and a receiver's backlog limits those.
+        let (to_listener, messages) = unbounded();
         let mut sessions = Sessions {
-            intake,
-            post,
-            bell,
+            acceptor,
+            to_listener,
+            waker,
             window: self.socket.window(),
             all: HashMap::new(),
             touched: Vec::new(),
@@ -71,7 +71,7 @@ impl Listener {
             complained: LogThrottle::default(),
             foreign: (Instant::now(), HashSet::new()),
         };
-        spawn_thread(PROTOCOL, move || sessions.serve(&self.socket, &letters)).map(drop)
+        spawn_thread(PROTOCOL, move || sessions.serve(&self.socket, &messages)).map(drop)
     }
 }
 
@@ -85,13 +85,13 @@ struct Writer {
     path: FilePath,
     steps: Sender<Step>,
     thread: Option<JoinHandle<()>>,
-    _debt: Debt,
+    _reply_guard: ReplyGuard,
 }
 
 struct Sessions {
-    intake: Arc<Intake>,
-    post: Sender<Letter>,
-    bell: Arc<OwnedFd>,
+    acceptor: Arc<FileAcceptor>,
+    to_listener: Sender<WriterMessage>,
+    waker: Arc<OwnedFd>,
     window: u32,
     all: HashMap<Key, Session>,
     /// Those that may have something to send or to do.
@@ -103,22 +103,23 @@ struct Sessions {
 }
 
 impl Sessions {
-    fn serve(&mut self, socket: &Socket, letters: &crossbeam_channel::Receiver<Letter>) {
-        let (mut inbox, mut sweep_at) = (Inbox::new(), Instant::now());
+    fn serve(&mut self, socket: &Socket, messages: &crossbeam_channel::Receiver<WriterMessage>) {
+        let (mut receive_buffer, mut sweep_at) = (ReceiveBuffer::new(), Instant::now());
         loop {
-            if socket.wait(Some(self.bell.as_fd()), sweep_at) {
-                let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+            if socket.wait(Some(self.waker.as_fd()), sweep_at) {
+                let _ = rustix::io::read(&self.waker, &mut [0; 8]);
             }
             let now = Instant::now();
             // A socket that is not connected reports nothing here that lasts.
-            let _ = socket.read(&mut inbox, |path, it| self.handle_datagram(now, path, it));
-            letters.try_iter().for_each(|letter| self.handle_letter(now, letter));
+            let _ =
+                socket.read(&mut receive_buffer, |path, it| self.handle_datagram(now, path, it));
+            messages.try_iter().for_each(|message| self.handle_writer_message(now, message));
             if now >= sweep_at {
                 self.touched.extend(self.all.keys());
                 sweep_at = now + TICK;
             }
             while let Some(key) = self.touched.pop() {
-                sweep_at = self.turn(now, socket, key).map_or(sweep_at, |at| at.min(sweep_at));
+                sweep_at = self.drive(now, socket, key).map_or(sweep_at, |at| at.min(sweep_at));
             }
         }
     }
@@ -142,8 +143,8 @@ impl Sessions {
     }
 
     fn admits(&mut self, now: Instant, peer: IpAddr) -> bool {
-        let admitted = self.intake.admits(peer);
-        if !admitted && self.complained.allows((), now, COMPLAINT_INTERVAL) {
+        let admitted = self.acceptor.admits(peer);
+        if !admitted && self.complained.allows((), now, WARNING_INTERVAL) {
             let peer = peer.to_canonical();
             tracing::info!("ignoring {peer}: it is not among the --allow addresses");
         }
@@ -159,7 +160,7 @@ impl Sessions {
 
     /// Whether one more transfer fits. A full table forgets the oldest that has no file open.
     fn make_room(&mut self) -> bool {
-        if self.all.len() < self.intake.rules().max_transfers + SPARE_SESSIONS {
+        if self.all.len() < self.acceptor.policy().max_transfers + SPARE_SESSIONS {
             return true;
         }
         let idle = self.all.iter().filter(|(_, session)| !session.receiver.is_active());
@@ -167,22 +168,22 @@ impl Sessions {
         oldest.and_then(|key| self.all.remove(&key)).is_some()
     }
 
-    fn handle_letter(&mut self, now: Instant, (key, number, report): Letter) {
+    fn handle_writer_message(&mut self, now: Instant, (key, number, report): WriterMessage) {
         let Some(Session { receiver, writer }) = self.all.get_mut(&key) else { return };
         match report {
             _ if writer.as_ref().is_none_or(|writer| writer.number != number) => return,
-            Report::Opened { held, resumable } => receiver.handle_opened(held, resumable),
-            Report::Written(bytes) => receiver.handle_written(now, bytes),
-            Report::Verdict { kept, digest } => receiver.handle_verdict(kept, digest),
-            Report::Failed(fault) => receiver.abort(fault),
+            WriterEvent::Opened { held, resumable } => receiver.handle_opened(held, resumable),
+            WriterEvent::Written(bytes) => receiver.handle_written(now, bytes),
+            WriterEvent::Checked { kept, digest } => receiver.handle_checked(kept, digest),
+            WriterEvent::Failed(fault) => receiver.abort(fault),
         }
         self.touched.push(key);
     }
 
     /// Does what one receiver asks for, and gives its deadline.
-    fn turn(&mut self, now: Instant, socket: &Socket, key: Key) -> Option<Instant> {
+    fn drive(&mut self, now: Instant, socket: &Socket, key: Key) -> Option<Instant> {
         let Session { receiver, writer } = self.all.get_mut(&key)?;
-        if let Err(fault) = self.intake.check_running()
+        if let Err(fault) = self.acceptor.check_running()
             && !receiver.is_committing()
         {
             receiver.abort(fault);
@@ -199,7 +200,7 @@ impl Sessions {
                 (_, None) => {}
             }
         }
-        if receiver.is_spent(now) {
+        if receiver.is_expired(now) {
             self.all.remove(&key);
             return None;
         }
@@ -226,27 +227,34 @@ impl Sessions {
     fn start_writer(&mut self, now: Instant, key: Key, offer: &Offer) -> Result<Writer, Fault> {
         let offer = writer::translate(offer, key.0.peer.ip())?;
         // An offer that will be refused must not end another transfer first.
-        self.intake.screen(&offer)?;
+        self.acceptor.precheck(&offer)?;
         let (path, before) = (offer.path.clone(), self.take_over(now, &offer.path));
         self.writers += 1;
         let (number, (steps, queue)) = (self.writers, unbounded());
-        let (intake, post, bell) = (self.intake.clone(), self.post.clone(), self.bell.clone());
+        let (acceptor, to_listener, waker) =
+            (self.acceptor.clone(), self.to_listener.clone(), self.waker.clone());
         let thread = spawn_thread("pyftpx-writer", move || {
             drop(before.map(JoinHandle::join));
-            writer::run(&intake, offer, &queue, |report| {
-                let _ = post.send((key, number, report));
-                let _ = rustix::io::write(&bell, &1_u64.to_ne_bytes());
+            writer::run(&acceptor, offer, &queue, |report| {
+                let _ = to_listener.send((key, number, report));
+                let _ = rustix::io::write(&waker, &1_u64.to_ne_bytes());
             });
         });
         let thread = thread.map_err(|error| Fault::new(Code::TOO_MANY, error.to_string()))?;
-        Ok(Writer { number, path, steps, thread: Some(thread), _debt: self.intake.owe_answer() })
+        Ok(Writer {
+            number,
+            path,
+            steps,
+            thread: Some(thread),
+            _reply_guard: self.acceptor.reply_guard(),
+        })
     }
 
-    /// Ends a deserted transfer of `path`, and gives its writer.
+    /// Ends an abandoned transfer of `path`, and gives its writer.
     fn take_over(&mut self, now: Instant, path: &FilePath) -> Option<JoinHandle<()>> {
         let (key, session) = self.all.iter_mut().find(|(_, session)| {
             session.writer.as_ref().is_some_and(|writer| writer.path == *path)
-                && session.receiver.is_deserted(now)
+                && session.receiver.is_abandoned(now)
         })?;
         session.receiver.abort(Fault::new(Code::CANCELLED, "a newer transfer took the file over"));
         self.touched.push(*key);

@@ -2,17 +2,17 @@
 //!
 //! - It never sends more bytes than it has received. The protocol has no way to prove an address,
 //!   since the sender picks the transfer's number, so this holds to the end.
-//! - It speaks only in answer, or about a gap: the reference sender takes whatever follows its FIN
+//! - It sends only in reply, or about a gap: the reference sender takes whatever follows its FIN
 //!   for the FIN_ACK.
 //! - A slow destination holds the ACKs back, and so the sender. What waits for it is bounded.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::assembly::Assembly;
 use super::fields::Malformed;
 use super::frame::{self, DATA_OVERHEAD, Frame, MAX_DATAGRAM};
 use super::messages::{Abort, Accept, Hello, Offer, SHA256};
+use super::reassembly::Reassembler;
 use crate::Assurance;
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::file::{Code, Fault};
@@ -22,8 +22,8 @@ const BLOCK_BYTES: usize = 256 << 10;
 /// With this much unwritten, ACKs wait. At twice as much, chunks are dropped.
 const BACKLOG_BYTES: usize = 4 << 20;
 const NACK_AFTER: Duration = Duration::from_millis(150);
-/// A sender that lets this pass when it is its turn was most likely killed.
-const DESERTED_AFTER: Duration = Duration::from_secs(2);
+/// A sender that is silent for this long when it is its turn was most likely killed.
+const ABANDONED_AFTER: Duration = Duration::from_secs(2);
 const MAX_QUEUED_REPLIES: usize = 16;
 /// Two receivers would otherwise answer each other's HELLO for ever.
 const MAX_HELLOS: u32 = 32;
@@ -46,7 +46,7 @@ enum State {
     Opening,
     Receiving,
     Verifying,
-    /// With the last word, which is repeated to a sender that has missed it.
+    /// With the final frame, which is repeated to a sender that has missed it.
     Done(Option<Frame<'static>>),
 }
 
@@ -57,7 +57,7 @@ pub struct Receiver {
     state: State,
     offer: Offer,
     accept: Accept,
-    assembly: Assembly,
+    reassembler: Reassembler,
     /// Bytes that were given in a step, and are not yet written.
     backlog: usize,
     /// Bytes received, less bytes sent.
@@ -80,7 +80,7 @@ impl Receiver {
             state: State::Idle,
             offer: Offer::default(),
             accept: Accept::default(),
-            assembly: Assembly::default(),
+            reassembler: Reassembler::default(),
             backlog: 0,
             credit: 0,
             hellos: 0,
@@ -103,9 +103,9 @@ impl Receiver {
     }
 
     /// Whether a new offer may replace it. A sender that is waiting for us has cause to be silent.
-    pub fn is_deserted(&self, now: Instant) -> bool {
+    pub fn is_abandoned(&self, now: Instant) -> bool {
         let senders_turn = matches!(self.state, State::Receiving) && !self.ack_owed;
-        senders_turn && now >= self.heard + DESERTED_AFTER
+        senders_turn && now >= self.heard + ABANDONED_AFTER
     }
 
     /// Whether it is too late to give the file up.
@@ -113,8 +113,8 @@ impl Receiver {
         matches!(self.state, State::Verifying)
     }
 
-    /// Whether there is no more use in remembering it.
-    pub fn is_spent(&self, now: Instant) -> bool {
+    /// Whether the listener may forget it.
+    pub fn is_expired(&self, now: Instant) -> bool {
         let never_began = self.hellos == 0 || matches!(self.state, State::Done(None));
         !self.is_active() && (never_began || now >= self.heard + SILENCE_LIMIT)
     }
@@ -140,7 +140,7 @@ impl Receiver {
                 let status = Some(Code::UNAVAILABLE.0 as u16);
                 self.end(None, Some(Frame::Abort(Abort { status, ..abort })));
             }
-            // Two receivers would otherwise repeat their last words to each other for ever.
+            // Two receivers would otherwise repeat their final frames to each other for ever.
             (State::Done(_), Frame::Accept(_) | Frame::FinAck { .. })
             | (State::Done(Some(Frame::FinAck { .. })), Frame::Data { .. }) => {}
             (State::Done(last), _) => last.clone().into_iter().for_each(|last| self.reply(last)),
@@ -166,8 +166,8 @@ impl Receiver {
         Ok(())
     }
 
-    fn handle_hello(&mut self, theirs: &Hello) -> Result<(), Fault> {
-        if !theirs.has_sha256() {
+    fn handle_hello(&mut self, as_peer_fault: &Hello) -> Result<(), Fault> {
+        if !as_peer_fault.has_sha256() {
             return Err(unsupported("only sha256"));
         }
         self.state = State::Greeted;
@@ -176,9 +176,9 @@ impl Receiver {
             // An empty list declines all that was proposed.
             let decline = |list: &Option<String>| list.as_ref().map(|_| String::new());
             self.reply(Frame::Hello(Hello {
-                compression: decline(&theirs.compression),
-                encryption: decline(&theirs.encryption),
-                ..Hello::ours(MAX_DATAGRAM, theirs.window.map(|_| self.window))
+                compression: decline(&as_peer_fault.compression),
+                encryption: decline(&as_peer_fault.encryption),
+                ..Hello::ours(MAX_DATAGRAM, as_peer_fault.window.map(|_| self.window))
             }));
         }
         Ok(())
@@ -193,15 +193,15 @@ impl Receiver {
         if self.backlog >= 2 * BACKLOG_BYTES {
             return Ok(());
         }
-        let before = self.assembly.next();
-        self.assembly.insert(seq, chunk);
-        if self.assembly.next() > before {
+        let before = self.reassembler.next();
+        self.reassembler.insert(seq, chunk);
+        if self.reassembler.next() > before {
             (self.advanced, self.nack_at) = (now, None);
         }
-        if self.assembly.has_gap() {
+        if self.reassembler.has_gap() {
             self.nack_at.get_or_insert(now + NACK_AFTER);
         }
-        if self.assembly.ready.len() >= BLOCK_BYTES || self.is_whole() {
+        if self.reassembler.ready.len() >= BLOCK_BYTES || self.is_whole() {
             self.flush();
         }
         Ok(())
@@ -220,11 +220,11 @@ impl Receiver {
     pub fn handle_opened(&mut self, held: u64, resumable: bool) {
         let State::Opening = self.state else { return };
         let chunk = u64::from(self.offer.chunk_bytes);
-        self.assembly = match held < self.offer.size {
-            true => Assembly::starting_at((held / chunk) as u32, (held % chunk) as usize),
-            false => Assembly::starting_at(self.offer.chunks, 0),
+        self.reassembler = match held < self.offer.size {
+            true => Reassembler::starting_at((held / chunk) as u32, (held % chunk) as usize),
+            false => Reassembler::starting_at(self.offer.chunks, 0),
         };
-        let held = (resumable && self.offer.resume).then(|| self.assembly.received());
+        let held = (resumable && self.offer.resume).then(|| self.reassembler.received());
         self.accept = Accept { accepted: true, resumable, held, ..Accept::default() };
         self.reply(Frame::Accept(self.accept.clone()));
         self.state = State::Receiving;
@@ -236,7 +236,7 @@ impl Receiver {
     }
 
     /// What arrived has this digest. `kept` is `None` if that is the wrong one.
-    pub fn handle_verdict(&mut self, kept: Option<Assurance>, digest: [u8; 32]) {
+    pub fn handle_checked(&mut self, kept: Option<Assurance>, digest: [u8; 32]) {
         let State::Verifying = self.state else { return };
         let (verified, unchecked) =
             (kept.is_some(), kept.is_some_and(|it| it != Assurance::Verified));
@@ -260,17 +260,18 @@ impl Receiver {
             self.steps.push_back(Step::Abandon(fault));
         }
         self.replies = last.iter().cloned().collect();
-        (self.state, self.assembly, self.nack_at) = (State::Done(last), Assembly::default(), None);
+        (self.state, self.reassembler, self.nack_at) =
+            (State::Done(last), Reassembler::default(), None);
     }
 
     fn is_whole(&self) -> bool {
-        self.assembly.next() == self.offer.chunks
+        self.reassembler.next() == self.offer.chunks
     }
 
     fn flush(&mut self) {
-        if !self.assembly.ready.is_empty() {
+        if !self.reassembler.ready.is_empty() {
             let room = if self.is_whole() { 0 } else { BLOCK_BYTES + usize::from(MAX_DATAGRAM) };
-            let block = std::mem::replace(&mut self.assembly.ready, Vec::with_capacity(room));
+            let block = std::mem::replace(&mut self.reassembler.ready, Vec::with_capacity(room));
             self.backlog += block.len();
             self.steps.push_back(Step::Write(block));
         }
@@ -301,13 +302,13 @@ impl Receiver {
     fn report(&mut self, now: Instant) -> Option<Frame<'static>> {
         let State::Receiving = self.state else { return None };
         if self.nack_at.take_if(|at| now >= *at).is_some() {
-            return Some(Frame::Nack(self.assembly.missing()));
+            return Some(Frame::Nack(self.reassembler.missing()));
         }
         // The reference sender is patient about an ACK but not about the FIN_ACK, so the last ACK
         // waits until only the commit is left to do.
         let allowed = if self.is_whole() { 0 } else { BACKLOG_BYTES };
         (self.backlog <= allowed && std::mem::take(&mut self.ack_owed))
-            .then(|| Frame::Ack(self.assembly.received()))
+            .then(|| Frame::Ack(self.reassembler.received()))
     }
 
     pub fn poll_step(&mut self) -> Option<Step> {

@@ -6,11 +6,11 @@
 use std::time::{Duration, Instant};
 
 use super::fields::Malformed;
-use super::flight::Flight;
 use super::frame::{self, DATA_OVERHEAD, Frame, MAX_DATAGRAM, SAFE_DATAGRAM};
 use super::messages::{Abort, Accept, Hello, Offer};
-use super::timer::Rtt;
-use super::{MAX_WINDOW, USUAL_WINDOW};
+use super::rtt::RttEstimator;
+use super::window::SendWindow;
+use super::{DEFAULT_WINDOW, MAX_WINDOW};
 use crate::Assurance;
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::file::{Code, Fault};
@@ -27,7 +27,7 @@ const FRAGILE_MIN_RTO: Duration = Duration::from_secs(1);
 enum State {
     HelloSent,
     OfferSent,
-    Transferring(Box<Flight>),
+    Transferring(Box<SendWindow>),
     FinSent,
     Done(Result<Assurance, Fault>),
 }
@@ -40,7 +40,7 @@ pub struct Sender {
     /// The user's choice at first, and after HELLO the one in force.
     window: Option<u32>,
     fragile: bool,
-    rtt: Rtt,
+    rtt: RttEstimator,
     /// When the HELLO, OFFER or FIN last left, and how often it has.
     asked: Option<(Instant, u32)>,
     /// The number and time of the last PING.
@@ -61,7 +61,7 @@ impl Sender {
             offer,
             window,
             fragile: true,
-            rtt: Rtt::new(),
+            rtt: RttEstimator::new(),
             asked: None,
             ping: (0, now),
             reply: None,
@@ -106,7 +106,7 @@ impl Sender {
             return;
         }
         self.heard = now;
-        let frame = Frame::decode(datagram).map_err(|Malformed(flaw)| broken(flaw));
+        let frame = Frame::decode(datagram).map_err(|Malformed(flaw)| protocol_violation(flaw));
         match frame.and_then(|frame| self.handle_frame(now, frame)) {
             Err(fault) if frame::is_abort(datagram) => self.state = State::Done(Err(fault)),
             Err(fault) => self.abort(fault),
@@ -116,21 +116,23 @@ impl Sender {
 
     fn handle_frame(&mut self, now: Instant, frame: Frame) -> Result<(), Fault> {
         match (&mut self.state, frame) {
-            (_, Frame::Abort(abort)) => return Err(theirs(abort.fault())),
+            (_, Frame::Abort(abort)) => return Err(as_peer_fault(abort.fault())),
             (_, Frame::Ping { seq, echo }) => self.reply = Some(Frame::Pong { seq, echo }),
-            (State::Transferring(flight), Frame::Pong { seq, .. }) if seq == self.ping.0 => {
-                flight.rtt.sample(now - self.ping.1);
+            (State::Transferring(send_window), Frame::Pong { seq, .. }) if seq == self.ping.0 => {
+                send_window.rtt.sample(now - self.ping.1);
             }
             (State::HelloSent, Frame::Hello(hello)) => self.handle_hello(now, &hello)?,
             (State::OfferSent, Frame::Accept(accept)) => self.handle_accept(now, accept),
-            (State::Transferring(flight), Frame::Ack(spans)) => {
-                let before = flight.arrived();
-                flight.handle_ack(now, &spans);
-                if flight.arrived() > before {
+            (State::Transferring(send_window), Frame::Ack(spans)) => {
+                let before = send_window.arrived();
+                send_window.handle_ack(now, &spans);
+                if send_window.arrived() > before {
                     self.advanced = now;
                 }
             }
-            (State::Transferring(flight), Frame::Nack(spans)) => flight.handle_nack(now, &spans),
+            (State::Transferring(send_window), Frame::Nack(spans)) => {
+                send_window.handle_nack(now, &spans)
+            }
             (State::FinSent, Frame::FinAck { verified, unchecked, digest }) => {
                 let cause = "what arrived does not match the file's digest";
                 let good = verified && digest == self.offer.digest;
@@ -143,12 +145,12 @@ impl Sender {
             (_, Frame::Hello(_) | Frame::Pong { .. })
             | (State::Transferring(_), Frame::Accept(_))
             | (State::FinSent, Frame::Accept(_) | Frame::Ack(_) | Frame::Nack(_)) => {}
-            _ => return Err(broken("unexpected frame")),
+            _ => return Err(protocol_violation("unexpected frame")),
         }
-        if let State::Transferring(flight) = &self.state
-            && flight.arrived() == self.offer.chunks
+        if let State::Transferring(send_window) = &self.state
+            && send_window.arrived() == self.offer.chunks
         {
-            self.rtt = flight.rtt;
+            self.rtt = send_window.rtt;
             self.enter(now, State::FinSent);
         }
         Ok(())
@@ -166,7 +168,7 @@ impl Sender {
         self.offer.chunk_bytes = self.offer.chunk_bytes.min((room - DATA_OVERHEAD) as u16);
         let chunks = self.offer.size.div_ceil(self.offer.chunk_bytes.into()).try_into();
         self.offer.chunks = chunks.map_err(|_| unsupported("the file has too many chunks"))?;
-        let wanted = self.window.or(hello.window).unwrap_or(USUAL_WINDOW);
+        let wanted = self.window.or(hello.window).unwrap_or(DEFAULT_WINDOW);
         self.window = Some(wanted.min(hello.window.unwrap_or(wanted)).clamp(1, MAX_WINDOW));
         self.fragile = hello.window.is_none();
         if self.fragile {
@@ -181,13 +183,13 @@ impl Sender {
 
     fn handle_accept(&mut self, now: Instant, accept: Accept) {
         if !accept.accepted {
-            self.state = State::Done(Err(theirs(accept.fault())));
+            self.state = State::Done(Err(as_peer_fault(accept.fault())));
             return;
         }
         let held = accept.held.filter(|_| accept.resumable).unwrap_or_default();
-        let window = self.window.unwrap_or(USUAL_WINDOW);
-        let flight = Flight::new(self.offer.chunks, held, window, self.fragile, self.rtt);
-        self.enter(now, State::Transferring(Box::new(flight)));
+        let window = self.window.unwrap_or(DEFAULT_WINDOW);
+        let send_window = SendWindow::new(self.offer.chunks, held, window, self.fragile, self.rtt);
+        self.enter(now, State::Transferring(Box::new(send_window)));
         self.skipped = self.arrived().unwrap_or(0);
     }
 
@@ -215,8 +217,8 @@ impl Sender {
             return Some(ping.datagram(self.transfer));
         }
         let (question, length) = match &mut self.state {
-            State::Transferring(flight) => {
-                flight.handle_time(now);
+            State::Transferring(send_window) => {
+                send_window.handle_time(now);
                 return None;
             }
             State::Done(_) => return None,
@@ -239,13 +241,17 @@ impl Sender {
 
     /// The number of the chunk to send now.
     pub fn poll_chunk(&mut self, now: Instant) -> Option<u32> {
-        if let State::Transferring(flight) = &mut self.state { flight.poll(now) } else { None }
+        if let State::Transferring(send_window) = &mut self.state {
+            send_window.poll(now)
+        } else {
+            None
+        }
     }
 
     /// When to poll again if nothing arrives.
     pub fn deadline(&self) -> Instant {
         let own = match &self.state {
-            State::Transferring(flight) => flight.deadline(),
+            State::Transferring(send_window) => send_window.deadline(),
             _ => self.repeat_at(),
         };
         let limit = (self.heard + SILENCE_LIMIT).min(self.advanced + STALL_LIMIT);
@@ -263,10 +269,10 @@ impl Sender {
 }
 
 /// Only our own user can cancel, which also drops the files that were to follow.
-fn theirs(fault: Fault) -> Fault {
+fn as_peer_fault(fault: Fault) -> Fault {
     if fault.code == Code::CANCELLED { Fault { code: Code::CONFLICT, ..fault } } else { fault }
 }
 
-fn broken(flaw: &str) -> Fault {
+fn protocol_violation(flaw: &str) -> Fault {
     Fault::new(Code::INVALID, format!("the receiver broke the protocol: {flaw}"))
 }

@@ -15,7 +15,7 @@ const TRANSFER: u64 = 1;
 const CHUNK_BYTES: u16 = 1000;
 
 #[derive(Clone, Copy, Default)]
-struct Weather {
+struct NetworkConditions {
     loss: f64,
     duplication: f64,
     /// Each datagram takes 5 ms, and up to this much more.
@@ -24,13 +24,17 @@ struct Weather {
     write_time: Duration,
 }
 
-const ROUGH: Weather =
-    Weather { loss: 0.1, duplication: 0.05, jitter_micros: 4000, write_time: Duration::ZERO };
+const LOSSY: NetworkConditions = NetworkConditions {
+    loss: 0.1,
+    duplication: 0.05,
+    jitter_micros: 4000,
+    write_time: Duration::ZERO,
+};
 
-struct World {
+struct Simulation {
     now: Instant,
     random: fastrand::Rng,
-    weather: Weather,
+    conditions: NetworkConditions,
     /// By time of arrival and a tie-breaker: whether it is for the receiver, and the datagram.
     air: BTreeMap<(Instant, u64), (bool, Vec<u8>)>,
     sender: Sender,
@@ -49,8 +53,8 @@ fn sha256(bytes: &[u8]) -> [u8; 32] {
     *Hasher::digest_of(Algorithm::Sha256, bytes).parts().1
 }
 
-impl World {
-    fn new(seed: u64, size: usize, weather: Weather) -> Self {
+impl Simulation {
+    fn new(seed: u64, size: usize, conditions: NetworkConditions) -> Self {
         let (now, mut random, mut source) =
             (Instant::now(), fastrand::Rng::with_seed(seed), vec![0; size]);
         random.fill(&mut source);
@@ -66,7 +70,7 @@ impl World {
         Self {
             now,
             random,
-            weather,
+            conditions,
             air: BTreeMap::new(),
             sender: Sender::new(now, TRANSFER, offer, None),
             receiver: Receiver::new(now, TRANSFER, 1024),
@@ -80,37 +84,37 @@ impl World {
         }
     }
 
-    fn launch(&mut self, forward: bool, datagram: Vec<u8>) {
-        for _ in 0..1 + usize::from(self.random.f64() < self.weather.duplication) {
+    fn transmit(&mut self, forward: bool, datagram: Vec<u8>) {
+        for _ in 0..1 + usize::from(self.random.f64() < self.conditions.duplication) {
             let delay =
-                Duration::from_micros(5000 + self.random.u64(..=self.weather.jitter_micros));
-            if self.random.f64() >= self.weather.loss {
+                Duration::from_micros(5000 + self.random.u64(..=self.conditions.jitter_micros));
+            if self.random.f64() >= self.conditions.loss {
                 self.air
                     .insert((self.now + delay, self.random.u64(..)), (forward, datagram.clone()));
             }
         }
     }
 
-    fn turn_sender(&mut self) {
+    fn drive_sender(&mut self) {
         while let Some(datagram) = self.sender.poll_control(self.now) {
-            self.launch(true, datagram);
+            self.transmit(true, datagram);
         }
         while let Some(seq) = self.sender.poll_chunk(self.now) {
             let (offset, length) = self.sender.offer().extent(seq);
             let chunk = &self.source[offset as usize..][..length];
             let datagram = Frame::Data { seq, offset_low: offset as u32, chunk }.datagram(TRANSFER);
-            self.launch(true, datagram);
+            self.transmit(true, datagram);
             self.chunks_sent += 1;
         }
     }
 
-    fn turn_receiver(&mut self) {
+    fn drive_receiver(&mut self) {
         while let Some(step) = self.receiver.poll_step() {
             match step {
                 Step::Open(_) => self.receiver.handle_opened(self.written.len() as u64, true),
                 Step::Write(block) => {
                     let free = self.writes.back().map_or(self.now, |last| last.0);
-                    self.writes.push_back((free + self.weather.write_time, block.len()));
+                    self.writes.push_back((free + self.conditions.write_time, block.len()));
                     let unwritten = self.writes.iter().map(|write| write.1).sum();
                     self.most_unwritten = self.most_unwritten.max(unwritten);
                     self.written.extend(block);
@@ -118,7 +122,7 @@ impl World {
                 Step::Commit(claimed) => {
                     let digest = sha256(&self.written);
                     self.committed = claimed == digest;
-                    self.receiver.handle_verdict(self.committed.then_some(self.assurance), digest);
+                    self.receiver.handle_checked(self.committed.then_some(self.assurance), digest);
                 }
                 Step::Abandon(_) => {}
             }
@@ -130,21 +134,21 @@ impl World {
             self.receiver.handle_written(self.now, bytes);
         }
         while let Some(datagram) = self.receiver.poll_transmit(self.now) {
-            self.launch(false, datagram);
+            self.transmit(false, datagram);
         }
     }
 
     /// Jumps from one event to the next until the sender ends.
     fn run(&mut self) -> Result<Assurance, Fault> {
         loop {
-            self.turn_sender();
-            self.turn_receiver();
+            self.drive_sender();
+            self.drive_receiver();
             if let Some(outcome) = self.sender.outcome() {
                 return outcome.clone();
             }
-            let arrival = self.air.first_key_value().map(|(key, _)| key.0);
+            let incoming = self.air.first_key_value().map(|(key, _)| key.0);
             let timer = Some(self.receiver.deadline()).filter(|_| self.receiver.is_active());
-            let times = [arrival, timer, self.writes.front().map(|write| write.0)];
+            let times = [incoming, timer, self.writes.front().map(|write| write.0)];
             self.now = times.into_iter().flatten().fold(self.sender.deadline(), Instant::min);
             while let Some(entry) = self.air.first_entry().filter(|it| it.key().0 <= self.now) {
                 match entry.remove() {
@@ -166,75 +170,73 @@ impl World {
 fn a_file_arrives_whole_under_ten_percent_loss_with_duplication_and_reordering() {
     for seed in crate::seeds::chosen(0..40) {
         let size = [0, 1, 1000, 64_001, 500_000][seed as usize % 5];
-        let mut world = World::new(seed, size, ROUGH);
-        world.delivers(seed);
-        assert!(
-            world.chunks_sent <= size / 1000 * 3 / 2 + 10,
-            "seed {seed}: {}",
-            world.chunks_sent
-        );
+        let mut sim = Simulation::new(seed, size, LOSSY);
+        sim.delivers(seed);
+        assert!(sim.chunks_sent <= size / 1000 * 3 / 2 + 10, "seed {seed}: {}", sim.chunks_sent);
     }
 }
 
 #[test]
 fn a_clean_path_carries_each_chunk_once() {
-    let mut world = World::new(0, 3_000_000, Weather::default());
-    world.delivers(0);
-    assert_eq!(world.chunks_sent, 3000);
+    let mut sim = Simulation::new(0, 3_000_000, NetworkConditions::default());
+    sim.delivers(0);
+    assert_eq!(sim.chunks_sent, 3000);
 }
 
 #[test]
 fn a_resumed_transfer_sends_only_what_is_missing() {
     for (held, chunks) in [(1, 11), (4000, 7), (4500, 7), (10_100, 1), (10_200, 0)] {
-        let mut world = World::new(0, 10_200, Weather::default());
-        world.written = world.source[..held].to_vec();
-        world.delivers(0);
-        assert_eq!(world.chunks_sent, chunks, "{held} bytes held");
+        let mut sim = Simulation::new(0, 10_200, NetworkConditions::default());
+        sim.written = sim.source[..held].to_vec();
+        sim.delivers(0);
+        assert_eq!(sim.chunks_sent, chunks, "{held} bytes held");
     }
 }
 
 #[test]
 fn a_slow_destination_holds_the_sender_back() {
-    let weather = Weather { write_time: Duration::from_secs(5), ..Weather::default() };
-    let mut world = World::new(0, 12_000_000, weather);
-    world.delivers(0);
-    assert!(world.most_unwritten < 6 << 20, "{}", world.most_unwritten);
+    let conditions =
+        NetworkConditions { write_time: Duration::from_secs(5), ..NetworkConditions::default() };
+    let mut sim = Simulation::new(0, 12_000_000, conditions);
+    sim.delivers(0);
+    assert!(sim.most_unwritten < 6 << 20, "{}", sim.most_unwritten);
 }
 
 #[test]
 fn a_source_that_changes_fails_the_digest() {
-    let mut world = World::new(0, 5000, ROUGH);
-    world.source[4321] ^= 1;
-    assert_eq!(world.run().unwrap_err().code, Code::BAD_DIGEST);
+    let mut sim = Simulation::new(0, 5000, LOSSY);
+    sim.source[4321] ^= 1;
+    assert_eq!(sim.run().unwrap_err().code, Code::BAD_DIGEST);
 }
 
 #[test]
 fn a_file_that_a_far_node_has_not_checked_is_not_called_verified() {
-    World { assurance: Assurance::Delivered, ..World::new(0, 5000, ROUGH) }.delivers(0);
+    Simulation { assurance: Assurance::Delivered, ..Simulation::new(0, 5000, LOSSY) }.delivers(0);
 }
 
 #[test]
 fn a_receiver_that_cancels_is_not_taken_for_the_user() {
-    let mut world = World::new(0, 5000, Weather::default());
-    world.receiver.abort(Fault::cancelled());
-    assert_eq!(world.run().unwrap_err().code, Code::CONFLICT);
+    let mut sim = Simulation::new(0, 5000, NetworkConditions::default());
+    sim.receiver.abort(Fault::cancelled());
+    assert_eq!(sim.run().unwrap_err().code, Code::CONFLICT);
 }
 
 #[test]
-fn a_silent_sender_has_deserted_only_when_it_is_its_turn() {
-    let World { now, mut receiver, source, .. } = World::new(0, 1, Weather::default());
+fn a_silent_sender_has_abandoned_the_transfer_only_when_it_is_its_turn() {
+    let Simulation { now, mut receiver, source, .. } =
+        Simulation::new(0, 1, NetworkConditions::default());
     let (algorithm, digest) = (SHA256.into(), sha256(&source).to_vec());
     let offer = Offer { size: 1, chunk_bytes: 1, chunks: 1, algorithm, digest, ..Offer::default() };
     let later = now + Duration::from_secs(2);
     let deserted_after = |receiver: &mut Receiver, frame: Frame| {
         receiver.handle_datagram(now, &frame.datagram(TRANSFER));
         while receiver.poll_transmit(now).is_some() {}
-        receiver.is_deserted(later)
+        receiver.is_abandoned(later)
     };
     deserted_after(&mut receiver, Frame::Hello(Hello::ours(1200, None)));
     assert!(!deserted_after(&mut receiver, Frame::Offer(offer.clone())));
     receiver.handle_opened(0, true);
-    assert!(receiver.is_deserted(later) && !receiver.is_deserted(now));
+    assert!(receiver.is_abandoned(later) && !receiver.is_abandoned(now));
     assert!(!deserted_after(&mut receiver, Frame::Data { seq: 0, offset_low: 0, chunk: &source }));
     receiver.handle_written(now, 1);
     assert!(!deserted_after(&mut receiver, Frame::Fin { last: 0, digest: offer.digest }));
@@ -242,7 +244,7 @@ fn a_silent_sender_has_deserted_only_when_it_is_its_turn() {
 
 #[test]
 fn a_dead_path_ends_in_a_timeout() {
-    let mut world = World::new(0, 5000, Weather { loss: 1.0, ..ROUGH });
-    let fault = world.run().unwrap_err();
+    let mut sim = Simulation::new(0, 5000, NetworkConditions { loss: 1.0, ..LOSSY });
+    let fault = sim.run().unwrap_err();
     assert!(fault.code == Code::TIMED_OUT && fault.cause.contains("does not allow"), "{fault}");
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{MAX_WINDOW, USUAL_WINDOW};
+use super::{DEFAULT_WINDOW, MAX_WINDOW};
 
 /// The reads of one call. Each is answered before the next, so an ACK follows at most this many
 /// chunks, or this many runs of them that the kernel has joined.
@@ -21,7 +21,7 @@ const BUFFER_BYTES: usize = 4 << 20;
 /// What the kernel charges a socket for one of our datagrams.
 const DATAGRAM_COST: usize = 2304;
 /// A datagram that finds no room for this long is as good as lost.
-const WRITE_PATIENCE: Duration = Duration::from_millis(50);
+const WRITE_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// The other end, and which of our addresses it knows us by: replies must come from that one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -36,9 +36,9 @@ pub struct Socket {
 }
 
 /// Room for the reads of one call.
-pub struct Inbox(Vec<u8>);
+pub struct ReceiveBuffer(Vec<u8>);
 
-impl Inbox {
+impl ReceiveBuffer {
     pub fn new() -> Self {
         Self(vec![0; READS * READ_BYTES])
     }
@@ -55,7 +55,7 @@ impl Socket {
     /// How many datagrams can wait to be read.
     pub fn window(&self) -> u32 {
         let bytes = self.state.recv_buffer_size((&self.socket).into()).unwrap_or(0);
-        ((bytes / DATAGRAM_COST) as u32).clamp(USUAL_WINDOW, MAX_WINDOW)
+        ((bytes / DATAGRAM_COST) as u32).clamp(DEFAULT_WINDOW, MAX_WINDOW)
     }
 
     /// How many datagrams of `size` one write can take.
@@ -63,19 +63,24 @@ impl Socket {
         self.state.max_gso_segments().min(MAX_WRITE_BYTES / size)
     }
 
-    /// Returns when there is something to read, when `bell` is readable, or at `deadline`.
-    /// Says whether the bell is.
-    pub fn wait(&self, bell: Option<BorrowedFd>, deadline: Instant) -> bool {
+    /// Returns when there is something to read, when `waker` is readable, or at `deadline`.
+    /// Says whether `waker` is.
+    pub fn wait(&self, waker: Option<BorrowedFd>, deadline: Instant) -> bool {
         let mut fds = vec![PollFd::new(&self.socket, PollFlags::IN)];
-        fds.extend(bell.map(|bell| PollFd::from_borrowed_fd(bell, PollFlags::IN)));
+        fds.extend(waker.map(|waker| PollFd::from_borrowed_fd(waker, PollFlags::IN)));
         wait_for(&mut fds, deadline.saturating_duration_since(Instant::now()));
-        fds.get(1).is_some_and(|bell| !bell.revents().is_empty())
+        fds.get(1).is_some_and(|waker| !waker.revents().is_empty())
     }
 
     /// Gives `each` the datagrams of one call, which does not wait.
-    pub fn read(&self, inbox: &mut Inbox, mut each: impl FnMut(Path, &[u8])) -> io::Result<()> {
+    pub fn read(
+        &self,
+        receive_buffer: &mut ReceiveBuffer,
+        mut each: impl FnMut(Path, &[u8]),
+    ) -> io::Result<()> {
         let mut metas = [RecvMeta::default(); READS];
-        let mut buffers: Vec<_> = inbox.0.chunks_mut(READ_BYTES).map(IoSliceMut::new).collect();
+        let mut buffers: Vec<_> =
+            receive_buffer.0.chunks_mut(READ_BYTES).map(IoSliceMut::new).collect();
         let count = match self.state.recv((&self.socket).into(), &mut buffers, &mut metas) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
             count => count?,
@@ -99,7 +104,7 @@ impl Socket {
         let send = || self.state.try_send((&self.socket).into(), &transmit);
         match send() {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                wait_for(&mut [PollFd::new(&self.socket, PollFlags::OUT)], WRITE_PATIENCE);
+                wait_for(&mut [PollFd::new(&self.socket, PollFlags::OUT)], WRITE_TIMEOUT);
                 send()
             }
             sent => sent,

@@ -9,17 +9,17 @@ use super::PROTOCOL;
 use super::messages::Offer;
 use super::receiver::Step;
 use crate::Assurance;
-use crate::gateway::{self, Arrival, Intake};
+use crate::gateway::{self, FileAcceptor, IncomingFile};
 use crate::wire::file::{Code, Digest, Fault, FilePath};
 
-pub enum Report {
+pub enum WriterEvent {
     Opened { held: u64, resumable: bool },
     Written(usize),
-    Verdict { kept: Option<Assurance>, digest: [u8; 32] },
+    Checked { kept: Option<Assurance>, digest: [u8; 32] },
     Failed(Fault),
 }
 
-/// The offer in the intake's terms, if its name and path keep the rules.
+/// The offer as the acceptor takes it, if its name and path keep the rules.
 pub fn translate(offer: &Offer, peer: IpAddr) -> Result<gateway::Offer, Fault> {
     // The specification does not say whether the hint ends in the file's name, so it may.
     let hint = offer.path.as_deref().unwrap_or_default();
@@ -36,42 +36,43 @@ pub fn translate(offer: &Offer, peer: IpAddr) -> Result<gateway::Offer, Fault> {
     })
 }
 
-/// The last report comes after the destination has been let go.
+/// The last event comes after the destination has been released.
 pub fn run(
-    intake: &Arc<Intake>,
+    acceptor: &Arc<FileAcceptor>,
     offer: gateway::Offer,
     steps: &Receiver<Step>,
-    tell: impl Fn(Report),
+    tell: impl Fn(WriterEvent),
 ) {
     let work = || {
-        let mut arrival = intake.begin(offer)?;
-        tell(Report::Opened { held: arrival.offset(), resumable: intake.can_resume() });
+        let mut incoming = acceptor.begin(offer)?;
+        tell(WriterEvent::Opened { held: incoming.offset(), resumable: acceptor.can_resume() });
         loop {
             match steps.recv().map_err(|_| Fault::cancelled())? {
                 Step::Open(_) => unreachable!("a receiver opens once"),
                 Step::Write(block) => {
-                    arrival.write(&block)?;
-                    tell(Report::Written(block.len()));
+                    incoming.write(&block)?;
+                    tell(WriterEvent::Written(block.len()));
                 }
-                Step::Commit(claimed) => return commit(arrival, &claimed),
+                Step::Commit(claimed) => return commit(incoming, &claimed),
                 Step::Abandon(fault) => {
-                    arrival.abandon(&fault);
+                    incoming.abandon(&fault);
                     return Err(fault);
                 }
             }
         }
     };
-    tell(work().unwrap_or_else(Report::Failed));
+    tell(work().unwrap_or_else(WriterEvent::Failed));
 }
 
-fn commit(mut arrival: Arrival, claimed: &[u8]) -> Result<Report, Fault> {
-    let digest = *arrival.digest()?.parts().1;
+fn commit(mut incoming: IncomingFile, claimed: &[u8]) -> Result<WriterEvent, Fault> {
+    let digest = *incoming.digest()?.parts().1;
     if digest != claimed {
-        arrival.abandon(&Fault::new(Code::BAD_DIGEST, "the file does not match the digest in FIN"));
-        return Ok(Report::Verdict { kept: None, digest });
+        incoming
+            .abandon(&Fault::new(Code::BAD_DIGEST, "the file does not match the digest in FIN"));
+        return Ok(WriterEvent::Checked { kept: None, digest });
     }
-    match arrival.finish() {
+    match incoming.finish() {
         Err(fault) if fault.code != Code::BAD_DIGEST => Err(fault),
-        outcome => Ok(Report::Verdict { kept: outcome.ok(), digest }),
+        outcome => Ok(WriterEvent::Checked { kept: outcome.ok(), digest }),
     }
 }

@@ -193,13 +193,13 @@ pub fn failure(kind: u8, Refusal { reason, text }: &Refusal) -> Vec<u8> {
     message(kind, 0, &[&(*reason as u16).to_be_bytes(), &[text.len() as u8], text.as_bytes()])
 }
 
-pub fn welcome(Terms { ping_seconds, timeout_seconds, data_bytes }: Terms) -> Vec<u8> {
+pub fn handshake_response(Terms { ping_seconds, timeout_seconds, data_bytes }: Terms) -> Vec<u8> {
     let (ping, timeout) = (ping_seconds.to_be_bytes(), timeout_seconds.to_be_bytes());
     let fields = [&[1, 0][..], &ping, &timeout, &data_bytes.to_be_bytes()];
     message(HANDSHAKE_RESPONSE, SUCCESS | FILE_TRANSFER, &fields)
 }
 
-/// A plain peer gives no sizes.
+/// A MyFlowHub peer gives no sizes.
 pub fn size_of(entry: &Entry) -> Option<u64> {
     (entry.kind != Kind::File || entry.attrs.is_some()).then_some(entry.size)
 }
@@ -219,7 +219,7 @@ pub fn put_entry(bytes: &mut Vec<u8>, entry: &Entry) {
     bytes.put_u32(attrs.mode);
 }
 
-/// A LIST_RESPONSE in the making.
+/// Builds a LIST_RESPONSE.
 #[derive(Default)]
 pub struct Listing {
     count: u16,

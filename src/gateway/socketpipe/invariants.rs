@@ -90,7 +90,7 @@ mod tests {
         #![proptest_config(crate::seeds::fixed())]
 
         #[test]
-        fn a_request_survives_the_wire_and_a_damaged_one_keeps_the_laws(
+        fn a_request_survives_the_wire_and_a_damaged_one_keeps_the_invariants(
             request in requests(),
             (at, byte) in any::<(usize, u8)>(),
         ) {
@@ -104,7 +104,7 @@ mod tests {
         }
 
         #[test]
-        fn any_bytes_and_any_path_keep_the_laws(bytes in vec(any::<u8>(), 0..400), path in "[a./:]{0,9}") {
+        fn any_bytes_and_any_path_keep_the_invariants(bytes in vec(any::<u8>(), 0..400), path in "[a./:]{0,9}") {
             socketpipe(&bytes);
             socketpipe(path.as_bytes());
         }

@@ -1,7 +1,8 @@
 //! SocketPipe's file-transfer extension over WebSocket, and a web page that speaks it.
 //!
-//! The sockets run on tokio. Each connection that has shown the token gets one blocking thread,
-//! which carries out its requests in order: the protocol matches answers to requests by nothing else.
+//! - The sockets run on tokio. Each connection that has shown the token gets one blocking thread.
+//! - That thread carries out requests in order: the protocol matches responses by nothing else.
+//! - A file that is open for writing reaches its destination only when it is closed.
 
 mod codec;
 mod draft;

@@ -9,7 +9,7 @@ use super::refusal::{Answer, Reason, Refusal};
 use super::web::Gateway;
 
 const MAX_HANDLES: usize = 64;
-/// Each stream from a node holds a window of data here, and a place among that node's transfers.
+/// Each stream from a node holds a window of data here, and one of that node's transfer slots.
 const MAX_STREAMS: usize = 2;
 
 enum Handle {

@@ -30,10 +30,10 @@ const MAX_PING_SECONDS: u16 = 300;
 
 type Incoming = SplitStream<WebSocket>;
 
-pub async fn converse(socket: WebSocket, gateway: Arc<Gateway>, place: Place) {
+pub async fn serve_socket(socket: WebSocket, gateway: Arc<Gateway>, place: Place) {
     let (sink, mut incoming) = socket.split();
     let (replies, outgoing) = channel(QUEUED_MESSAGES);
-    let listen = async {
+    let read_loop = async {
         let terms = match handshake(&mut incoming, &gateway, &place).await {
             Ok(terms) => terms,
             Err(it) => {
@@ -41,19 +41,19 @@ pub async fn converse(socket: WebSocket, gateway: Arc<Gateway>, place: Place) {
                 return drop(replies);
             }
         };
-        let _ = replies.send(codec::welcome(terms)).await;
+        let _ = replies.send(codec::handshake_response(terms)).await;
         let ((requests, queue), place) = (channel(QUEUED_MESSAGES), place.clone());
         let answers = replies.clone();
         tokio::task::spawn_blocking(move || {
-            work(Session::new(&gateway, terms.data_bytes), queue, &answers);
+            run_session(Session::new(&gateway, terms.data_bytes), queue, &answers);
             drop(place);
         });
         tokio::select! {
-            () = listen(&mut incoming, terms, &requests, replies) => {}
+            () = read_loop(&mut incoming, terms, &requests, replies) => {}
             () = requests.closed() => {}
         }
     };
-    tokio::join!(listen, speak(sink, outgoing));
+    tokio::join!(read_loop, write_loop(sink, outgoing));
     let _ = timeout(LINGER, async { while let Some(Ok(_)) = incoming.next().await {} }).await;
 }
 
@@ -103,7 +103,7 @@ async fn handshake(incoming: &mut Incoming, gateway: &Gateway, place: &Place) ->
 }
 
 /// A ping is answered here, so that it need not wait for a slow request.
-async fn listen(
+async fn read_loop(
     incoming: &mut Incoming,
     terms: Terms,
     requests: &Sender<Answer<Request>>,
@@ -130,7 +130,7 @@ async fn listen(
     }
 }
 
-async fn speak(mut sink: SplitSink<WebSocket, Message>, mut outgoing: Receiver<Vec<u8>>) {
+async fn write_loop(mut sink: SplitSink<WebSocket, Message>, mut outgoing: Receiver<Vec<u8>>) {
     while let Some(reply) = outgoing.recv().await {
         let write = async {
             sink.feed(Message::Binary(reply.into())).await?;
@@ -143,7 +143,11 @@ async fn speak(mut sink: SplitSink<WebSocket, Message>, mut outgoing: Receiver<V
     let _ = timeout(LINGER, sink.close()).await;
 }
 
-fn work(mut session: Session, mut queue: Receiver<Answer<Request>>, replies: &Sender<Vec<u8>>) {
+fn run_session(
+    mut session: Session,
+    mut queue: Receiver<Answer<Request>>,
+    replies: &Sender<Vec<u8>>,
+) {
     while let Some(request) = queue.blocking_recv() {
         let answer = session.answer(request);
         let is_last = answer.is_err();

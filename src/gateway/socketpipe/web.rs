@@ -21,7 +21,7 @@ use tokio::time::timeout;
 use super::reader::Reader;
 use super::refusal::{Answer, Reason, Refusal};
 use super::root::Root;
-use super::socket::{MAX_MESSAGE_BYTES, STALL_LIMIT, converse};
+use super::socket::{MAX_MESSAGE_BYTES, STALL_LIMIT, serve_socket};
 use crate::http::{Place, Token};
 use crate::wire::file::Fault;
 
@@ -63,7 +63,7 @@ impl Gateway {
             .route("/", get(Html(page)))
             .route("/files", get(upgrade))
             .route("/download", post(download).layer(DefaultBodyLimit::max(MAX_FORM_BYTES)))
-            .layer(from_fn_with_state(gateway.clone(), guard))
+            .layer(from_fn_with_state(gateway.clone(), check_origin))
             .with_state(gateway)
     }
 
@@ -78,7 +78,7 @@ impl Gateway {
             return Ok(());
         }
         tracing::warn!(audit = "denied", "a SocketPipe client showed a wrong token");
-        // The place stays taken for the whole pause, even if the connection ends first.
+        // The connection's slot stays taken for the whole pause, even if the connection ends first.
         let held = place.clone();
         let pause = tokio::spawn(async move {
             tokio::time::sleep(WRONG_TOKEN_PAUSE).await;
@@ -99,7 +99,11 @@ fn percent_encoded(text: &str) -> String {
 }
 
 /// Only browsers send an `Origin`, and they let no page forge it.
-async fn guard(State(gateway): State<Arc<Gateway>>, request: Request, next: Next) -> Response {
+async fn check_origin(
+    State(gateway): State<Arc<Gateway>>,
+    request: Request,
+    next: Next,
+) -> Response {
     let headers = request.headers();
     let text = |name| headers.get(name).map(|it| it.to_str().unwrap_or_default());
     let is_welcome = text(header::ORIGIN).is_none_or(|origin| {
@@ -132,18 +136,18 @@ async fn upgrade(
 ) -> Response {
     let upgrade = upgrade.max_message_size(MAX_MESSAGE_BYTES).max_frame_size(MAX_MESSAGE_BYTES);
     upgrade.on_upgrade(async move |socket| {
-        place.until_evicted(converse(socket, gateway, place.clone())).await;
+        place.until_evicted(serve_socket(socket, gateway, place.clone())).await;
     })
 }
 
 /// A form, so that the token is in no URL, and so in no history or log.
 #[derive(Deserialize)]
-struct Wanted {
+struct DownloadForm {
     token: String,
     path: String,
 }
 
-async fn form(request: Request) -> Option<Wanted> {
+async fn form(request: Request) -> Option<DownloadForm> {
     let body = timeout(FORM_LIMIT, String::from_request(request, &())).await.ok()?.ok()?;
     Some(Query::try_from_uri(&Uri::try_from(format!("/?{body}")).ok()?).ok()?.0)
 }
@@ -154,10 +158,10 @@ async fn download(
     request: Request,
 ) -> Answer<Response> {
     let unreadable = || Reason::Malformed.because("post a form with a token and a path");
-    let wanted = form(request).await.ok_or_else(unreadable)?;
-    gateway.admit(wanted.token.as_bytes(), &place).await?;
+    let request = form(request).await.ok_or_else(unreadable)?;
+    gateway.admit(request.token.as_bytes(), &place).await?;
     let open = move || {
-        let (volume, path) = gateway.root.entry(&wanted.path, Reason::IsAFolder)?;
+        let (volume, path) = gateway.root.entry(&request.path, Reason::IsAFolder)?;
         Reader::open(&volume, &path).map(|reader| (reader, path.name))
     };
     let (mut reader, name) = spawn_blocking(open).await.map_err(|_| Fault::cancelled())??;

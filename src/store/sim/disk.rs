@@ -18,7 +18,7 @@ thread_local! {
 
 /// What goes wrong at one call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mishap {
+pub enum InjectedFault {
     /// This call and all later ones do nothing.
     Kill,
     /// The same, and what was not synced is lost.
@@ -44,10 +44,10 @@ pub struct Kind {
 #[derive(Default)]
 pub struct Disk {
     pub kind: Kind,
-    /// The mishap, and how many calls come before it.
-    pub coming: Option<(Mishap, usize)>,
-    pub struck: Option<Mishap>,
-    /// What [`Mishap::Moved`] renames.
+    /// The fault to inject, and how many calls come before it.
+    pub coming: Option<(InjectedFault, usize)>,
+    pub injected_count: Option<InjectedFault>,
+    /// What [`InjectedFault::Moved`] renames.
     pub movable: PathBuf,
     /// Files with unsynced data, by inode, and where that begins.
     unsynced_data: HashMap<u64, (File, u64)>,
@@ -100,16 +100,17 @@ impl Disk {
     fn before(&mut self, call: Call) -> Result<(), Errno> {
         let syncs = matches!(call, Call::Sync(_) | Call::SyncFileSystem);
         // This check is the last call of a commit, and a move after it is no fault of the commit.
-        if let Some((mishap, calls)) = self.coming.take() {
+        if let Some((injected, calls)) = self.coming.take() {
             match calls.checked_sub(1) {
-                Some(calls) => self.coming = Some((mishap, calls)),
-                None if mishap == Mishap::Moved && matches!(call, Call::CheckWritable) => {}
-                None => self.strike(mishap, call)?,
+                Some(calls) => self.coming = Some((injected, calls)),
+                None if injected == InjectedFault::Moved && matches!(call, Call::CheckWritable) => {
+                }
+                None => self.inject(injected, call)?,
             }
         }
-        match (self.struck, call) {
-            (Some(Mishap::Kill | Mishap::PowerCut), _) => Err(Errno::IO),
-            (Some(Mishap::ReadOnly), _) if !syncs => Err(Errno::ROFS),
+        match (self.injected_count, call) {
+            (Some(InjectedFault::Kill | InjectedFault::PowerCut), _) => Err(Errno::IO),
+            (Some(InjectedFault::ReadOnly), _) if !syncs => Err(Errno::ROFS),
             (_, Call::Rename(_, RenameFlags::NOREPLACE)) if self.kind.lacks_no_replace => {
                 Err(Errno::INVAL)
             }
@@ -118,28 +119,29 @@ impl Disk {
         }
     }
 
-    fn strike(&mut self, mishap: Mishap, call: Call) -> Result<(), Errno> {
-        self.struck = Some(mishap);
-        match (mishap, call) {
-            (Mishap::PowerCut, _) | (Mishap::Error, Call::SyncFileSystem) => {
+    fn inject(&mut self, injected: InjectedFault, call: Call) -> Result<(), Errno> {
+        self.injected_count = Some(injected);
+        match (injected, call) {
+            (InjectedFault::PowerCut, _) | (InjectedFault::Error, Call::SyncFileSystem) => {
                 self.unsynced_data.drain().for_each(|(_, data)| lose(data));
             }
-            (Mishap::Error, Call::Sync(file) | Call::Close(file)) => {
+            (InjectedFault::Error, Call::Sync(file) | Call::Close(file)) => {
                 self.unsynced_data.remove(&inode(file)).into_iter().for_each(lose);
             }
-            (Mishap::Moved, _) if self.movable.exists() => {
+            (InjectedFault::Moved, _) if self.movable.exists() => {
                 let aside = tempfile::tempdir_in(self.movable.parent().unwrap()).unwrap().keep();
                 std::fs::rename(&self.movable, aside).unwrap();
             }
             _ => {}
         }
-        if mishap == Mishap::Error { Err(Errno::IO) } else { Ok(()) }
+        if injected == InjectedFault::Error { Err(Errno::IO) } else { Ok(()) }
     }
 
     fn after(&mut self, call: Call) {
         let Kind { skips_file_syncs, skips_folder_syncs, .. } = self.kind;
         match call {
-            Call::Sync(_) | Call::SyncFileSystem if self.struck == Some(Mishap::ReadOnly) => {}
+            Call::Sync(_) | Call::SyncFileSystem
+                if self.injected_count == Some(InjectedFault::ReadOnly) => {}
             Call::Sync(file) => {
                 let synced = inode(file);
                 self.unsynced_data.retain(|file, _| skips_file_syncs || *file != synced);

@@ -1,8 +1,8 @@
-//! The real store on a real folder, with a mishap at any one of its calls.
+//! The real store on a real folder, with a fault injected at any one of its calls.
 //!
 //! Bundles and single files are delivered again and again. After each attempt, every destination
 //! must be the old file or the whole new one, and each that was reported must be durable and at its
-//! path. Once the mishaps stop, all must arrive and nothing else remain. `SIM_SEEDS=7` replays one
+//! path. Once the faults stop, all must arrive and nothing else remain. `SIM_SEEDS=7` replays one
 //! seed.
 
 mod disk;
@@ -15,20 +15,25 @@ use std::time::{Duration, SystemTime};
 pub(super) use disk::{observe, syncs_together};
 use fastrand::Rng;
 
-use self::disk::{Disk, Kind as DiskKind, Mishap};
+use self::disk::{Disk, InjectedFault, Kind as DiskKind};
 use super::{Meter, Rules, Source, Store, pack};
 use crate::transfer::{Content, Hasher, Proof};
 use crate::wire::file::{Algorithm, BUNDLE_DATA_BYTES, Dir, Entry, Fault, Kind, Terms};
 
-const MISHAPS: [Mishap; 5] =
-    [Mishap::Kill, Mishap::PowerCut, Mishap::Error, Mishap::ReadOnly, Mishap::Moved];
+const INJECTED_FAULTS: [InjectedFault; 5] = [
+    InjectedFault::Kill,
+    InjectedFault::PowerCut,
+    InjectedFault::Error,
+    InjectedFault::ReadOnly,
+    InjectedFault::Moved,
+];
 const PATHS: [&str; 6] = ["a", "b", "x/c", "x/y/d", "x/e", "z/f"];
 const INTO: &str = "in/to";
 const OLD: &[u8] = b"the file that was there before";
 
-type Verdict<T = ()> = Result<T, String>;
+type CheckResult<T = ()> = Result<T, String>;
 
-struct World {
+struct Simulation {
     rng: Rng,
     folder: tempfile::TempDir,
     /// Each path, its new content, and whether it has an old one.
@@ -37,7 +42,7 @@ struct World {
     bundled: bool,
 }
 
-impl World {
+impl Simulation {
     fn new(seed: u64, bug: DiskKind) -> Self {
         let mut rng = Rng::with_seed(seed);
         let (overwrite, bundled) = (rng.u8(..3) > 0, rng.u8(..3) > 0);
@@ -118,7 +123,7 @@ impl World {
         write(body.len())?.commit()
     }
 
-    fn attempt(&self) -> Verdict<usize> {
+    fn attempt(&self) -> CheckResult<usize> {
         let (store, mut reported) = (Store::open(&self.share()).unwrap(), 0);
         if self.bundled {
             let paths = self.bundle(&store).unwrap_or_default();
@@ -138,7 +143,7 @@ impl World {
     }
 
     /// Guarantee 1.
-    fn check_success(&self, path: &str) -> Verdict {
+    fn check_success(&self, path: &str) -> CheckResult {
         let wanted = self.files.iter().find(|file| file.0 == path).map(|file| &file.1);
         let found = fs::read(self.at(path)).ok();
         if self.at(path).symlink_metadata().is_err()
@@ -151,7 +156,7 @@ impl World {
     }
 
     /// Guarantee 2.
-    fn check_destinations(&self) -> Verdict {
+    fn check_destinations(&self) -> CheckResult {
         if let Some(name) = disk::with(|disk| disk.torn.pop()) {
             return Err(format!("a power cut could leave {name} a torn file"));
         }
@@ -162,17 +167,18 @@ impl World {
         })
     }
 
-    /// Gives how many mishaps struck.
-    fn run(mut self) -> Verdict<usize> {
-        let mut struck = 0;
+    /// Gives how many faults were injected.
+    fn run(mut self) -> CheckResult<usize> {
+        let mut injected_count = 0;
         for _ in 0..3 {
-            let mishap = (MISHAPS[self.rng.usize(..MISHAPS.len())], self.rng.usize(..50));
-            disk::with(|disk| disk.coming = Some(mishap));
+            let injected =
+                (INJECTED_FAULTS[self.rng.usize(..INJECTED_FAULTS.len())], self.rng.usize(..50));
+            disk::with(|disk| disk.coming = Some(injected));
             // A move takes the old files with it.
-            self.files.iter_mut().for_each(|file| file.2 &= mishap.0 != Mishap::Moved);
-            self.attempt().map_err(|fault| format!("{fault}, after {mishap:?}"))?;
-            struck += usize::from(disk::with(|disk| {
-                disk.coming.take().is_none() & disk.struck.take().is_some()
+            self.files.iter_mut().for_each(|file| file.2 &= injected.0 != InjectedFault::Moved);
+            self.attempt().map_err(|fault| format!("{fault}, after {injected:?}"))?;
+            injected_count += usize::from(disk::with(|disk| {
+                disk.coming.take().is_none() & disk.injected_count.take().is_some()
             }));
         }
         if self.attempt()? < self.files.len() {
@@ -182,23 +188,23 @@ impl World {
         store.expire(SystemTime::now() + Duration::from_secs(60), &Meter::default());
         match store.walk(&Dir::default(), true).unwrap().find(|it| it.kind == Kind::Partial) {
             Some(left) => Err(format!("{} was left behind", left.path)),
-            None => Ok(struck),
+            None => Ok(injected_count),
         }
     }
 }
 
-fn simulate(seed: u64, bug: DiskKind) -> Verdict<usize> {
-    let verdict = World::new(seed, bug).run();
+fn simulate(seed: u64, bug: DiskKind) -> CheckResult<usize> {
+    let result = Simulation::new(seed, bug).run();
     disk::install(None);
-    verdict.map_err(|fault| format!("SIM_SEEDS={seed}: {fault}"))
+    result.map_err(|fault| format!("SIM_SEEDS={seed}: {fault}"))
 }
 
 fn holds(usual: Range<u64>) {
     let seeds = crate::seeds::chosen(usual);
-    let struck: usize =
+    let injected_count: usize =
         seeds.clone().map(|seed| simulate(seed, DiskKind::default()).unwrap()).sum();
-    println!("seeds {seeds:?}: {struck} mishaps");
-    assert!(struck > 0 || seeds.count() < 100, "nothing ever went wrong");
+    println!("seeds {seeds:?}: {injected_count} mishaps");
+    assert!(injected_count > 0 || seeds.count() < 100, "nothing ever went wrong");
 }
 
 #[test]
@@ -215,14 +221,14 @@ fn twenty_thousand_deliveries_keep_the_guarantees() {
 #[test]
 fn a_removed_sync_is_caught_in_bundles_and_in_files() {
     let usual = DiskKind::default();
-    for (bug, objection) in [
+    for (bug, expected_error) in [
         (DiskKind { skips_file_syncs: true, ..usual }, "torn file"),
         (DiskKind { skips_folder_syncs: true, ..usual }, "not durable"),
     ] {
         for bundled in [true, false] {
             let caught = |seed| {
-                let verdict = World { bundled, ..World::new(seed, bug) }.run();
-                verdict.is_err_and(|fault| fault.contains(objection))
+                let result = Simulation { bundled, ..Simulation::new(seed, bug) }.run();
+                result.is_err_and(|fault| fault.contains(expected_error))
             };
             assert!((0..100).any(caught), "{bug:?} went unnoticed");
         }

@@ -78,7 +78,7 @@ impl Chunk {
     }
 }
 
-/// The provider's last word, where the digest comes at the end.
+/// The provider's final frame, where the digest comes at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {
     pub size: u64,
@@ -114,7 +114,7 @@ pub struct Ack {
 }
 
 impl Ack {
-    /// As the plain protocol has it.
+    /// As a MyFlowHub peer sends it: no flags and no grant.
     pub fn plain(offset: u64) -> Self {
         Self { offset, ..Self::default() }
     }

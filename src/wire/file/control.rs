@@ -78,7 +78,7 @@ impl<'a> Control<'a> {
     }
 }
 
-/// Gives the place only: serde's own message would quote the peer's text at any length.
+/// Gives the position only: serde's own message would quote the peer's text at any length.
 fn malformed(error: serde_json::Error) -> Fault {
     let (line, column) = (error.line(), error.column());
     Fault::new(Code::INVALID, format!("malformed message at line {line}, column {column}"))
@@ -281,7 +281,7 @@ pub struct Abort {
     /// The end of `msg`, where that is advice.
     #[serde(skip_serializing_if = "is_default")]
     pub advice: Option<String>,
-    /// With [`Code::IN_PART`]: the entries of a bundle that failed, by their place in it.
+    /// With [`Code::IN_PART`]: the entries of a bundle that failed, by their index in it.
     #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
     pub failed: Vec<(usize, Fault)>,
 }

@@ -180,7 +180,7 @@ impl Fault {
         let (kind, next_step) = self.kind_and_next_step();
         let cause = Self { advice: None, ..self.clone() };
         let error = Error::new(kind, format!("cannot {what}: {cause}")).with_source(self.clone());
-        let advice = self.advice.as_deref().map(shown);
+        let advice = self.advice.as_deref().map(printable_line);
         advice.as_deref().into_iter().chain(next_step).fold(error, Error::with_advice)
     }
 
@@ -197,7 +197,7 @@ impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.message().as_str() {
             "" => write!(f, "refused with code {}", self.code.0),
-            message => f.write_str(&shown(message)),
+            message => f.write_str(&printable_line(message)),
         }
     }
 }
@@ -205,7 +205,7 @@ impl fmt::Display for Fault {
 impl std::error::Error for Fault {}
 
 /// Text from a peer, escaped and cut to a length that suits one line.
-pub(super) fn shown(text: &str) -> String {
+pub(super) fn printable_line(text: &str) -> String {
     let end = text.char_indices().nth(MAX_SHOWN_CHARS).map_or(text.len(), |(at, _)| at);
     printable(&text[..end]).into_owned()
 }

@@ -1,7 +1,8 @@
 //! The file sub-protocol: CTRL messages in JSON, DATA and ACK in binary.
 //!
-//! Nothing here trusts its input: every decoder gives an error or `None` on bytes it cannot use,
-//! and a [`FilePath`] exists only once it has passed the protocol's naming rules.
+//! - Every decoder gives an error or `None` on bytes that it cannot use.
+//! - A [`FilePath`] exists only once it has passed the protocol's naming rules.
+//! - A peer's error text is classified once, in `reason`, as its [`Fault`] is decoded.
 
 mod binary;
 mod bounded;

@@ -4,13 +4,13 @@
 
 use std::fmt;
 
-use super::fault::shown;
+use super::fault::printable_line;
 use super::{Code, Fault};
 
 const MAX_DIR_BYTES: usize = 4095;
 
 fn invalid(what: &str, text: &str, rule: &str) -> Fault {
-    Fault::new(Code::INVALID, format!("invalid {what} \"{}\": {rule}", shown(text)))
+    Fault::new(Code::INVALID, format!("invalid {what} \"{}\": {rule}", printable_line(text)))
 }
 
 /// One entry of a folder.
@@ -128,7 +128,7 @@ impl FilePath {
 
 impl fmt::Display for FilePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&shown(&self.joined()))
+        f.write_str(&printable_line(&self.joined()))
     }
 }
 

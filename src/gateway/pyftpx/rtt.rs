@@ -10,13 +10,13 @@ const MIN_REORDER: Duration = Duration::from_millis(1);
 const MIN_PROBE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug)]
-pub struct Rtt {
+pub struct RttEstimator {
     smoothed: Option<Duration>,
     variation: Duration,
     pub min_rto: Duration,
 }
 
-impl Rtt {
+impl RttEstimator {
     pub fn new() -> Self {
         Self { smoothed: None, variation: Duration::ZERO, min_rto: MIN_RTO }
     }
@@ -53,7 +53,7 @@ mod tests {
 
     #[test]
     fn the_timeout_follows_the_path_and_backs_off_within_its_bounds() {
-        let mut rtt = Rtt::new();
+        let mut rtt = RttEstimator::new();
         assert_eq!([0, 1, 40].map(|n| rtt.rto(n).as_millis()), [500, 1000, 5000]);
         rtt.sample(Duration::from_millis(300));
         assert_eq!(rtt.rto(0).as_millis(), 900);

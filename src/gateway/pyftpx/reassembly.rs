@@ -7,7 +7,7 @@ use super::fields::Span;
 use super::frame::MAX_SPANS;
 
 #[derive(Debug, Default)]
-pub struct Assembly {
+pub struct Reassembler {
     /// Every chunk below this has arrived.
     next: u32,
     /// Chunks beyond a gap, less than a window ahead.
@@ -18,7 +18,7 @@ pub struct Assembly {
     pub ready: Vec<u8>,
 }
 
-impl Assembly {
+impl Reassembler {
     pub fn starting_at(next: u32, skip: usize) -> Self {
         Self { next, skip, ..Self::default() }
     }

@@ -1,7 +1,7 @@
-//! What a gateway lets in, and where it goes.
+//! Accepts or refuses the files that a gateway is offered, and writes them to its destination.
 //!
 //! - A file reaches its destination only if its size and digest are those of its [`Offer`].
-//! - [`Arrival::finish`] succeeds only once the folder, or the far node, holds the file.
+//! - [`IncomingFile::finish`] succeeds only once the folder, or the far node, holds the file.
 //! - Every offer ends in exactly one audit line.
 //! - A [`Fault`] from here names no local path, so the peer may be told it.
 
@@ -19,13 +19,13 @@ use crate::wire::file::{Code, Digest, Dir, Fault, FilePath, Terms};
 use crate::wire::printable;
 use crate::{Assurance, Cancel, Node};
 
-/// Smaller pieces are gathered, so that a datagram costs no system call.
-const GATHER_BYTES: usize = 256 << 10;
+/// Smaller writes are buffered, so that a datagram costs no system call.
+const BUFFER_BYTES: usize = 256 << 10;
 /// How long stopping waits for transfers to tidy up.
-const WIND_DOWN_LIMIT: Duration = Duration::from_secs(5);
+const SHUTDOWN_LIMIT: Duration = Duration::from_secs(5);
 
 /// Who may send what.
-pub struct Rules {
+pub struct AcceptPolicy {
     /// Empty for anyone who can reach the socket.
     pub allowed: Vec<IpNet>,
     /// 0 for no limit.
@@ -56,7 +56,7 @@ pub struct Offer {
     pub digest: Digest,
     /// Seconds since 1970. A stream carries none, so it is kept only in a local folder.
     pub mtime: Option<i64>,
-    /// Whether the peer can go on from [`Arrival::offset`]. If not, a failure leaves nothing behind.
+    /// Whether the peer can go on from [`IncomingFile::offset`]. If not, a failure leaves nothing behind.
     pub resumable: bool,
 }
 
@@ -78,7 +78,7 @@ impl Offer {
     }
 }
 
-/// The audit line for a file that was refused before it came to [`Intake::begin`].
+/// The audit line for a file that was refused before it came to [`FileAcceptor::begin`].
 pub fn audit_refusal(protocol: &str, peer: IpAddr, name: &str, cause: &Fault) {
     let peer = peer.to_canonical();
     tracing::info!(
@@ -87,27 +87,27 @@ pub fn audit_refusal(protocol: &str, peer: IpAddr, name: &str, cause: &Fault) {
     );
 }
 
-/// A peer is owed an answer, and stopping waits until this is dropped. A file that is committed
+/// Held while a peer awaits a reply; shutdown waits until it is dropped. A file that is committed
 /// without its sender being told would be sent again, and refused.
-pub struct Debt(#[expect(dead_code, reason = "it is only counted")] Arc<()>);
+pub struct ReplyGuard(#[expect(dead_code, reason = "it is only counted")] Arc<()>);
 
 /// Shared by all the transfers of one gateway.
-pub struct Intake {
-    rules: Rules,
+pub struct FileAcceptor {
+    policy: AcceptPolicy,
     destination: Destination,
     running: AtomicUsize,
-    debts: Arc<()>,
+    pending_replies: Arc<()>,
     stopping: Cancel,
 }
 
-impl Intake {
-    pub fn new(rules: Rules, destination: Destination) -> Arc<Self> {
-        let (running, debts) = Default::default();
-        Arc::new(Self { rules, destination, running, debts, stopping: Cancel::new() })
+impl FileAcceptor {
+    pub fn new(policy: AcceptPolicy, destination: Destination) -> Arc<Self> {
+        let (running, pending_replies) = Default::default();
+        Arc::new(Self { policy, destination, running, pending_replies, stopping: Cancel::new() })
     }
 
-    pub fn rules(&self) -> &Rules {
-        &self.rules
+    pub fn policy(&self) -> &AcceptPolicy {
+        &self.policy
     }
 
     /// Whether a broken transfer can leave anything to go on from.
@@ -118,33 +118,33 @@ impl Intake {
     /// Ask this before reading or answering anything.
     pub fn admits(&self, peer: IpAddr) -> bool {
         // A socket of both families reports an IPv4 peer as ::ffff:a.b.c.d.
-        let (allowed, peer) = (&self.rules.allowed, peer.to_canonical());
+        let (allowed, peer) = (&self.policy.allowed, peer.to_canonical());
         allowed.is_empty() || allowed.iter().any(|network| network.contains(&peer))
     }
 
     /// Accepts or refuses a file. It may wait for the disk, or some seconds for the far node.
-    pub fn begin(self: &Arc<Self>, offer: Offer) -> Result<Arrival, Fault> {
-        let (place, sink) = self.open(&offer).inspect_err(|it| offer.audit(Err(it)))?;
-        Ok(Arrival {
+    pub fn begin(self: &Arc<Self>, offer: Offer) -> Result<IncomingFile, Fault> {
+        let (permit, sink) = self.open(&offer).inspect_err(|it| offer.audit(Err(it)))?;
+        Ok(IncomingFile {
             offer,
             offset: sink.hasher().offset(),
             sink: Some(sink),
-            gathered: Vec::new(),
-            place,
+            buffer: Vec::new(),
+            permit,
         })
     }
 
     /// The refusals that do not depend on other transfers or on the destination. It never waits.
-    pub fn screen(&self, offer: &Offer) -> Result<(), Fault> {
+    pub fn precheck(&self, offer: &Offer) -> Result<(), Fault> {
         if !self.admits(offer.peer) {
             return Err(Fault::new(Code::FORBIDDEN, "this address may not send files"));
         }
-        check_size(offer.size, self.rules.max_size_bytes)
+        check_size(offer.size, self.policy.max_size_bytes)
     }
 
-    fn open(self: &Arc<Self>, offer: &Offer) -> Result<(Place, Sink), Fault> {
-        self.screen(offer)?;
-        let (place, overwrite) = (Place::take(self)?, self.rules.overwrite);
+    fn open(self: &Arc<Self>, offer: &Offer) -> Result<(TransferPermit, Sink), Fault> {
+        self.precheck(offer)?;
+        let (permit, overwrite) = (TransferPermit::take(self)?, self.policy.overwrite);
         self.check_running()?;
         Ok(match &self.destination {
             Destination::Folder(store) => {
@@ -154,12 +154,12 @@ impl Intake {
                 if let Some(seconds) = offer.mtime.filter(|seconds| *seconds >= 0) {
                     writer.set_mtime((seconds, 0));
                 }
-                (place, Sink::Folder(Box::new(writer)))
+                (permit, Sink::Folder(Box::new(writer)))
             }
             Destination::Node { through, name, dir } => {
                 let path = dir.join(offer.path.joined().trim_start_matches("./"))?;
                 let onward = Onward::open(through, name, (&path, offer.size), overwrite)?;
-                (place, Sink::Onward(onward, Box::new(Hasher::new(offer.digest.parts().0))))
+                (permit, Sink::Onward(onward, Box::new(Hasher::new(offer.digest.parts().0))))
             }
         })
     }
@@ -172,34 +172,35 @@ impl Intake {
         }
     }
 
-    pub fn owe_answer(&self) -> Debt {
-        Debt(self.debts.clone())
+    pub fn reply_guard(&self) -> ReplyGuard {
+        ReplyGuard(self.pending_replies.clone())
     }
 
     /// Refuses new files, and gives those under way a moment to tidy up and to tell their peers.
     pub fn stop(&self) {
         self.stopping.cancel();
         let started = Instant::now();
-        let busy = || self.running.load(SeqCst) > 0 || Arc::strong_count(&self.debts) > 1;
-        while busy() && started.elapsed() < WIND_DOWN_LIMIT {
+        let busy = || self.running.load(SeqCst) > 0 || Arc::strong_count(&self.pending_replies) > 1;
+        while busy() && started.elapsed() < SHUTDOWN_LIMIT {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
 }
 
-/// One of the `max_transfers`.
-struct Place(Arc<Intake>);
+/// Counts against `max_transfers` until it is dropped.
+struct TransferPermit(Arc<FileAcceptor>);
 
-impl Place {
-    fn take(intake: &Arc<Intake>) -> Result<Self, Fault> {
-        let most = intake.rules.max_transfers;
-        let taken = intake.running.fetch_update(SeqCst, SeqCst, |it| (it < most).then_some(it + 1));
-        let cause = || format!("too many transfers at once (file.max_concurrent is {most})");
-        taken.map(|_| Self(intake.clone())).map_err(|_| Fault::new(Code::TOO_MANY, cause()))
+impl TransferPermit {
+    fn take(acceptor: &Arc<FileAcceptor>) -> Result<Self, Fault> {
+        let limit = acceptor.policy.max_transfers;
+        let taken =
+            acceptor.running.fetch_update(SeqCst, SeqCst, |it| (it < limit).then_some(it + 1));
+        let cause = || format!("too many transfers at once (file.max_concurrent is {limit})");
+        taken.map(|_| Self(acceptor.clone())).map_err(|_| Fault::new(Code::TOO_MANY, cause()))
     }
 }
 
-impl Drop for Place {
+impl Drop for TransferPermit {
     fn drop(&mut self) {
         self.0.running.fetch_sub(1, SeqCst);
     }
@@ -211,62 +212,62 @@ enum Sink {
 }
 
 impl Sink {
-    /// Of all that it has taken.
+    /// Covers every byte written to the sink.
     fn hasher(&self) -> &Hasher {
         match self {
-            Self::Folder(writer) => writer.hasher().expect("an arrival only appends"),
+            Self::Folder(writer) => writer.hasher().expect("an incoming file only appends"),
             Self::Onward(_, hasher) => hasher,
         }
     }
 }
 
-/// A file on its way in. Dropping it abandons it.
-pub struct Arrival {
+/// A file that is being received. Dropping it abandons it.
+pub struct IncomingFile {
     offer: Offer,
     /// Gone once the transfer has ended.
     sink: Option<Sink>,
     /// How much the sink has taken.
     offset: u64,
-    gathered: Vec<u8>,
-    place: Place,
+    buffer: Vec<u8>,
+    permit: TransferPermit,
 }
 
-impl Arrival {
+impl IncomingFile {
     /// Where the next byte belongs. It starts above 0 if an earlier attempt is being resumed.
     pub fn offset(&self) -> u64 {
-        self.offset + self.gathered.len() as u64
+        self.offset + self.buffer.len() as u64
     }
 
     /// Takes the next bytes, and waits while the destination is behind. An error ends the transfer.
     pub fn write(&mut self, bytes: &[u8]) -> Result<(), Fault> {
-        self.take(bytes).inspect_err(|fault| self.end(fault))
+        self.append(bytes).inspect_err(|fault| self.end(fault))
     }
 
-    fn take(&mut self, bytes: &[u8]) -> Result<(), Fault> {
-        self.place.0.check_running()?;
+    fn append(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        self.permit.0.check_running()?;
         if bytes.len() as u64 > self.offer.size - self.offset() {
             let cause = format!("more than the announced {} bytes arrived", self.offer.size);
             return Err(Fault::new(Code::INVALID, cause));
         }
-        if self.gathered.len() + bytes.len() > GATHER_BYTES {
+        if self.buffer.len() + bytes.len() > BUFFER_BYTES {
             self.flush()?;
         }
-        if bytes.len() >= GATHER_BYTES {
-            return self.pass(bytes);
+        if bytes.len() >= BUFFER_BYTES {
+            return self.write_to_sink(bytes);
         }
-        self.gathered.extend_from_slice(bytes);
+        self.buffer.extend_from_slice(bytes);
         Ok(())
     }
 
     fn flush(&mut self) -> Result<(), Fault> {
-        let mut gathered = std::mem::take(&mut self.gathered);
-        self.pass(&gathered)?;
-        gathered.clear();
-        self.gathered = gathered;
+        let mut buffer = std::mem::take(&mut self.buffer);
+        self.write_to_sink(&buffer)?;
+        buffer.clear();
+        self.buffer = buffer;
         Ok(())
     }
 
-    fn pass(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+    fn write_to_sink(&mut self, bytes: &[u8]) -> Result<(), Fault> {
         match self.sink.as_mut().ok_or_else(Fault::cancelled)? {
             _ if bytes.is_empty() => Ok(()),
             Sink::Folder(writer) => writer.append(bytes),
@@ -324,7 +325,7 @@ impl Arrival {
     }
 }
 
-impl Drop for Arrival {
+impl Drop for IncomingFile {
     fn drop(&mut self) {
         self.end(&Fault::cancelled());
     }
@@ -337,10 +338,11 @@ mod tests {
 
     const BODY: &[u8] = b"first half, second half";
 
-    fn intake(folder: &tempfile::TempDir) -> Arc<Intake> {
+    fn acceptor(folder: &tempfile::TempDir) -> Arc<FileAcceptor> {
         let allowed = vec!["10.0.0.0/8".parse().unwrap()];
-        let rules = Rules { allowed, max_size_bytes: 100, max_transfers: 1, overwrite: false };
-        Intake::new(rules, Destination::Folder(Store::open(folder.path()).unwrap()))
+        let policy =
+            AcceptPolicy { allowed, max_size_bytes: 100, max_transfers: 1, overwrite: false };
+        FileAcceptor::new(policy, Destination::Folder(Store::open(folder.path()).unwrap()))
     }
 
     fn offer(resumable: bool) -> Offer {
@@ -356,13 +358,13 @@ mod tests {
     }
 
     #[test]
-    fn a_dropped_arrival_is_resumed_only_if_its_peer_can() {
+    fn a_dropped_file_is_resumed_only_if_its_peer_can() {
         for (resumable, kept) in [(true, 10), (false, 0)] {
             let folder = tempfile::tempdir().unwrap();
-            let intake = intake(&folder);
-            intake.begin(offer(resumable)).unwrap().write(&BODY[..10]).unwrap();
+            let acceptor = acceptor(&folder);
+            acceptor.begin(offer(resumable)).unwrap().write(&BODY[..10]).unwrap();
             assert_eq!(folder.path().read_dir().unwrap().count() > 0, resumable);
-            let mut again = intake.begin(offer(true)).unwrap();
+            let mut again = acceptor.begin(offer(true)).unwrap();
             assert_eq!(again.offset(), kept as u64);
             again.write(&BODY[kept..]).unwrap();
             assert_eq!(again.finish(), Ok(Assurance::Verified));
@@ -373,14 +375,14 @@ mod tests {
     }
 
     #[test]
-    fn offers_beyond_the_rules_are_refused() {
+    fn offers_beyond_the_policy_are_refused() {
         let folder = tempfile::tempdir().unwrap();
-        let intake = intake(&folder);
-        let refusal = |offer| intake.begin(offer).err().map(|fault| fault.code);
+        let acceptor = acceptor(&folder);
+        let refusal = |offer| acceptor.begin(offer).err().map(|fault| fault.code);
         let peer = "11.0.0.1".parse().unwrap();
         assert_eq!(refusal(Offer { peer, ..offer(true) }), Some(Code::FORBIDDEN));
         assert_eq!(refusal(Offer { size: 101, ..offer(true) }), Some(Code::TOO_LARGE));
-        let mut first = intake.begin(offer(true)).unwrap();
+        let mut first = acceptor.begin(offer(true)).unwrap();
         assert_eq!(refusal(offer(true)), Some(Code::TOO_MANY));
         first.write(&[0; BODY.len()]).unwrap();
         assert_eq!(first.finish().unwrap_err().code, Code::BAD_DIGEST);

@@ -8,32 +8,32 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
 
 use super::fields::Span;
-use super::timer::Rtt;
+use super::rtt::RttEstimator;
 
 const INITIAL_WINDOW: f64 = 16.0;
 const MIN_WINDOW: f64 = 4.0;
-/// What a loss leaves of the window.
-const BACK_OFF: f64 = 0.7;
+/// The share of the congestion window that remains after a loss.
+const LOSS_REDUCTION: f64 = 0.7;
 
 #[derive(Clone, Copy, Debug)]
 enum Slot {
-    Flying(Departure),
+    InFlight(Transmission),
     Lost,
     Arrived,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Departure {
+struct Transmission {
     seq: u32,
     /// Counts every transmission, from 1.
-    turn: u64,
+    serial: u64,
     at: Instant,
     repeated: bool,
 }
 
 #[derive(Debug)]
-pub struct Flight {
-    pub rtt: Rtt,
+pub struct SendWindow {
+    pub rtt: RttEstimator,
     chunks: u32,
     /// The most slots there may be.
     limit: u32,
@@ -45,14 +45,14 @@ pub struct Flight {
     base: u32,
     slots: VecDeque<Slot>,
     /// Oldest first. Entries whose slot has moved on are dropped as they reach the front.
-    departures: VecDeque<Departure>,
+    transmissions: VecDeque<Transmission>,
     lost: BTreeSet<u32>,
-    flying: u32,
-    turn: u64,
+    in_flight: u32,
+    serial: u64,
     newest_arrived: u64,
     window: f64,
     threshold: f64,
-    /// Losses up to this turn have already shrunk the window.
+    /// Losses up to this serial number have already shrunk the window.
     shrunk_at: u64,
     /// When the wait for the next ACK began.
     waiting_since: Option<Instant>,
@@ -60,10 +60,16 @@ pub struct Flight {
     probed: bool,
 }
 
-impl Flight {
-    pub fn new(chunks: u32, mut held: Vec<Span>, limit: u32, fragile: bool, rtt: Rtt) -> Self {
+impl SendWindow {
+    pub fn new(
+        chunks: u32,
+        mut held: Vec<Span>,
+        limit: u32,
+        fragile: bool,
+        rtt: RttEstimator,
+    ) -> Self {
         held.sort_by_key(|span| std::cmp::Reverse(*span.start()));
-        let mut flight = Self {
+        let mut send_window = Self {
             rtt,
             chunks,
             limit,
@@ -71,10 +77,10 @@ impl Flight {
             held,
             base: 0,
             slots: VecDeque::new(),
-            departures: VecDeque::new(),
+            transmissions: VecDeque::new(),
             lost: BTreeSet::new(),
-            flying: 0,
-            turn: 0,
+            in_flight: 0,
+            serial: 0,
             newest_arrived: 0,
             window: INITIAL_WINDOW,
             threshold: f64::INFINITY,
@@ -83,8 +89,8 @@ impl Flight {
             timeouts: 0,
             probed: false,
         };
-        flight.slide();
-        flight
+        send_window.slide();
+        send_window
     }
 
     /// How many chunks have arrived, counting from the first up to a gap.
@@ -120,16 +126,16 @@ impl Flight {
 
     /// The chunk to send now, if the windows allow one.
     pub fn poll(&mut self, now: Instant) -> Option<u32> {
-        if f64::from(self.flying) >= self.window {
+        if f64::from(self.in_flight) >= self.window {
             return None;
         }
         let repeated = !self.lost.is_empty();
         let seq = self.lost.pop_first().or_else(|| self.extend())?;
-        self.turn += 1;
-        let departure = Departure { seq, turn: self.turn, at: now, repeated };
-        *self.slot(seq) = Slot::Flying(departure);
-        self.departures.push_back(departure);
-        self.flying += 1;
+        self.serial += 1;
+        let transmission = Transmission { seq, serial: self.serial, at: now, repeated };
+        *self.slot(seq) = Slot::InFlight(transmission);
+        self.transmissions.push_back(transmission);
+        self.in_flight += 1;
         self.waiting_since.get_or_insert(now);
         Some(seq)
     }
@@ -144,22 +150,22 @@ impl Flight {
     }
 
     pub fn handle_ack(&mut self, now: Instant, spans: &[Span]) {
-        let (mut count, mut newest) = (0_u32, None::<Departure>);
+        let (mut count, mut newest) = (0_u32, None::<Transmission>);
         for span in spans {
             for seq in self.clip(span) {
                 match std::mem::replace(self.slot(seq), Slot::Arrived) {
                     Slot::Arrived => continue,
                     Slot::Lost => _ = self.lost.remove(&seq),
-                    Slot::Flying(it) => {
-                        self.flying -= 1;
-                        newest = newest.filter(|newest| newest.turn > it.turn).or(Some(it));
+                    Slot::InFlight(it) => {
+                        self.in_flight -= 1;
+                        newest = newest.filter(|newest| newest.serial > it.serial).or(Some(it));
                     }
                 }
                 count += 1;
             }
         }
         if let Some(newest) = newest {
-            self.newest_arrived = self.newest_arrived.max(newest.turn);
+            self.newest_arrived = self.newest_arrived.max(newest.serial);
             // There is no telling which copy of a repeated chunk arrived.
             if !newest.repeated {
                 self.rtt.sample(now - newest.at);
@@ -169,7 +175,7 @@ impl Flight {
             let step = if self.window < self.threshold { 1.0 } else { 1.0 / self.window };
             self.window = (self.window + step * f64::from(count)).min(self.limit.into());
             (self.timeouts, self.probed) = (0, false);
-            self.waiting_since = (self.flying > 0).then_some(now);
+            self.waiting_since = (self.in_flight > 0).then_some(now);
             self.slide();
         }
     }
@@ -178,10 +184,10 @@ impl Flight {
         for span in spans {
             for seq in self.clip(span) {
                 // A copy that has only just left may have crossed the NACK.
-                if let Slot::Flying(it) = *self.slot(seq)
+                if let Slot::InFlight(it) = *self.slot(seq)
                     && now >= it.at + self.rtt.overdue()
                 {
-                    self.lose(it);
+                    self.mark_lost(it);
                 }
             }
         }
@@ -192,33 +198,33 @@ impl Flight {
         while let Some(oldest) = self.oldest()
             && self.overdue_at(&oldest).is_some_and(|at| now >= at)
         {
-            self.lose(oldest);
+            self.mark_lost(oldest);
         }
         if self.timeout_at().is_some_and(|at| now >= at) {
             while let Some(oldest) = self.oldest() {
-                self.lose(oldest);
+                self.mark_lost(oldest);
             }
             self.window = MIN_WINDOW.min(self.limit.into());
             (self.timeouts, self.probed) = (self.timeouts + 1, true);
         } else if self.probe_at().is_some_and(|at| now >= at) {
             // The ACK for one more copy shows what became of the rest, long before the timeout.
             self.probed = true;
-            if let Some(newest) = self.departures.iter().rfind(|it| self.is_flying(it)) {
+            if let Some(newest) = self.transmissions.iter().rfind(|it| self.is_in_flight(it)) {
                 self.requeue(newest.seq);
             }
         }
-        if self.flying == 0 {
+        if self.in_flight == 0 {
             self.waiting_since = None;
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let overdue = self.departures.front().and_then(|oldest| self.overdue_at(oldest));
+        let overdue = self.transmissions.front().and_then(|oldest| self.overdue_at(oldest));
         [overdue, self.timeout_at(), self.probe_at()].into_iter().flatten().min()
     }
 
-    fn overdue_at(&self, departure: &Departure) -> Option<Instant> {
-        (departure.turn < self.newest_arrived).then(|| departure.at + self.rtt.overdue())
+    fn overdue_at(&self, transmission: &Transmission) -> Option<Instant> {
+        (transmission.serial < self.newest_arrived).then(|| transmission.at + self.rtt.overdue())
     }
 
     fn timeout_at(&self) -> Option<Instant> {
@@ -230,23 +236,24 @@ impl Flight {
         Some(since + self.rtt.probe())
     }
 
-    fn is_flying(&self, departure: &Departure) -> bool {
-        let slot = departure.seq.checked_sub(self.base).and_then(|at| self.slots.get(at as usize));
-        matches!(slot, Some(Slot::Flying(it)) if it.turn == departure.turn)
+    fn is_in_flight(&self, transmission: &Transmission) -> bool {
+        let slot =
+            transmission.seq.checked_sub(self.base).and_then(|at| self.slots.get(at as usize));
+        matches!(slot, Some(Slot::InFlight(it)) if it.serial == transmission.serial)
     }
 
-    fn oldest(&mut self) -> Option<Departure> {
-        while !self.is_flying(self.departures.front()?) {
-            self.departures.pop_front();
+    fn oldest(&mut self) -> Option<Transmission> {
+        while !self.is_in_flight(self.transmissions.front()?) {
+            self.transmissions.pop_front();
         }
-        self.departures.front().copied()
+        self.transmissions.front().copied()
     }
 
-    fn lose(&mut self, departure: Departure) {
-        self.requeue(departure.seq);
-        if departure.turn > self.shrunk_at {
-            self.shrunk_at = self.turn;
-            self.threshold = (self.window * BACK_OFF).max(MIN_WINDOW);
+    fn mark_lost(&mut self, transmission: Transmission) {
+        self.requeue(transmission.seq);
+        if transmission.serial > self.shrunk_at {
+            self.shrunk_at = self.serial;
+            self.threshold = (self.window * LOSS_REDUCTION).max(MIN_WINDOW);
             self.window = self.threshold;
         }
     }
@@ -254,7 +261,7 @@ impl Flight {
     fn requeue(&mut self, seq: u32) {
         *self.slot(seq) = Slot::Lost;
         self.lost.insert(seq);
-        self.flying -= 1;
+        self.in_flight -= 1;
     }
 }
 
@@ -266,41 +273,42 @@ mod tests {
 
     const TRIP: Duration = Duration::from_millis(20);
 
-    fn burst(flight: &mut Flight, now: Instant) -> Vec<u32> {
-        flight.handle_time(now);
-        std::iter::from_fn(|| flight.poll(now)).collect()
+    fn burst(send_window: &mut SendWindow, now: Instant) -> Vec<u32> {
+        send_window.handle_time(now);
+        std::iter::from_fn(|| send_window.poll(now)).collect()
     }
 
     #[test]
     fn the_window_doubles_and_then_shrinks_once_for_the_losses_of_one_round_trip() {
-        let (mut flight, start) =
-            (Flight::new(1000, vec![], 64, false, Rtt::new()), Instant::now());
-        assert_eq!(burst(&mut flight, start).len(), 16);
-        flight.handle_ack(start + TRIP, &[0..=15]);
-        assert_eq!(burst(&mut flight, start + TRIP).len(), 32);
-        flight.handle_ack(start + TRIP * 2, &[18..=47]);
-        let after = burst(&mut flight, start + TRIP * 3);
-        assert_eq!((&after[..3], flight.window as u32), (&[16, 17, 48][..], 43));
+        let (mut send_window, start) =
+            (SendWindow::new(1000, vec![], 64, false, RttEstimator::new()), Instant::now());
+        assert_eq!(burst(&mut send_window, start).len(), 16);
+        send_window.handle_ack(start + TRIP, &[0..=15]);
+        assert_eq!(burst(&mut send_window, start + TRIP).len(), 32);
+        send_window.handle_ack(start + TRIP * 2, &[18..=47]);
+        let after = burst(&mut send_window, start + TRIP * 3);
+        assert_eq!((&after[..3], send_window.window as u32), (&[16, 17, 48][..], 43));
         assert_eq!(after.last(), Some(&(16 + 63)));
     }
 
     #[test]
     fn a_nack_repeats_only_the_chunks_that_it_names() {
-        let (mut flight, start) = (Flight::new(8, vec![], 64, false, Rtt::new()), Instant::now());
-        burst(&mut flight, start);
-        flight.handle_ack(start + TRIP, &[0..=0]);
-        flight.handle_nack(start + TRIP * 3, &[2..=3, 900..=u32::MAX]);
-        assert_eq!(burst(&mut flight, start + TRIP * 3), [2, 3]);
+        let (mut send_window, start) =
+            (SendWindow::new(8, vec![], 64, false, RttEstimator::new()), Instant::now());
+        burst(&mut send_window, start);
+        send_window.handle_ack(start + TRIP, &[0..=0]);
+        send_window.handle_nack(start + TRIP * 3, &[2..=3, 900..=u32::MAX]);
+        assert_eq!(burst(&mut send_window, start + TRIP * 3), [2, 3]);
     }
 
     #[test]
     fn held_chunks_are_skipped_and_a_fragile_receiver_gets_the_last_one_alone() {
-        let (mut flight, now) =
-            (Flight::new(9, vec![4..=5, 0..=1], 64, true, Rtt::new()), Instant::now());
+        let (mut send_window, now) =
+            (SendWindow::new(9, vec![4..=5, 0..=1], 64, true, RttEstimator::new()), Instant::now());
         for expected in [&[2, 3][..], &[6, 7], &[8]] {
-            assert_eq!(burst(&mut flight, now), expected);
-            flight.handle_ack(now, &[0..=u32::MAX]);
+            assert_eq!(burst(&mut send_window, now), expected);
+            send_window.handle_ack(now, &[0..=u32::MAX]);
         }
-        assert_eq!(flight.arrived(), 9);
+        assert_eq!(send_window.arrived(), 9);
     }
 }
