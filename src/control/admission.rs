@@ -265,7 +265,7 @@ impl Control {
             );
         }
         // Those who are told to wait ask again, and must not use up their neighbours' attempts.
-        if ![code::WAITING, code::CUT_OFF].contains(&refusal.code) {
+        if ![code::WAITING, code::ROOT_UNREACHABLE].contains(&refusal.code) {
             self.note_failure(&asker.link);
         }
         self.answer(asker, &Reply { device_id: request.device_id, ..refusal });

@@ -217,7 +217,9 @@ impl Control {
                 self.note_refused_login(&asker.link, &credential.device_id, auth::DUPLICATE);
                 (code::REFUSED, auth::DUPLICATE)
             }
-            Err(Refusal::NoWay) => (code::CUT_OFF, "no route to the device can be made from here"),
+            Err(Refusal::NoWay) => {
+                (code::ROOT_UNREACHABLE, "no route to the device can be made from here")
+            }
         };
         let (device_id, duplicate) = (credential.device_id, outcome == Err(Refusal::Duplicate));
         self.answer(asker, &Reply { device_id, duplicate, ..Reply::failure(code, cause) });

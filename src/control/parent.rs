@@ -16,7 +16,7 @@ use crate::routing::{Claim, Refusal, Standing};
 use crate::wire::auth::{self, Login, Query, Reply, code};
 use crate::wire::binding::Binding;
 use crate::wire::envelope::{self, Envelope, OK};
-use crate::wire::tree::{self, Ancestor, Place, UpLogin};
+use crate::wire::tree::{self, Ancestor, TreePosition, UpLogin};
 use crate::wire::{Frame, Header, Major, NodeId, SubProto, admin, unix_now};
 
 /// Shorter than a device's own wait, so that it hears the cause.
@@ -42,7 +42,7 @@ pub(super) struct Upward {
     uplink: Option<Uplink>,
     pub parent: Option<Parent>,
     /// The parent's place. A hub that has no number yet keeps here the place that it waits for.
-    place: Place,
+    place: TreePosition,
     asked: HashMap<u32, (Option<Instant>, Then)>,
     held: VecDeque<Question>,
     /// The last question sent must be alone.
@@ -99,10 +99,10 @@ impl Control {
         Ancestor { name: self.name.clone(), run: self.run_id.clone() }
     }
 
-    pub(super) fn place(&self) -> Place {
-        let Place { line, rooted, .. } = self.upward.place.clone();
+    pub(super) fn place(&self) -> TreePosition {
+        let TreePosition { line, rooted, .. } = self.upward.place.clone();
         let line = [self.as_ancestor()].into_iter().chain(line).collect();
-        Place { line, rooted: rooted || self.is_root(), tree: self.registry.tree().into() }
+        TreePosition { line, rooted: rooted || self.is_root(), tree: self.registry.tree().into() }
     }
 
     pub(super) fn on_dialled(&mut self, news: News) {
@@ -128,7 +128,8 @@ impl Control {
         self.relay.set_place(node, Some(link.clone()));
         link.start(transport, Standing::LoggedIn);
         self.upward.parent = Some(Parent { link: link.clone(), node: hub, is_ours: hub_is_ours });
-        let place = Place { rooted: reply.place.rooted || !hub_is_ours, ..reply.place.clone() };
+        let place =
+            TreePosition { rooted: reply.place.rooted || !hub_is_ours, ..reply.place.clone() };
         let pubkey = if hub_is_ours { reply.pubkey.clone() } else { self.key.public().encode() };
         self.learn(Reply { device_id: self.name.clone(), pubkey, ..reply });
         self.tree.parent_joined(link);
@@ -146,11 +147,11 @@ impl Control {
         for then in asked.chain(held) {
             then(self, self.unanswered());
         }
-        self.move_to(Place::default());
+        self.move_to(TreePosition::default());
         self.upward.uplink.iter().for_each(Uplink::dial_again);
     }
 
-    fn move_to(&mut self, place: Place) {
+    fn move_to(&mut self, place: TreePosition) {
         if let (Err(error), Some(parent)) =
             (check_for_loop(&self.as_ancestor(), &place), &self.upward.parent)
         {
@@ -240,7 +241,7 @@ impl Control {
     pub(super) fn unanswered(&self) -> Reply {
         let cause =
             self.cut_off().unwrap_or(format!("the parent of {} does not answer", self.name));
-        Reply::failure(code::CUT_OFF, format!("the root cannot be reached: {cause}"))
+        Reply::failure(code::ROOT_UNREACHABLE, format!("the root cannot be reached: {cause}"))
     }
 
     pub(super) fn give_up_on_overdue(&mut self, now: Instant) {
@@ -257,7 +258,7 @@ impl Control {
         let settle = move |control: &mut Self, reply: Reply| {
             let outcome = match reply.code {
                 OK => Ok(()),
-                code::CUT_OFF if stock => Ok(()),
+                code::ROOT_UNREACHABLE if stock => Ok(()),
                 code::TAKEN => Err(Refusal::Taken),
                 code::REFUSED if reply.duplicate => Err(Refusal::Duplicate),
                 code::REFUSED => Err(Refusal::Above),

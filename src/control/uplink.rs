@@ -9,7 +9,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::plane::runtime::spawn_thread;
 use crate::wire::auth::Reply;
 use crate::wire::printable;
-use crate::wire::tree::{Ancestor, Place};
+use crate::wire::tree::{Ancestor, TreePosition};
 
 pub(super) enum News {
     /// The hubs that the parent has, or wants, above it.
@@ -45,7 +45,7 @@ fn keep_dialling(
     duplicate: &Sender<Error>,
 ) {
     let (mut backoff, mut said) = (Backoff::default(), String::new());
-    let vet = |place: &Place| {
+    let vet = |place: &TreePosition| {
         let above = place.line.iter().take_while(|hub| *hub != own);
         let _ = tell.send(News::Saw(above.cloned().collect()));
         check_for_loop(own, place)
@@ -78,7 +78,7 @@ fn keep_dialling(
 }
 
 /// Fails if `own` is among the hubs above its parent.
-pub(super) fn check_for_loop(own: &Ancestor, parent: &Place) -> Result<()> {
+pub(super) fn check_for_loop(own: &Ancestor, parent: &TreePosition) -> Result<()> {
     let Some(end) = parent.line.iter().position(|hub| hub == own) else { return Ok(()) };
     let names = [own].into_iter().chain(&parent.line[..=end]).map(|hub| printable(&hub.name));
     let names = names.collect::<Vec<_>>().join(" -> ");

@@ -25,7 +25,7 @@ use crate::settings::Settings;
 use crate::wire::NodeId;
 use crate::wire::auth::{self, Login, Register, Reply, code};
 use crate::wire::envelope::OK;
-use crate::wire::tree::Place;
+use crate::wire::tree::TreePosition;
 
 /// Draws of a temporary number. With half of a device's numbers in use, all fail once in 2^32.
 const TEMPORARY_DRAWS: usize = 32;
@@ -77,7 +77,7 @@ struct Admitted<'a> {
 }
 
 /// A hub's check of the place that it is about to join. A node has none.
-type Vet<'a> = Option<&'a dyn Fn(&Place) -> Result<()>>;
+type Vet<'a> = Option<&'a dyn Fn(&TreePosition) -> Result<()>>;
 
 impl Dialer {
     /// No addresses stand for the default one.
@@ -124,7 +124,7 @@ impl Dialer {
 
     pub fn join_as_hub(
         &self,
-        vet: &dyn Fn(&Place) -> Result<()>,
+        vet: &dyn Fn(&TreePosition) -> Result<()>,
     ) -> Result<(Joined, Reply, Address)> {
         let Admitted { link, reply, address, .. } = self.first_that_admits(Some(vet))?;
         Ok((Joined::new(link, &reply), reply, address.clone()))
@@ -242,7 +242,7 @@ impl Dialer {
         let (kind, verdict) = match reply.code {
             OK => return Ok(reply),
             code::WAITING => (ErrorKind::Unapproved, "has not admitted"),
-            code::TAKEN | code::TOO_MANY | code::INTERNAL | code::CUT_OFF => {
+            code::TAKEN | code::TOO_MANY | code::INTERNAL | code::ROOT_UNREACHABLE => {
                 (ErrorKind::Unreachable, "cannot admit")
             }
             _ if reply.duplicate => (ErrorKind::Conflict, "refused"),

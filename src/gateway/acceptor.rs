@@ -1,7 +1,7 @@
 //! Accepts or refuses the files that a gateway is offered, and writes them to its destination.
 //!
 //! - A file reaches its destination only if its size and digest are those of its [`Offer`].
-//! - [`IncomingFile::finish`] succeeds only once the folder, or the far node, holds the file.
+//! - [`IncomingFile::finish`] succeeds only once the folder, or the target node, holds the file.
 //! - Every offer ends in exactly one audit line.
 //! - A [`Fault`] from here names no local path, so the peer may be told it.
 
@@ -122,7 +122,7 @@ impl FileAcceptor {
         allowed.is_empty() || allowed.iter().any(|network| network.contains(&peer))
     }
 
-    /// Accepts or refuses a file. It may wait for the disk, or some seconds for the far node.
+    /// Accepts or refuses a file. It may wait for the disk, or some seconds for the target node.
     pub fn begin(self: &Arc<Self>, offer: Offer) -> Result<IncomingFile, Fault> {
         let (permit, sink) = self.open(&offer).inspect_err(|it| offer.audit(Err(it)))?;
         Ok(IncomingFile {
@@ -284,7 +284,7 @@ impl IncomingFile {
     }
 
     /// Checks the size and the digest, and commits. Less than [`Assurance::Verified`] means that
-    /// the far node is not ringhaul.
+    /// the target node is not ringhaul.
     pub fn finish(mut self) -> Result<Assurance, Fault> {
         let assurance = self.commit().inspect_err(|fault| self.end(fault))?;
         self.sink = None;

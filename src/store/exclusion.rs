@@ -193,8 +193,13 @@ impl Overlap {
 
     /// Fails for a folder that cannot be used at all.
     pub fn check(self) -> Result<Self, Fault> {
-        let cause = "it is ringhaul's state folder, or a private part of it; choose another folder";
-        if self == Self::WithinState { Err(Fault::new(Code::FORBIDDEN, cause)) } else { Ok(self) }
+        let cause = "it is ringhaul's state folder, or a private part of it";
+        match self {
+            Self::WithinState => {
+                Err(Fault::new(Code::FORBIDDEN, cause).with_advice("choose another folder"))
+            }
+            _ => Ok(self),
+        }
     }
 }
 

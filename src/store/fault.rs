@@ -74,11 +74,11 @@ pub fn check_size(size: u64, limit: u64) -> Result<(), Fault> {
 
 /// Adds what was being done to a system error.
 pub(super) trait Context<T> {
-    fn context(self, what: &str) -> Result<T, Fault>;
+    fn context(self, operation: &str) -> Result<T, Fault>;
 }
 
 impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
-    fn context(self, what: &str) -> Result<T, Fault> {
-        self.map_err(|error| disk_fault(what, error))
+    fn context(self, operation: &str) -> Result<T, Fault> {
+        self.map_err(|error| disk_fault(operation, error))
     }
 }

@@ -98,8 +98,8 @@ impl Store {
 
 fn check_size(entries: &Entries, bytes: usize) -> Result<(), Fault> {
     if entries.dirs.len() + entries.files.len() > MAX_LISTED || bytes > MAX_LISTING_BYTES {
-        let cause = "too many entries for one listing; list a folder further down";
-        return Err(Fault::new(Code::TOO_LARGE, cause));
+        let cause = "too many entries for one listing";
+        return Err(Fault::new(Code::TOO_LARGE, cause).with_advice("list a folder further down"));
     }
     Ok(())
 }

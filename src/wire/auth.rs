@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::admin::Item;
 use super::envelope::OK;
-use super::tree::Place;
+use super::tree::TreePosition;
 use super::{NodeId, is_default, unix_now};
 
 pub const REGISTER: &str = "register";
@@ -39,7 +39,7 @@ pub mod code {
     pub const REFUSED: u32 = 4001;
     pub const FORBIDDEN: u32 = 4403;
     /// The root cannot be reached.
-    pub const CUT_OFF: u32 = 4500;
+    pub const ROOT_UNREACHABLE: u32 = 4500;
 }
 
 const NAME_MAX_BYTES: usize = 128;
@@ -209,7 +209,7 @@ pub struct Reply {
     pub items: Vec<Item>,
     /// Ours, for a hub that joins.
     #[serde(skip_serializing_if = "is_default")]
-    pub place: Place,
+    pub place: TreePosition,
     /// Ours, in the answer to a look-up: what a login on this link should quote.
     #[serde(skip_serializing_if = "is_default")]
     pub challenge: String,

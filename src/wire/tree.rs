@@ -14,13 +14,13 @@ pub const UP_LOGIN: &str = "up_login";
 pub const EVICT: &str = "evict";
 /// Ours, downward: a device's role or key has changed.
 pub const CREDENTIAL_CHANGED: &str = "credential_changed";
-/// Ours, downward: a new [`Place`].
+/// Ours, downward: a new [`TreePosition`].
 pub const PLACE_CHANGED: &str = "place_changed";
 
 /// Where a hub stands in its tree.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Place {
+pub struct TreePosition {
     /// The hub and those above it, nearest first.
     pub line: Vec<Ancestor>,
     /// The chain of ancestors reaches the hub that admits devices.

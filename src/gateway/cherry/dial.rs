@@ -33,7 +33,8 @@ fn describe(file: &Outgoing) -> Result<FileStart, Fault> {
     let chunk_size = file.chunk_bytes(CHUNK_BYTES).min(CHUNK_BYTES) as u64;
     let total_chunks = file_size.div_ceil(chunk_size);
     if total_chunks > u32::MAX.into() {
-        return Err(Fault::new(Code::TOO_LARGE, "it has too many chunks; raise --chunk-bytes"));
+        return Err(Fault::new(Code::TOO_LARGE, "it has too many chunks")
+            .with_advice("raise --chunk-bytes"));
     }
     Ok(FileStart {
         transfer_id: uuid::Uuid::new_v4().to_string(),

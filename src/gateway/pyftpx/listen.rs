@@ -47,10 +47,8 @@ impl Listener {
             Ok(Self { address: socket.local_addr()?, socket: Socket::new(socket)? })
         };
         bind().map_err(|cause: std::io::Error| {
-            Error::io(
-                format!("cannot listen on {wanted}"),
-                format!("{cause}; try another --listen"),
-            )
+            Error::io(format!("cannot listen on {wanted}"), cause)
+                .with_advice("try another --listen")
         })
     }
 
@@ -68,7 +66,7 @@ impl Listener {
             all: HashMap::new(),
             touched: Vec::new(),
             writers: 0,
-            complained: LogThrottle::default(),
+            warnings: LogThrottle::default(),
             foreign: (Instant::now(), HashSet::new()),
         };
         spawn_thread(PROTOCOL, move || sessions.serve(&self.socket, &messages)).map(drop)
@@ -97,7 +95,7 @@ struct Sessions {
     /// Those that may have something to send or to do.
     touched: Vec<Key>,
     writers: u64,
-    complained: LogThrottle,
+    warnings: LogThrottle,
     /// Since when, and to whom, a foreign datagram has been answered.
     foreign: (Instant, HashSet<SocketAddr>),
 }
@@ -144,7 +142,7 @@ impl Sessions {
 
     fn admits(&mut self, now: Instant, peer: IpAddr) -> bool {
         let admitted = self.acceptor.admits(peer);
-        if !admitted && self.complained.allows((), now, WARNING_INTERVAL) {
+        if !admitted && self.warnings.allows((), now, WARNING_INTERVAL) {
             let peer = peer.to_canonical();
             tracing::info!("ignoring {peer}: it is not among the --allow addresses");
         }
@@ -168,9 +166,9 @@ impl Sessions {
         oldest.and_then(|key| self.all.remove(&key)).is_some()
     }
 
-    fn handle_writer_message(&mut self, now: Instant, (key, number, report): WriterMessage) {
+    fn handle_writer_message(&mut self, now: Instant, (key, number, event): WriterMessage) {
         let Some(Session { receiver, writer }) = self.all.get_mut(&key) else { return };
-        match report {
+        match event {
             _ if writer.as_ref().is_none_or(|writer| writer.number != number) => return,
             WriterEvent::Opened { held, resumable } => receiver.handle_opened(held, resumable),
             WriterEvent::Written(bytes) => receiver.handle_written(now, bytes),
@@ -235,8 +233,8 @@ impl Sessions {
             (self.acceptor.clone(), self.to_listener.clone(), self.waker.clone());
         let thread = spawn_thread("pyftpx-writer", move || {
             drop(before.map(JoinHandle::join));
-            writer::run(&acceptor, offer, &queue, |report| {
-                let _ = to_listener.send((key, number, report));
+            writer::run(&acceptor, offer, &queue, |event| {
+                let _ = to_listener.send((key, number, event));
                 let _ = rustix::io::write(&waker, &1_u64.to_ne_bytes());
             });
         });

@@ -163,7 +163,8 @@ impl Sender {
         }
         let room = usize::from(hello.max_datagram).min(SAFE_DATAGRAM);
         if Frame::Offer(self.offer.clone()).datagram(0).len() > room {
-            return Err(unsupported("the name and folder do not fit a datagram; shorten them"));
+            return Err(unsupported("the name and folder do not fit a datagram")
+                .with_advice("shorten them"));
         }
         self.offer.chunk_bytes = self.offer.chunk_bytes.min((room - DATA_OVERHEAD) as u16);
         let chunks = self.offer.size.div_ceil(self.offer.chunk_bytes.into()).try_into();

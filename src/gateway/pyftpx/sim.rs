@@ -210,7 +210,7 @@ fn a_source_that_changes_fails_the_digest() {
 }
 
 #[test]
-fn a_file_that_a_far_node_has_not_checked_is_not_called_verified() {
+fn a_file_that_a_target_node_has_not_checked_is_not_called_verified() {
     Simulation { assurance: Assurance::Delivered, ..Simulation::new(0, 5000, LOSSY) }.delivers(0);
 }
 

@@ -13,7 +13,7 @@ use super::rtt::RttEstimator;
 const INITIAL_WINDOW: f64 = 16.0;
 const MIN_WINDOW: f64 = 4.0;
 /// The share of the congestion window that remains after a loss.
-const LOSS_REDUCTION: f64 = 0.7;
+const LOSS_REDUCTION_FACTOR: f64 = 0.7;
 
 #[derive(Clone, Copy, Debug)]
 enum Slot {
@@ -253,7 +253,7 @@ impl SendWindow {
         self.requeue(transmission.seq);
         if transmission.serial > self.shrunk_at {
             self.shrunk_at = self.serial;
-            self.threshold = (self.window * LOSS_REDUCTION).max(MIN_WINDOW);
+            self.threshold = (self.window * LOSS_REDUCTION_FACTOR).max(MIN_WINDOW);
             self.window = self.threshold;
         }
     }

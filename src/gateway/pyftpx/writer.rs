@@ -41,17 +41,17 @@ pub fn run(
     acceptor: &Arc<FileAcceptor>,
     offer: gateway::Offer,
     steps: &Receiver<Step>,
-    tell: impl Fn(WriterEvent),
+    emit: impl Fn(WriterEvent),
 ) {
     let work = || {
         let mut incoming = acceptor.begin(offer)?;
-        tell(WriterEvent::Opened { held: incoming.offset(), resumable: acceptor.can_resume() });
+        emit(WriterEvent::Opened { held: incoming.offset(), resumable: acceptor.can_resume() });
         loop {
             match steps.recv().map_err(|_| Fault::cancelled())? {
                 Step::Open(_) => unreachable!("a receiver opens once"),
                 Step::Write(block) => {
                     incoming.write(&block)?;
-                    tell(WriterEvent::Written(block.len()));
+                    emit(WriterEvent::Written(block.len()));
                 }
                 Step::Commit(claimed) => return commit(incoming, &claimed),
                 Step::Abandon(fault) => {
@@ -61,7 +61,7 @@ pub fn run(
             }
         }
     };
-    tell(work().unwrap_or_else(WriterEvent::Failed));
+    emit(work().unwrap_or_else(WriterEvent::Failed));
 }
 
 fn commit(mut incoming: IncomingFile, claimed: &[u8]) -> Result<WriterEvent, Fault> {

@@ -45,8 +45,8 @@ pub struct Kind {
 pub struct Disk {
     pub kind: Kind,
     /// The fault to inject, and how many calls come before it.
-    pub coming: Option<(InjectedFault, usize)>,
-    pub injected_count: Option<InjectedFault>,
+    pub scheduled: Option<(InjectedFault, usize)>,
+    pub injected: Option<InjectedFault>,
     /// What [`InjectedFault::Moved`] renames.
     pub movable: PathBuf,
     /// Files with unsynced data, by inode, and where that begins.
@@ -100,15 +100,15 @@ impl Disk {
     fn before(&mut self, call: Call) -> Result<(), Errno> {
         let syncs = matches!(call, Call::Sync(_) | Call::SyncFileSystem);
         // This check is the last call of a commit, and a move after it is no fault of the commit.
-        if let Some((injected, calls)) = self.coming.take() {
+        if let Some((injected, calls)) = self.scheduled.take() {
             match calls.checked_sub(1) {
-                Some(calls) => self.coming = Some((injected, calls)),
+                Some(calls) => self.scheduled = Some((injected, calls)),
                 None if injected == InjectedFault::Moved && matches!(call, Call::CheckWritable) => {
                 }
                 None => self.inject(injected, call)?,
             }
         }
-        match (self.injected_count, call) {
+        match (self.injected, call) {
             (Some(InjectedFault::Kill | InjectedFault::PowerCut), _) => Err(Errno::IO),
             (Some(InjectedFault::ReadOnly), _) if !syncs => Err(Errno::ROFS),
             (_, Call::Rename(_, RenameFlags::NOREPLACE)) if self.kind.lacks_no_replace => {
@@ -120,7 +120,7 @@ impl Disk {
     }
 
     fn inject(&mut self, injected: InjectedFault, call: Call) -> Result<(), Errno> {
-        self.injected_count = Some(injected);
+        self.injected = Some(injected);
         match (injected, call) {
             (InjectedFault::PowerCut, _) | (InjectedFault::Error, Call::SyncFileSystem) => {
                 self.unsynced_data.drain().for_each(|(_, data)| lose(data));
@@ -141,7 +141,7 @@ impl Disk {
         let Kind { skips_file_syncs, skips_folder_syncs, .. } = self.kind;
         match call {
             Call::Sync(_) | Call::SyncFileSystem
-                if self.injected_count == Some(InjectedFault::ReadOnly) => {}
+                if self.injected == Some(InjectedFault::ReadOnly) => {}
             Call::Sync(file) => {
                 let synced = inode(file);
                 self.unsynced_data.retain(|file, _| skips_file_syncs || *file != synced);

@@ -173,12 +173,12 @@ impl Simulation {
         for _ in 0..3 {
             let injected =
                 (INJECTED_FAULTS[self.rng.usize(..INJECTED_FAULTS.len())], self.rng.usize(..50));
-            disk::with(|disk| disk.coming = Some(injected));
+            disk::with(|disk| disk.scheduled = Some(injected));
             // A move takes the old files with it.
             self.files.iter_mut().for_each(|file| file.2 &= injected.0 != InjectedFault::Moved);
             self.attempt().map_err(|fault| format!("{fault}, after {injected:?}"))?;
             injected_count += usize::from(disk::with(|disk| {
-                disk.coming.take().is_none() & disk.injected_count.take().is_some()
+                disk.scheduled.take().is_none() & disk.injected.take().is_some()
             }));
         }
         if self.attempt()? < self.files.len() {
@@ -203,7 +203,7 @@ fn holds(usual: Range<u64>) {
     let seeds = crate::seeds::chosen(usual);
     let injected_count: usize =
         seeds.clone().map(|seed| simulate(seed, DiskKind::default()).unwrap()).sum();
-    println!("seeds {seeds:?}: {injected_count} mishaps");
+    println!("seeds {seeds:?}: {injected_count} injected faults");
     assert!(injected_count > 0 || seeds.count() < 100, "nothing ever went wrong");
 }
 
