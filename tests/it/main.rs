@@ -25,6 +25,7 @@ mod operating;
 mod options;
 mod proxy;
 mod pyftpx;
+mod released;
 mod remembered;
 mod retries;
 mod rig;

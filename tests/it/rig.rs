@@ -66,7 +66,12 @@ impl Rig {
     }
 
     pub fn command(&self, words: &[impl AsRef<OsStr>]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_ringhaul"));
+        self.command_of(env!("CARGO_BIN_EXE_ringhaul"), words)
+    }
+
+    /// The same, with another build of ringhaul.
+    pub fn command_of(&self, program: impl AsRef<OsStr>, words: &[impl AsRef<OsStr>]) -> Command {
+        let mut command = Command::new(program);
         command.args(words).current_dir(self.root.path()).stdin(Stdio::null());
         command.env_clear().env("LC_ALL", "C").env("RINGHAUL_STATE", self.at("state"));
         command
