@@ -63,7 +63,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::wire::file::{Algorithm, Digest, Entry, Kind};
+    use crate::wire::file::{Ack, Algorithm, Chunk, Digest, Entry, Kind, Seal, SessionId};
 
     proptest! {
         #![proptest_config(crate::seeds::fixed())]
@@ -71,13 +71,42 @@ mod tests {
         #[test]
         fn frames_keep_their_laws(length in 32_u8..36, fields in any::<[u8; 24]>(), size: u16, rest in vec(any::<u8>(), 0..8)) {
             let bytes = [&b"MH\x02"[..], &[length], &fields, &u32::from(size).to_be_bytes(), &rest].concat();
-            prop_assert!(matches!(Header::parse(&bytes, LIMIT), Ok(Some(_))));
+            let header = Header::parse(&bytes, LIMIT).unwrap().unwrap();
+            prop_assert_eq!(header.frame_len(), usize::from(length) + usize::from(size));
+            prop_assert_eq!(&header.encode(size.into())[4..], &bytes[4..32]);
             frame(&bytes);
         }
 
         #[test]
         fn payloads_keep_their_laws(kind in 0_u8..5, flags in 0_u8..64, rest in vec(0_u8..3, 20..70)) {
             payload(&[&[kind, 1, flags][..], &rest].concat());
+        }
+
+        #[test]
+        fn file_messages_survive(offset: u64, flags: [bool; 3], grant: Option<u64>, body in vec(any::<u8>(), 0..9), digest: [u8; 32]) {
+            let (id, [fin, gap, done]) = (SessionId::EMPTY_FILE, flags);
+            let chunk = Chunk { offset, fin, body: body.clone().into() };
+            let hole = Chunk { offset, fin: false, body: vec![0; body.len()].into() };
+            let seal = Seal { size: offset, digest: Digest::new(Algorithm::Blake3, digest) };
+            let ack = Ack { offset, gap, done, grant };
+            for (bytes, message) in [
+                ([&chunk.prefix(id), &body[..]].concat().into(), FileMessage::Data(id, chunk)),
+                (hole.as_hole(id), FileMessage::Data(id, hole)),
+                (seal.encode(id), FileMessage::Seal(id, seal)),
+                (ack.encode(id), FileMessage::Ack(id, ack)),
+            ] {
+                prop_assert_eq!(FileMessage::decode(bytes), Some(message));
+            }
+        }
+
+        #[test]
+        fn a_valid_request_is_read_and_its_path_accepted(dir in "[ab]{1,3}(/[ab]{1,3})?", name in "[aé]{1,3}", size in 0..u64::MAX / 2) {
+            let json = serde_json::json!({"action": "read", "data": {"dir": dir, "name": name, "size": size}}).to_string();
+            prop_assert_eq!(skim_action(json.as_bytes()), Some(&b"read"[..]));
+            let request: Request = Control::decode(json.as_bytes()).unwrap().data().unwrap();
+            prop_assert_eq!((request.path().unwrap().joined(), request.size), (format!("{dir}/{name}"), size));
+            let joined = Dir::parse("").unwrap().join(&format!("{dir}/{name}")).unwrap();
+            prop_assert_eq!(joined.joined(), format!("{dir}/{name}"));
         }
 
         #[test]
@@ -109,6 +138,8 @@ mod tests {
             };
             let inside = !link.target.starts_with('/') && link.target.split('/').try_fold(depth, step).is_some();
             prop_assert!(inside || !link.link_stays_inside(1));
+            let sibling = Entry { target: "../".repeat(depth - 1) + "a", ..link };
+            prop_assert!(sibling.link_stays_inside(1));
         }
     }
 }

@@ -1,10 +1,16 @@
 //! Transfers that meet trouble half-way. Most tests run with `send` and with `get`.
 
 use std::fs::{self, File, Permissions};
+use std::io::{self, PipeReader, PipeWriter, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::time::Duration;
 
+use rustix::io::ioctl_fionbio;
 use rustix::process::{Pid, Resource, Rlimit, Signal, geteuid, kill_process, prlimit};
+use rustix::thread::{
+    CapabilitySet, capabilities, capability_is_in_bounding_set,
+    remove_capability_from_bounding_set, set_capabilities,
+};
 use serde_json::Value;
 
 use crate::proxy::{Proxy, Way};
@@ -71,20 +77,38 @@ fn an_interrupted_or_killed_command_resumes_and_a_damaged_partial_file_does_no_h
     });
 }
 
+/// A pipe on which any write blocks until the other end is read.
+fn full_pipe() -> (PipeReader, PipeWriter) {
+    let (reader, mut writer) = io::pipe().unwrap();
+    ioctl_fionbio(&writer, true).unwrap();
+    while writer.write(b" ").is_ok() {}
+    ioctl_fionbio(&writer, false).unwrap();
+    (reader, writer)
+}
+
 #[test]
-fn a_second_interrupt_exits_at_once() {
-    let rig = Rig::new();
-    let hub = rig.hub("hub", &["--dir", "share"]);
-    rig.write("share/f", content(LARGE));
-    // Nobody reads its output, so it cannot end in good order.
-    let mut get = rig.client(&hub, &["get", "hub:f", "-"]);
-    let mut get = get.stdout(std::process::Stdio::piped()).spawn().unwrap();
-    std::io::Read::read_exact(get.stdout.as_mut().unwrap(), &mut [0]).unwrap();
-    wait_for("it to exit", || {
-        kill_process(Pid::from_child(&get), Signal::INT).unwrap();
-        get.try_wait().unwrap().is_some()
-    });
-    assert_eq!(get.wait().unwrap().code(), Some(130));
+fn one_interrupt_lets_the_command_finish_its_output_and_a_second_exits_at_once() {
+    for twice in [false, true] {
+        let rig = Rig::new();
+        let hub = rig.hub("hub", &[]);
+        let nas = rig.serve(&hub, "nas", &[]);
+        rig.write("f", content(SIZE));
+        // It cannot print its summary, and so cannot end in good order, until the pipe is read.
+        let (mut output, stdout) = full_pipe();
+        let words = ["send", "--json", "--limit", "256K", "f", "nas:"];
+        let mut send = rig.client(&hub, &words).stdout(stdout).spawn().unwrap();
+        wait_for("data", || rig.at("nas/f.part").metadata().is_ok_and(|part| part.len() > 0));
+        kill_process(Pid::from_child(&send), Signal::INT).unwrap();
+        nas.wait_for_log("failed to receive");
+        assert_eq!(send.try_wait().unwrap(), None);
+        if twice {
+            kill_process(Pid::from_child(&send), Signal::INT).unwrap();
+            wait_for("it to exit", || send.try_wait().unwrap().is_some());
+        }
+        let printed = io::read_to_string(&mut output).unwrap();
+        assert_eq!(printed.contains("summary"), !twice, "{}", printed.trim());
+        assert_eq!(send.wait().unwrap().code(), Some(if twice { 130 } else { 1 }));
+    }
 }
 
 #[test]
@@ -131,11 +155,27 @@ fn a_lost_final_ack_is_made_good_without_sending_the_file_again() {
     assert!(rig.holds("nas/f", content(LARGE)) && proxy.bytes(Way::Up) < LARGE as u64 + (64 << 10));
 }
 
+/// Runs `start` on a thread whose child processes cannot override file modes, even as root.
+fn bound_by_file_modes<T: Send>(start: impl FnOnce() -> T + Send) -> T {
+    let confined = || {
+        let overriding = CapabilitySet::DAC_OVERRIDE;
+        // At exec, root regains what is in its bounding set or its inheritable set.
+        if geteuid().is_root() && capability_is_in_bounding_set(overriding).unwrap() {
+            remove_capability_from_bounding_set(overriding).unwrap();
+        }
+        let mut sets = capabilities(None).unwrap();
+        sets.inheritable -= overriding;
+        set_capabilities(None, sets).unwrap();
+        start()
+    };
+    std::thread::scope(|threads| threads.spawn(confined).join().unwrap())
+}
+
 #[test]
 fn a_disk_that_refuses_is_named_to_the_sender_and_the_old_files_and_the_node_survive() {
     let rig = Rig::new();
     let hub = rig.hub("hub", &[]);
-    let nas = rig.serve(&hub, "nas", &[]);
+    let nas = bound_by_file_modes(|| rig.serve(&hub, "nas", &[]));
     let most = Some(100 << 10);
     prlimit(
         Some(Pid::from_child(&nas.child)),
@@ -155,12 +195,10 @@ fn a_disk_that_refuses_is_named_to_the_sender_and_the_old_files_and_the_node_sur
     );
     assert!(rig.holds("nas/tree/bundled", "old") && rig.holds("nas/tree/large", "old"));
     assert_eq!(rig.run(&hub, &["ls", "-1", "nas:tree"]).ok(), "bundled\nfits\nlarge\n");
-    // Root may write anywhere.
-    if !geteuid().is_root() {
-        fs::set_permissions(rig.at("nas/tree"), Permissions::from_mode(0o500)).unwrap();
-        rig.run(&hub, &["send", "tree/bundled", "nas:tree"]).fails(1, "permission denied");
-        fs::set_permissions(rig.at("nas/tree"), Permissions::from_mode(0o700)).unwrap();
-    }
+    fs::set_permissions(rig.at("nas/tree"), Permissions::from_mode(0o500)).unwrap();
+    let ran = rig.run(&hub, &["send", "tree/bundled", "nas:tree"]);
+    fs::set_permissions(rig.at("nas/tree"), Permissions::from_mode(0o700)).unwrap();
+    ran.fails(1, "permission denied");
 }
 
 #[test]
