@@ -31,6 +31,8 @@ mod roles;
 #[cfg(test)]
 mod stock_tests;
 mod throttle;
+#[cfg(test)]
+mod throttle_tests;
 mod uplink;
 mod visibility;
 

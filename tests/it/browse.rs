@@ -4,6 +4,8 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::time::{Duration, SystemTime};
 
+use ringhaul::{Node, NodeId};
+
 use crate::rig::{Daemon, Ran, Rig};
 
 fn sharing() -> (Rig, Daemon) {
@@ -35,6 +37,32 @@ fn a_listing_of_several_pages_is_whole_and_sorted() {
     let names: Vec<_> = (0..2500).map(|number| format!("{number:04}")).collect();
     names.iter().for_each(|name| rig.write(&format!("share/{name}"), ""));
     assert!(rig.run(&hub, &["ls", "-1", "hub:"]).ok().lines().eq(&names));
+}
+
+/// Opens `depth` listings at once, each during the first page of the one before. Gives how many
+/// of them could be finished.
+fn nested_listings(node: &Node, depth: usize) -> usize {
+    let mut inner = None;
+    let listed = node.entries(NodeId(1), "", false, |_| {
+        inner.get_or_insert_with(|| if depth > 1 { nested_listings(node, depth - 1) } else { 0 });
+    });
+    inner.unwrap() + usize::from(listed.is_ok())
+}
+
+#[test]
+fn one_devices_open_listings_do_not_push_out_anothers() {
+    let (rig, hub) = sharing();
+    (0..1100).for_each(|number| rig.write(&format!("share/{number}"), ""));
+    let [patient, greedy] = ["patient", "greedy"].map(|name| {
+        Node::builder().hub(hub.address()).name(name).state(rig.at("state")).connect().unwrap()
+    });
+    let (mut seen, mut finished) = (0, None);
+    let listed = patient.entries(NodeId(1), "", false, |_| {
+        seen += 1;
+        finished.get_or_insert_with(|| nested_listings(&greedy, 40));
+    });
+    assert!(listed.is_ok() && seen == 1100, "{listed:?} after {seen}");
+    assert!((1..40).contains(&finished.unwrap()), "{finished:?} of its own were kept");
 }
 
 #[test]

@@ -2,12 +2,14 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ringhaul::fleximq::Client;
+use serde_json::json;
 
 use crate::fleximq::{broker, socket_url};
-use crate::rig::{Rig, content, wait_for};
+use crate::rig::{Daemon, Rig, content, wait_for};
+use crate::wire::{Key, call, connect, data_of, frame_of, read_frame};
 
 /// Less than the 10 seconds after which a server closes an idle connection anyway.
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -70,5 +72,55 @@ fn clients_that_leave_messages_unfinished_are_dropped_while_the_others_go_on() {
         let payload = content(1 << 20);
         quick.publish("t", &payload).unwrap();
         assert!(quick.receive().unwrap().payload() == payload);
+    }
+}
+
+/// Devices that speak the protocol by hand, each with the header of its frames for target 0.
+fn devices(hub: &Daemon, count: u8, kind: u8) -> Vec<(TcpStream, [u8; 32])> {
+    let register = |seed: u8| {
+        let (mut link, mut header) = (connect(hub.address()), [0; 32]);
+        let request = json!({"device_id": format!("n{seed}"), "pubkey": Key::new(seed).public()});
+        let node = call(&mut link, "register", &request)["node_id"].as_u64().unwrap() as u32;
+        header[..5].copy_from_slice(&[0x4d, 0x48, 2, 32, kind]);
+        header[12..16].copy_from_slice(&node.to_be_bytes());
+        (link, header)
+    };
+    (1..=count).map(register).collect()
+}
+
+#[test]
+fn the_bytes_of_every_copy_of_a_broadcast_count_against_its_sender() {
+    const FILE_MESSAGE: u8 = 5 * 4 + 2;
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &["--set", "limit.node_bytes_per_sec=64K"]);
+    let mut devices = devices(&hub, 9, FILE_MESSAGE);
+    let (mut sender, header) = devices.remove(0);
+    // Half a second's worth, and four seconds' worth in eight copies. One second may be owed.
+    let payload = [2; 32 << 10];
+    let frame = [&header[..28], &(payload.len() as u32).to_be_bytes(), &payload].concat();
+    let started = Instant::now();
+    for _ in 0..2 {
+        sender.write_all(&frame).unwrap();
+        devices
+            .iter_mut()
+            .for_each(|(link, _)| assert!(read_frame(link).unwrap()[32..] == payload));
+    }
+    assert!(started.elapsed() >= Duration::from_millis(2500), "{:?}", started.elapsed());
+}
+
+#[test]
+fn a_long_listing_counts_as_more_requests_than_a_short_one() {
+    const MANAGEMENT_COMMAND: u8 = 4 + 3;
+    for (count, second_answer) in [(2, 1), (24, 429)] {
+        let rig = Rig::new();
+        let hub = rig.hub("hub", &["--set", "limit.requests_per_sec=2"]);
+        let mut devices = devices(&hub, count, MANAGEMENT_COMMAND);
+        // Each has an allowance of its own. In one write, no time passes between its requests.
+        for (link, header) in &mut devices[..2] {
+            link.write_all(&frame_of(header, "list_subtree", &json!({})).repeat(2)).unwrap();
+            let answers = [(); 2].map(|()| data_of(&read_frame(link).unwrap()));
+            assert!(answers[0]["nodes"].as_array().unwrap().len() >= count.into());
+            assert_eq!(answers[1]["code"], second_answer, "with {count} devices");
+        }
     }
 }
