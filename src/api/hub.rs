@@ -1,5 +1,12 @@
 //! Starting and stopping a hub.
 
+#[cfg(test)]
+mod limit_tests;
+#[cfg(test)]
+mod myflowhub_tests;
+#[cfg(test)]
+mod panic_tests;
+
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,6 +26,7 @@ use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
 use crate::settings::Settings;
 use crate::store::Store;
+use crate::threads::Supervisor;
 use crate::wire::auth::name_fault;
 use crate::wire::tree::Ancestor;
 
@@ -39,6 +47,9 @@ const RELOADED: [&str; 4] = ["auth.", "limit.", "share.", "hub.drain_sec"];
 ///
 /// The process must ignore `SIGPIPE`, as Rust programs do by default: `splice` has no flag to
 /// suppress it.
+///
+/// If one of its threads panics, the whole hub stops: its ports and links close, and
+/// [`Hub::reload`] fails from then on.
 pub struct Hub {
     name: String,
     listeners: Listeners,
@@ -48,7 +59,8 @@ pub struct Hub {
     access: Access,
     probe: Probe,
     duplicate: crossbeam_channel::Receiver<Error>,
-    stop: Option<crossbeam_channel::Sender<()>>,
+    supervisor: Supervisor,
+    stop: crossbeam_channel::Sender<()>,
     control: Option<JoinHandle<()>>,
     cores: Cores,
 }
@@ -106,10 +118,12 @@ impl Hub {
     /// again. Gives the other keys that differ, which need a restart. After an error, nothing has
     /// changed.
     pub fn reload(&self, settings: &Settings) -> Result<Vec<String>> {
+        self.check_running()?;
         self.listeners.reload_certificate()?;
         self.access.reload(settings);
         let new = settings.clone();
         self.probe.ask(move |control| control.reload(new));
+        self.check_running()?;
         if let Err(error) = self.listeners.note(&self.name, &self.state) {
             tracing::warn!("{error}");
         }
@@ -125,13 +139,19 @@ impl Hub {
     /// `limit`. Transfers that are cut when the hub is then dropped resume on the next one.
     pub fn drain(&self, limit: Duration) {
         self.probe.draining.store(true, Relaxed);
-        self.listeners.shut_down();
+        self.listeners.stopper()();
         let (started, mut before) = (Instant::now(), 0);
         while started.elapsed() < limit
             && std::mem::replace(&mut before, self.probe.relayed_bytes()) != before
         {
             std::thread::sleep(LULL.min(limit.saturating_sub(started.elapsed())));
         }
+    }
+
+    fn check_running(&self) -> Result<()> {
+        self.supervisor.panicked().map_or(Ok(()), |thread| {
+            Err(Error::io("the hub has stopped", format!("its thread {thread} panicked")))
+        })
     }
 
     pub(crate) fn shared_folder(&self) -> Option<&Path> {
@@ -168,7 +188,7 @@ impl std::fmt::Debug for Hub {
 
 impl Drop for Hub {
     fn drop(&mut self) {
-        self.stop = None;
+        let _ = self.stop.try_send(());
         self.control.take().map(JoinHandle::join);
     }
 }
@@ -274,6 +294,8 @@ impl HubBuilder {
                 shown(ignored)
             );
         }
+        let supervisor = Supervisor::default();
+        let _entered = supervisor.enter();
         let state = StateDir::open(self.state)?;
         let access = self.access.open(&name, &state, &self.settings)?;
         let store = share.as_deref().map(|it| open_share(it, &state, &access)).transpose()?;
@@ -286,7 +308,7 @@ impl HubBuilder {
 
         let (to_auth, auth) = crossbeam_channel::unbounded();
         let (to_other, other) = crossbeam_channel::unbounded();
-        let (stop, stopped) = crossbeam_channel::bounded(0);
+        let (stop, stopped) = crossbeam_channel::bounded(1);
         let events = Events { auth: to_auth, other: to_other };
         let cores = Cores::start(self.cores, self.io, &self.settings, events)?;
         let private = listeners.bound.iter().all(|address| address.ip().is_loopback());
@@ -324,13 +346,20 @@ impl HubBuilder {
             access,
             probe,
             duplicate,
-            stop: Some(stop),
+            supervisor,
+            stop: stop.clone(),
             control: Some(control),
             cores,
         };
         // Last, so that whoever finds a port open also finds the hub's key and its address.
         hub.listeners.start(&mut hub.cores)?;
-        Ok(hub)
+        let (stop_listeners, stop_cores) = (hub.listeners.stopper(), hub.cores.stopper());
+        hub.supervisor.on_panic(move || {
+            stop_listeners();
+            stop_cores();
+            let _ = stop.try_send(());
+        });
+        hub.check_running().map(|()| hub)
     }
 }
 

@@ -26,7 +26,7 @@ pub(super) struct Listeners {
     /// The same, as they were bound.
     pub bound: Vec<SocketAddr>,
     /// The cores have duplicates.
-    sockets: Vec<Socket>,
+    sockets: Arc<Vec<Socket>>,
     /// Only if a listener has TLS.
     certificate: Option<Arc<Certificate>>,
 }
@@ -44,7 +44,7 @@ impl Listeners {
             bind(address, several, settings.link.pace_loopback).map_err(unavailable(address))
         });
         let (bound, sockets) = bound.collect::<Result<_>>()?;
-        Ok(Self { wanted, bound, sockets, certificate: None })
+        Ok(Self { wanted, bound, sockets: Arc::new(sockets), certificate: None })
     }
 
     /// Finds or makes the certificate of the hub called `name`, if it needs one.
@@ -85,11 +85,13 @@ impl Listeners {
         Ok(())
     }
 
-    pub fn shut_down(&self) {
+    /// Gives a call that frees the ports, for any thread.
+    pub fn stopper(&self) -> impl FnOnce() + Send + use<> {
+        let sockets = self.sockets.clone();
         // Fails only if it has been done before.
-        self.sockets
-            .iter()
-            .for_each(|it| _ = rustix::net::shutdown(it, rustix::net::Shutdown::Both));
+        move || {
+            sockets.iter().for_each(|it| _ = rustix::net::shutdown(it, rustix::net::Shutdown::Both))
+        }
     }
 
     /// Each listener under its IP address, pinned if its certificate is self-signed.

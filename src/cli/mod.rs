@@ -81,8 +81,18 @@ impl Tally {
     }
 }
 
+/// After a panic on any thread, a supervisor should see a failed process and start another.
+fn exit_on_panic() {
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        print(panic);
+        std::process::exit(101);
+    }));
+}
+
 /// Runs the `ringhaul` command. It is not part of the library's interface.
 pub fn main() -> ExitCode {
+    exit_on_panic();
     process::raise_descriptor_limit();
     process::survive_file_size_limit();
     let outcome = match Cli::parse().verb {
@@ -124,4 +134,23 @@ pub fn main() -> ExitCode {
         }
         Err(Failure::Reported { some_done }) => 1 + 2 * u8::from(some_done),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    const IN_CHILD: &str = "RINGHAUL_TEST_PANIC";
+
+    /// The hook is for the whole process, so the test runs itself again in another.
+    #[test]
+    fn a_panic_on_any_thread_is_printed_and_exits_with_101() {
+        if std::env::var_os(IN_CHILD).is_some() {
+            super::exit_on_panic();
+            return drop(std::thread::spawn(|| panic!("on purpose")).join());
+        }
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        let child = child.args(["--nocapture", "is_printed_and_exits_with_101"]).env(IN_CHILD, "1");
+        let output = child.output().unwrap();
+        assert_eq!(output.status.code(), Some(101));
+        assert!(String::from_utf8_lossy(&output.stderr).contains("on purpose"));
+    }
 }

@@ -15,8 +15,6 @@ mod broadcast;
 mod children;
 mod devices;
 mod duplicates;
-#[cfg(test)]
-mod limit_tests;
 mod login;
 mod management;
 mod oversight;
@@ -28,8 +26,6 @@ mod rations;
 mod rekey;
 mod requests;
 mod roles;
-#[cfg(test)]
-mod stock_tests;
 mod throttle;
 #[cfg(test)]
 mod throttle_tests;
@@ -70,7 +66,7 @@ pub struct Inputs {
     pub auth: Receiver<Event>,
     pub other: Receiver<Event>,
     pub written: Receiver<Written>,
-    /// Disconnected to stop the thread.
+    /// A message stops the thread.
     pub stop: Receiver<()>,
 }
 
@@ -180,7 +176,7 @@ impl Control {
                 recv(inputs.orders) -> order => order.map(|order| order(&mut self)),
                 recv(dialled) -> news => news.map(|news| self.on_dialled(news)),
                 recv(ticks) -> now => now.map(|now| self.on_tick(now)),
-                recv(inputs.stop) -> stop => stop,
+                recv(inputs.stop) -> _ => return,
             };
             if alive.is_err() {
                 return;

@@ -4,11 +4,9 @@ mod metrics;
 mod monitor;
 mod places;
 mod server;
-mod setbacks;
 mod token;
 
 pub use monitor::monitor;
 pub use places::Place;
 pub use server::{Server, bind};
-pub use setbacks::Setbacks;
 pub use token::Token;

@@ -14,9 +14,9 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Runtime;
 use tokio_rustls::TlsAcceptor;
 
-use super::Setbacks;
 use super::places::Places;
 use crate::error::{Error, Result};
+use crate::plane::AcceptBackoff;
 
 /// For a TLS handshake, and for the head of each request.
 const HEAD_LIMIT: Duration = Duration::from_secs(10);
@@ -73,12 +73,12 @@ async fn accept(
     router: Router,
     most: usize,
 ) {
-    let (mut places, mut setbacks) = (Places::new(most), Setbacks::default());
+    let (mut places, mut backoff) = (Places::new(most), AcceptBackoff::default());
     loop {
         let (socket, peer) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(cause) => {
-                setbacks.wait_out(cause).await;
+                backoff.pause_after(cause).await;
                 continue;
             }
         };

@@ -2,26 +2,31 @@
 //!
 //! - A task is woken only from its own thread. Other threads reach it through a [`mailbox`].
 //! - When the main future ends, every task is dropped, so that its sockets close.
-//! - A panic ends the process: a hub with a dead core would look alive and lose frames.
+//! - A panic in any task ends the executor in the same order: the main future is dropped, file I/O
+//!   on the ring completes, and the tasks are dropped, without being polled again. The panic never
+//!   unwinds through the runtime, which owns the buffers that the kernel is using.
 
 use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Once;
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{fmt, io, str::FromStr};
 
+use futures_util::FutureExt;
 use monoio::{IoUringDriver, LegacyDriver, RuntimeBuilder};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use slab::Slab;
 
 use super::mailbox::{self, Receiver, Sender};
 use crate::error::{Error, Result};
+use crate::threads::report_panic;
+pub use crate::threads::spawn_thread;
 
 const RING_ENTRIES: u32 = 512;
 
@@ -59,7 +64,8 @@ impl fmt::Display for Io {
 }
 
 type Task = Rc<RefCell<Option<Pin<Box<dyn Future<Output = ()>>>>>>;
-type Outcome = Box<dyn Any + Send>;
+/// What blocking work has returned, or its panic.
+type Outcome = std::thread::Result<Box<dyn Any + Send>>;
 
 /// A call to [`blocking`] that has not returned.
 enum Job {
@@ -73,6 +79,8 @@ thread_local! {
     static UNFINISHED: Cell<usize> = const { Cell::new(0) };
     static JOBS: RefCell<Slab<Job>> = const { RefCell::new(Slab::new()) };
     static OUTCOMES: RefCell<Option<Sender<(usize, Outcome)>>> = const { RefCell::new(None) };
+    static PANICKED: Cell<bool> = const { Cell::new(false) };
+    static MAIN_WAKER: Cell<Option<Waker>> = const { Cell::new(None) };
     static ON_URING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -101,7 +109,7 @@ impl Executor {
                 report(Err(cause));
             }
         })?;
-        let outcome = start.recv().expect("the thread reports before it ends");
+        let outcome = start.recv().unwrap_or_else(|_| Err(io::Error::other("its thread panicked")));
         let io =
             outcome.map_err(|cause| Error::io(format!("cannot start with --io {io}"), cause))?;
         Ok(Self { thread, io })
@@ -112,22 +120,30 @@ impl Executor {
         self.io
     }
 
-    /// Waits for the main future to end.
+    /// Waits for the executor to end.
     pub fn join(self) {
-        // A panic has already ended the process.
+        // A panic has been reported where it was caught.
         let _ = self.thread.join();
     }
 }
 
-/// Starts a thread whose panic ends the process.
-pub fn spawn_thread(name: &str, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    let thread = std::thread::Builder::new().name(name.into());
-    let thread = thread.spawn(|| exit_on_panic(body));
-    thread.map_err(|cause| Error::io("cannot start a thread", cause))
+/// Ends this thread's executor, because of a panic.
+fn stop_after_panic() {
+    PANICKED.set(true);
+    if let Ok(Some(main)) = MAIN_WAKER.try_with(Cell::take) {
+        main.wake();
+    }
+    report_panic();
 }
 
-fn exit_on_panic<T>(body: impl FnOnce() -> T) -> T {
-    catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| std::process::exit(101))
+/// `None` if `body` has panicked, which ends the executor.
+fn catch_panic<T>(body: impl FnOnce() -> T) -> Option<T> {
+    catch_unwind(AssertUnwindSafe(body)).inspect_err(|_| stop_after_panic()).ok()
+}
+
+/// Ready once `future` has ended or panicked.
+fn poll_to_end(future: Pin<&mut dyn Future<Output = ()>>, context: &mut Context) -> Poll<()> {
+    catch_panic(|| future.poll(context)).unwrap_or(Poll::Ready(()))
 }
 
 /// The CPUs to run cores on: those in the affinity mask, but no more than the cgroup's quota pays for.
@@ -185,7 +201,13 @@ async fn supervise<F: Future<Output = ()>>(
     main: impl FnOnce() -> F,
 ) {
     spawn(collect_outcomes(outcomes));
-    main().await;
+    let mut main = Box::pin(async { main().await });
+    poll_fn(|context| {
+        MAIN_WAKER.set(Some(context.waker().clone()));
+        if PANICKED.get() { Poll::Ready(()) } else { poll_to_end(main.as_mut(), context) }
+    })
+    .await;
+    catch_panic(|| drop(main));
     let finish = async || {
         while UNFINISHED.get() > 0 {
             sleep(Duration::from_millis(1)).await;
@@ -194,7 +216,7 @@ async fn supervise<F: Future<Output = ()>>(
     finish().await;
     // A task that waits for the ring keeps the ring alive, so the runtime alone would leak both.
     for (_, task) in TASKS.take() {
-        drop(task.take());
+        catch_panic(|| drop(task.take()));
     }
     // Lets the ring carry out the cancellations and closes that dropping queued.
     sleep(Duration::from_millis(1)).await;
@@ -208,8 +230,13 @@ pub fn spawn(future: impl Future<Output = ()> + 'static) {
     monoio::spawn(poll_fn(move |context| {
         let mut slot = task.borrow_mut();
         if let Some(future) = slot.as_mut() {
-            std::task::ready!(future.as_mut().poll(context));
-            *slot = None;
+            if PANICKED.get() {
+                // What it shares with the task that panicked may be half changed. `TASKS` keeps it
+                // until its turn to be dropped.
+                return Poll::Ready(());
+            }
+            std::task::ready!(poll_to_end(future.as_mut(), context));
+            catch_panic(|| drop(slot.take()));
             TASKS.with_borrow_mut(|tasks| tasks.try_remove(key));
         }
         Poll::Ready(())
@@ -218,15 +245,17 @@ pub fn spawn(future: impl Future<Output = ()> + 'static) {
 
 /// Starts `future` now and runs it to its end, even if the result is dropped or the executor is
 /// told to stop. File I/O on the ring needs this: the kernel uses its buffer until it completes.
+/// It must wait for no task, since a panic stops those.
 pub fn run_to_end<T: 'static>(
     future: impl Future<Output = T> + 'static,
 ) -> impl Future<Output = T> + Unpin + 'static {
     UNFINISHED.set(UNFINISHED.get() + 1);
     monoio::spawn(async {
-        let outcome = future.await;
+        let outcome = AssertUnwindSafe(future).catch_unwind().await;
         UNFINISHED.set(UNFINISHED.get() - 1);
-        outcome
+        outcome.inspect_err(|_| stop_after_panic())
     })
+    .map(|outcome| outcome.unwrap_or_else(|cause| resume_unwind(cause)))
 }
 
 /// Whether this thread's executor runs on io_uring. Under epoll, monoio's file calls block it.
@@ -249,6 +278,7 @@ pub async fn yield_now() {
 }
 
 /// Starts `work` on the blocking pool, at once. It runs to its end even if the result is dropped.
+/// Its panic is resumed in the task that awaits it, and ends the executor if none does.
 pub fn blocking<T, F>(work: F) -> impl Future<Output = T> + Unpin + use<T, F>
 where
     T: Send + 'static,
@@ -256,18 +286,20 @@ where
 {
     let key = JOBS.with_borrow_mut(|jobs| jobs.insert(Job::Running(None)));
     let outcomes = OUTCOMES.with_borrow(Clone::clone).expect("called on an executor");
-    blocking::unblock(move || outcomes.post((key, Box::new(exit_on_panic(work))))).detach();
-    let mut claim = Claim(Some(key));
+    let work = AssertUnwindSafe(|| Box::new(work()) as Box<dyn Any + Send>);
+    blocking::unblock(move || outcomes.post((key, catch_unwind(work)))).detach();
+    let mut handle = JobHandle(Some(key));
     poll_fn(move |context| {
-        let outcome = std::task::ready!(claim.poll(context.waker()));
-        Poll::Ready(*outcome.downcast().expect("the job's own type"))
+        let outcome = std::task::ready!(handle.poll(context.waker()));
+        let value = outcome.unwrap_or_else(|cause| resume_unwind(cause));
+        Poll::Ready(*value.downcast().expect("the job's own type"))
     })
 }
 
-/// The right to one job's outcome.
-struct Claim(Option<usize>);
+/// Takes one job's outcome.
+struct JobHandle(Option<usize>);
 
-impl Claim {
+impl JobHandle {
     fn poll(&mut self, waker: &Waker) -> Poll<Outcome> {
         let key = self.0.expect("not polled after its end");
         JOBS.with_borrow_mut(|jobs| {
@@ -283,17 +315,27 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for JobHandle {
     fn drop(&mut self) {
         let Some(key) = self.0 else { return };
         // The old state is dropped outside the borrow, since an outcome may run any code.
-        let _old = JOBS.try_with(|jobs| {
+        let old = JOBS.try_with(|jobs| {
             let mut jobs = jobs.borrow_mut();
             match jobs[key] {
                 Job::Done(_) => jobs.remove(key),
                 _ => std::mem::replace(&mut jobs[key], Job::Abandoned),
             }
         });
+        old.into_iter().for_each(Job::discard);
+    }
+}
+
+impl Job {
+    /// For a job whose outcome nobody will take.
+    fn discard(self) {
+        if let Self::Done(Err(_)) = self {
+            stop_after_panic();
+        }
     }
 }
 
@@ -304,44 +346,11 @@ async fn collect_outcomes(outcomes: Receiver<(usize, Outcome)>) {
         let done = Job::Done(outcome);
         match JOBS.with_borrow_mut(|jobs| std::mem::replace(&mut jobs[key], done)) {
             Job::Running(Some(waker)) => waker.wake(),
-            Job::Abandoned => drop(JOBS.with_borrow_mut(|jobs| jobs.remove(key))),
+            Job::Abandoned => JOBS.with_borrow_mut(|jobs| jobs.remove(key)).discard(),
             _ => {}
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn blocking_work_returns_to_its_task_and_abandoned_work_is_forgotten() {
-        for io in [Io::Auto, Io::Epoll] {
-            let (results, result) = crossbeam_channel::unbounded();
-            let main = || async move {
-                drop(blocking(|| 1));
-                let sum = blocking(|| 2).await + blocking(|| 3).await;
-                while JOBS.with_borrow(|jobs| !jobs.is_empty()) {
-                    yield_now().await;
-                }
-                results.send(sum).unwrap();
-            };
-            Executor::start("test", io, None, main).unwrap().join();
-            assert_eq!(result.try_recv(), Ok(5));
-        }
-    }
-
-    #[test]
-    fn tasks_are_dropped_when_the_main_future_ends() {
-        let (held, watcher) = crossbeam_channel::unbounded::<()>();
-        let main = || async move {
-            spawn(async move {
-                sleep(Duration::from_secs(3600)).await;
-                drop(held);
-            });
-            yield_now().await;
-        };
-        Executor::start("test", Io::Auto, None, main).unwrap().join();
-        assert!(watcher.try_recv().unwrap_err().is_disconnected());
-    }
-}
+mod tests;

@@ -20,8 +20,8 @@ use crate::error::{Error, Result};
 use crate::fleximq::Url;
 use crate::fleximq::ration::Ration;
 use crate::fleximq::transport::{self, Halves, Socket};
-use crate::http::Setbacks;
 use crate::identity::host_name;
+use crate::plane::AcceptBackoff;
 use crate::plane::tls::{Certificate, server_config};
 
 pub(super) enum Listener {
@@ -103,12 +103,12 @@ impl Listener {
     }
 
     pub async fn run(self, shared: Arc<Shared>) {
-        let mut setbacks = Setbacks::default();
+        let mut backoff = AcceptBackoff::default();
         loop {
             let (address, opening) = match self.accept().await {
                 Ok(accepted) => accepted,
                 Err(cause) => {
-                    setbacks.wait_out(cause).await;
+                    backoff.pause_after(cause).await;
                     continue;
                 }
             };
@@ -121,7 +121,7 @@ impl Listener {
                 continue;
             };
             let (place, shared) = (shared.places.clone().acquire_owned().await, shared.clone());
-            tokio::spawn(async move {
+            shared.clone().spawn(async move {
                 match tokio::time::timeout(shared.settings.join_timeout, opening).await {
                     Ok(Some(halves)) => {
                         session::serve(&shared, halves, &peer, Some(stranger)).await

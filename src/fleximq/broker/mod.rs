@@ -5,6 +5,7 @@
 //! - A message is forwarded as the bytes that came. Its payload is never decoded, and its receivers
 //!   share one copy.
 //! - Messages from one client to another keep their order.
+//! - A panic in any task stops the whole broker.
 
 mod budget;
 mod gate;
@@ -13,14 +14,17 @@ mod outbox;
 mod session;
 mod switch;
 
+use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::{Url, transport};
 use crate::error::{Error, Result};
@@ -44,6 +48,20 @@ struct Shared {
     switch: Switch,
     /// One for each connection.
     places: Arc<Semaphore>,
+    panicked: CancellationToken,
+}
+
+impl Shared {
+    /// Call within the runtime. A panic of `task` closes the listeners and every session.
+    fn spawn(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
+        let shared = self.clone();
+        tokio::spawn(async move {
+            if AssertUnwindSafe(task).catch_unwind().await.is_err() {
+                shared.panicked.cancel();
+                shared.switch.stop();
+            }
+        });
+    }
 }
 
 /// When dropped it tells its clients, ends its children and removes its socket files.
@@ -71,6 +89,7 @@ impl Broker {
             settings: settings.broker.clone(),
             switch: Switch::default(),
             places: Arc::new(Semaphore::new(settings.broker.clients + SPARE_PLACES)),
+            panicked: CancellationToken::new(),
         });
         let runtime =
             tokio::runtime::Builder::new_multi_thread().thread_name("broker").enable_all().build();
@@ -81,7 +100,8 @@ impl Broker {
         for url in listen {
             let _entered = runtime.enter();
             let (listener, url) = Listener::bind(url, &shared, certificate)?;
-            runtime.spawn(listener.run(shared.clone()));
+            let accepting = listener.run(shared.clone());
+            shared.spawn(shared.panicked.clone().run_until_cancelled_owned(accepting).map(drop));
             urls.push(url);
         }
         Ok(Self { urls, shared, runtime })
@@ -89,6 +109,9 @@ impl Broker {
 
     /// Starts `program` as a client on its stdin and stdout. It is ended when its session is.
     pub fn spawn(&self, program: &str, arguments: &[String]) -> Result<()> {
+        if self.shared.panicked.is_cancelled() {
+            return Err(Error::io("the broker has stopped", "one of its tasks panicked"));
+        }
         let _entered = self.runtime.enter();
         let mut command = tokio::process::Command::new(program);
         command.args(arguments).env_remove("RINGHAUL_BROKER_LOGINS").kill_on_drop(true);
@@ -96,7 +119,7 @@ impl Broker {
         let mut child = child.map_err(|cause| Error::io(format!("cannot run {program}"), cause))?;
         let pipes = child.stdout.take().zip(child.stdin.take()).expect("both are piped");
         let (shared, program) = (self.shared.clone(), program.to_owned());
-        self.runtime.spawn(async move {
+        self.shared.spawn(async move {
             let _place = shared.places.acquire().await;
             session::serve(&shared, transport::stream(pipes), &program, None).await;
             match timeout(FAREWELL, child.wait()).await {
@@ -114,5 +137,30 @@ impl Drop for Broker {
         switch.stop();
         let all = places.acquire_many((settings.clients + SPARE_PLACES) as u32);
         self.runtime.block_on(async { drop(timeout(FAREWELL, all).await) });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use super::*;
+    use crate::fleximq::Client;
+
+    #[test]
+    fn a_panic_in_one_task_closes_every_session_and_listener() {
+        let listen = ["tcp://127.0.0.1:0".parse().unwrap()];
+        let broker = Broker::start(&listen, &Settings::default(), None).unwrap();
+        let Url::Tcp(address) = &broker.urls[0] else { panic!("it listens on TCP") };
+        let mut client = Client::connect(&broker.urls[0].to_string(), None).unwrap();
+        broker.runtime.block_on(async { broker.shared.spawn(async { panic!("on purpose") }) });
+        let limit = Duration::from_secs(20);
+        assert!(client.receive_within(limit).unwrap_err().to_string().contains("stopping"));
+        assert!(broker.spawn("true", &[]).unwrap_err().to_string().contains("panicked"));
+        let started = Instant::now();
+        while std::net::TcpStream::connect(address.to_string()).is_ok() {
+            assert!(started.elapsed() < limit, "it still listens");
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 }

@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::replay::{SeenLogins, Stale, Use};
 use super::{Grant, PublicKey};
 use crate::error::Result;
+use crate::threads::spawn_thread;
 use crate::wire::NodeId;
 use crate::wire::auth::FormerKey;
 use database::Database;
@@ -191,9 +192,8 @@ impl Registry {
             };
         let (changes, queue) = crossbeam_channel::unbounded();
         let (reports, written) = crossbeam_channel::unbounded();
-        let writer = std::thread::Builder::new().name("registry".into());
-        let writer = writer.spawn(move || database.write_until_closed(&queue, &reports));
-        let writer = writer.map_err(|cause| crate::Error::io("cannot start a thread", cause))?;
+        let writer =
+            spawn_thread("registry", move || database.write_until_closed(&queue, &reports))?;
         let registry = Self {
             contents,
             revision: 0,

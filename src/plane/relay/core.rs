@@ -45,6 +45,8 @@ pub(super) enum Mail {
     Limit(LimitSettings),
     Listen(TcpListener, Relay),
     Stop,
+    #[cfg(test)]
+    Panic,
 }
 
 pub(super) type SharedCore = Rc<RefCell<Core>>;
@@ -211,6 +213,8 @@ impl Core {
             Mail::Listen(listener, relay) => {
                 spawn(accept::run(listener, move |transport, peer| relay.admit(transport, peer)))
             }
+            #[cfg(test)]
+            Mail::Panic => panic!("a test has asked for it"),
             Mail::Stop => {
                 // A reader may have taken this mail; the main future must still see it.
                 self.stopping = true;

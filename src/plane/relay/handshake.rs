@@ -21,7 +21,7 @@ const WARN_EVERY: Duration = Duration::from_secs(1);
 
 /// Dropping this closes the listener, and the connections that have not become links.
 pub(super) struct Handshakes {
-    stop: Sender<()>,
+    pub stop: Sender<()>,
     executor: Option<Executor>,
 }
 

@@ -137,6 +137,21 @@ impl Cores {
         Ok(())
     }
 
+    /// Gives a call that stops the cores and the listeners started so far, and waits for none.
+    pub fn stopper(&self) -> impl FnOnce() + Send + use<> {
+        let handshakes: Vec<_> = self.handshakes.iter().map(|it| it.stop.clone()).collect();
+        let relay = self.relay.clone();
+        move || {
+            handshakes.iter().for_each(|stop| stop.post(()));
+            relay.tell_all(|| Mail::Stop);
+        }
+    }
+
+    #[cfg(test)]
+    pub fn panic_on(&self, core: usize) {
+        self.relay.0.cores[core].post(Mail::Panic);
+    }
+
     pub fn relay(&self) -> &Relay {
         &self.relay
     }

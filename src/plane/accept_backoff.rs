@@ -1,4 +1,4 @@
-//! What a listener on tokio does when it cannot accept. The broker's do the same.
+//! The pause of a listener on tokio after `accept` has failed.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -10,10 +10,10 @@ const PAUSE: Duration = Duration::from_millis(50);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Setbacks(LogThrottle);
+pub struct AcceptBackoff(LogThrottle);
 
-impl Setbacks {
-    pub async fn wait_out(&mut self, cause: io::Error) {
+impl AcceptBackoff {
+    pub async fn pause_after(&mut self, cause: io::Error) {
         let no_descriptors = matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE));
         if no_descriptors && self.0.allows((), Instant::now(), WARN_EVERY) {
             tracing::warn!("new connections must wait: {cause}; see `ulimit -n`");
