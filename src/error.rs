@@ -4,8 +4,6 @@ use std::fmt::{self, Display};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use crate::wire::file::Fault;
-
 type Source = dyn std::error::Error + Send + Sync;
 
 /// The result of a ringhaul call.
@@ -104,11 +102,6 @@ impl Error {
         self.advice_at.get_or_insert(self.message.len());
         self.message += advice;
         self
-    }
-
-    /// The fault behind this error, with its code and reason.
-    pub(crate) fn fault(&self) -> Option<&Fault> {
-        self.source.as_deref()?.downcast_ref()
     }
 
     /// What the user can do about it, if that is known apart from the cause. The message ends

@@ -6,6 +6,8 @@ mod limit_tests;
 mod myflowhub_tests;
 #[cfg(test)]
 mod panic_tests;
+#[cfg(test)]
+mod throttle_tests;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};

@@ -27,8 +27,6 @@ mod rekey;
 mod requests;
 mod roles;
 mod throttle;
-#[cfg(test)]
-mod throttle_tests;
 mod uplink;
 mod visibility;
 

@@ -83,6 +83,13 @@ impl From<WireFault> for Fault {
     }
 }
 
+impl Error {
+    /// The fault behind this error, with its code and reason.
+    pub(crate) fn fault(&self) -> Option<&Fault> {
+        std::error::Error::source(self)?.downcast_ref()
+    }
+}
+
 impl Fault {
     pub fn new(code: Code, cause: impl Into<String>) -> Self {
         let cause = cause.into();
