@@ -14,9 +14,9 @@ use crate::threads::lock;
 use crate::wire::printable;
 use crate::{Assurance, ErrorKind, Event, Kind, Summary, TransferOptions, Transferred};
 
-/// How much to say.
+/// What is printed, and in which form.
 #[derive(Clone, Copy)]
-pub struct Voice {
+pub struct ReportOptions {
     pub output: Output,
     /// "sent" or "got".
     pub verb: &'static str,
@@ -25,7 +25,7 @@ pub struct Voice {
 }
 
 #[derive(Default)]
-struct Seen {
+struct Totals {
     summary: Summary,
     last: Option<Transferred>,
     /// The least that any file is known to have arrived with.
@@ -36,20 +36,20 @@ struct Seen {
     several_tops: bool,
 }
 
-impl Seen {
+impl Totals {
     fn landed(&mut self, path: &str) {
         let top = path.split('/').next().unwrap_or(path);
         self.several_tops |= self.top.get_or_insert_with(|| top.into()) != top;
     }
 }
 
-pub struct Account {
-    voice: Voice,
+pub struct TransferReport {
+    options: ReportOptions,
     /// Absent if stdout carries the file. Results then go to stderr.
     destination: Option<Destination>,
     bar: Bar,
     started: Instant,
-    seen: Mutex<Seen>,
+    totals: Mutex<Totals>,
 }
 
 pub fn kind_name(kind: Kind) -> &'static str {
@@ -61,8 +61,8 @@ pub fn kind_name(kind: Kind) -> &'static str {
     }
 }
 
-/// The word for programs, and the words for people.
-fn words(assurance: Assurance) -> (&'static str, &'static str) {
+/// Its name in JSON, and its description for people.
+fn assurance_names(assurance: Assurance) -> (&'static str, &'static str) {
     match assurance {
         Assurance::Verified => ("verified", "verified"),
         Assurance::SizeOnly => ("size_only", "checked by size alone"),
@@ -75,14 +75,14 @@ fn counted(count: u64, what: &str) -> String {
     format!("{count} {what}{}", if count == 1 { "" } else { "s" })
 }
 
-impl Account {
-    pub fn new(voice: Voice, label: &str, destination: Option<Destination>) -> Arc<Self> {
-        let (bar, started) = (Bar::new(voice.output, label), Instant::now());
-        Arc::new(Self { voice, destination, bar, started, seen: Mutex::default() })
+impl TransferReport {
+    pub fn new(options: ReportOptions, label: &str, destination: Option<Destination>) -> Arc<Self> {
+        let (bar, started) = (Bar::new(options.output, label), Instant::now());
+        Arc::new(Self { options, destination, bar, started, totals: Mutex::default() })
     }
 
-    fn seen(&self) -> MutexGuard<'_, Seen> {
-        lock(&self.seen)
+    fn totals(&self) -> MutexGuard<'_, Totals> {
+        lock(&self.totals)
     }
 
     pub fn attach(self: &Arc<Self>, options: TransferOptions) -> TransferOptions {
@@ -91,56 +91,59 @@ impl Account {
     }
 
     pub fn record(&self, event: &Event) {
-        let mut seen = self.seen();
-        seen.summary.count(event);
+        let mut totals = self.totals();
+        totals.summary.count(event);
         if let Event::File(Transferred { path, .. })
         | Event::Made { path, .. }
         | Event::Planned { path, .. } = event
         {
-            seen.landed(path);
+            totals.landed(path);
         }
-        let Voice { output, verb, verbose, .. } = self.voice;
+        let ReportOptions { output, verb, verbose, .. } = self.options;
         let text = |line: &dyn Fn() -> String| if verbose { line() } else { String::new() };
         match event {
             Event::File(file) => {
                 let verb = if file.unchanged { "unchanged" } else { verb };
-                self.say(|| file_json(file), text(&|| format!("{verb} {}", printable(&file.path))));
-                seen.weakest = seen.weakest.max(Some(file.assurance));
-                seen.last = Some(file.clone());
+                self.print(
+                    || file_json(file),
+                    text(&|| format!("{verb} {}", printable(&file.path))),
+                );
+                totals.weakest = totals.weakest.max(Some(file.assurance));
+                totals.last = Some(file.clone());
             }
-            Event::Made { path, kind } if !self.voice.dry_run => {
+            Event::Made { path, kind } if !self.options.dry_run => {
                 let json = || json!({ "event": kind_name(*kind), "path": path });
-                self.say(json, text(&|| format!("made {}", printable(path))));
+                self.print(json, text(&|| format!("made {}", printable(path))));
             }
             Event::Made { .. } => {}
             Event::Planned { path, kind, size } => {
                 let json = || json!({ "event": "planned", "path": path, "kind": kind_name(*kind), "size": size });
-                self.say(json, format!("would move {}", printable(path)));
+                self.print(json, format!("would move {}", printable(path)));
             }
             Event::Skipped { path, reason } => {
-                self.say(
+                self.print(
                     || json!({ "event": "skipped", "path": path, "reason": reason }),
                     String::new(),
                 );
                 self.bar.above(|| output.note(format!("skipped {path}: {reason}")));
             }
             Event::Failed { path, error } => {
-                self.say(
+                self.print(
                     || json!({ "event": "failed", "path": path, "error": error.to_string() }),
                     String::new(),
                 );
                 self.bar.above(|| output::error(error));
             }
             Event::Retrying(cause) => {
-                self.say(|| retrying_json(cause), String::new());
+                self.print(|| retrying_json(cause), String::new());
                 self.bar.above(|| output.note(format!("{cause}; trying again")));
             }
         }
     }
 
     /// Prints one of the two, unless that is an empty text.
-    fn say(&self, json: impl FnOnce() -> Value, text: String) {
-        let (output, stdout_taken) = (self.voice.output, self.destination.is_none());
+    fn print(&self, json: impl FnOnce() -> Value, text: String) {
+        let (output, stdout_taken) = (self.options.output, self.destination.is_none());
         let line = if output.json { json().to_string() } else { text };
         if !line.is_empty() && (output.json || !output.quiet) {
             self.bar.above(|| {
@@ -151,22 +154,22 @@ impl Account {
 
     /// The outcome of a call that moves one file, less what its event has already said.
     pub fn unreported(&self, ended: crate::Result<Transferred>) -> crate::Result<()> {
-        let Summary { skipped, failed, .. } = self.seen().summary;
+        let Summary { skipped, failed, .. } = self.totals().summary;
         if skipped + failed > 0 { Ok(()) } else { ended.map(drop) }
     }
 
     /// Whether all that landed, or would, is one file.
     pub fn is_one_file(&self) -> bool {
-        let Summary { files, unchanged, folders, .. } = self.seen().summary;
+        let Summary { files, unchanged, folders, .. } = self.totals().summary;
         (files + unchanged, folders) == (1, 0)
     }
 
     /// Prints the summary, and gives the command's outcome.
     pub fn close(&self, ended: crate::Result<()>) -> Outcome {
         self.bar.clear();
-        let (seen, seconds) = (self.seen(), self.started.elapsed().as_secs_f64());
+        let (totals, seconds) = (self.totals(), self.started.elapsed().as_secs_f64());
         let Summary { files, bytes, moved, unchanged, folders, links, skipped, failed } =
-            seen.summary;
+            totals.summary;
         let (done, reported) = (files + unchanged + folders + links, failed + skipped > 0);
         let json = || {
             json!({
@@ -176,10 +179,10 @@ impl Account {
                 "destination": self.destination.as_ref().map(Destination::folder),
             })
         };
-        self.say(
+        self.print(
             json,
             if done > 0 || (ended.is_ok() && !reported) {
-                self.describe(&seen, seconds) + &self.place(&seen).unwrap_or_default()
+                self.describe(&totals, seconds) + &self.location(&totals).unwrap_or_default()
             } else {
                 String::new()
             },
@@ -192,22 +195,22 @@ impl Account {
     }
 
     /// Where things landed, as the end of the closing line.
-    fn place(&self, seen: &Seen) -> Option<String> {
-        let (destination, top) = (self.destination.as_ref()?, seen.top.as_ref()?);
-        let (word, place) = match (seen.several_tops, self.voice.dry_run) {
+    fn location(&self, totals: &Totals) -> Option<String> {
+        let (destination, top) = (self.destination.as_ref()?, totals.top.as_ref()?);
+        let (word, location) = match (totals.several_tops, self.options.dry_run) {
             (true, dry_run) => (if dry_run { "into" } else { "in" }, destination.folder()),
             (false, dry_run) => (if dry_run { "to" } else { "at" }, destination.child(top)),
         };
-        Some(format!(", {word} {}", printable(&place)))
+        Some(format!(", {word} {}", printable(&location)))
     }
 
-    fn describe(&self, seen: &Seen, seconds: f64) -> String {
+    fn describe(&self, totals: &Totals, seconds: f64) -> String {
         let Summary { files, bytes, moved, unchanged, folders, links, skipped, failed } =
-            seen.summary;
-        let (verb, rate) = (self.voice.verb, HumanBytes((moved as f64 / seconds) as u64));
-        let assurance = seen.weakest.map_or("verified", |weakest| words(weakest).1);
+            totals.summary;
+        let (verb, rate) = (self.options.verb, HumanBytes((moved as f64 / seconds) as u64));
+        let assurance = totals.weakest.map_or("verified", |weakest| assurance_names(weakest).1);
         let alone = files + unchanged + folders + links + skipped + failed == 1;
-        if let Some(file) = seen.last.as_ref().filter(|_| alone) {
+        if let Some(file) = totals.last.as_ref().filter(|_| alone) {
             let (name, size) = (printable(&file.path), HumanBytes(file.size));
             return match file.resumed_from {
                 _ if file.unchanged => format!("{name} is unchanged: {size}, {assurance}"),
@@ -219,7 +222,7 @@ impl Account {
             };
         }
         let (count, size) = (counted(files, "file"), HumanBytes(bytes));
-        let head = match self.voice.dry_run {
+        let head = match self.options.dry_run {
             true => format!("would move {count}: {size}"),
             false if files == 0 => format!("{verb} no file data"),
             false => format!("{verb} {count}: {size} in {seconds:.1} s, {rate}/s, {assurance}"),
@@ -250,6 +253,6 @@ fn file_json(file: &Transferred) -> Value {
         "resumed_from": file.resumed_from,
         "unchanged": file.unchanged,
         "digest": file.digest.tagged(),
-        "assurance": words(file.assurance).0,
+        "assurance": assurance_names(file.assurance).0,
     })
 }

@@ -199,9 +199,10 @@ impl Admin {
                 (log_in(vec![hub.local.parse()?], &hub.name)?, hub.public)
             }
             _ => {
-                let home = client.home()?;
-                let link = home.settle(log_in(home.hubs.clone(), &home.name), common)?;
-                (link, home.first_hub().to_string())
+                let join_target = client.join_target()?;
+                let link = join_target
+                    .record_login(log_in(join_target.hubs.clone(), &join_target.name), common)?;
+                (link, join_target.first_hub().to_string())
             }
         };
         Ok(Self { link, address, output: common.output })

@@ -7,7 +7,7 @@ use crossbeam_channel::Receiver;
 use tracing::Level;
 
 use super::args::Common;
-use super::home::Home;
+use super::home::JoinTarget;
 use super::{Failure, process};
 use crate::dial::Address;
 use crate::error::Result;
@@ -32,8 +32,8 @@ pub struct Client {
 
 impl Client {
     /// The name and the hubs that the flags give, or else the remembered ones.
-    pub fn home(&self) -> Result<Home> {
-        Home::find(&self.hub, &self.common)
+    pub fn join_target(&self) -> Result<JoinTarget> {
+        JoinTarget::find(&self.hub, &self.common)
     }
 
     /// Joins through `connect`, which may try more than once, and remembers an enrolment.
@@ -42,12 +42,12 @@ impl Client {
         settings: Settings,
         connect: impl FnOnce(NodeBuilder) -> Result<Node>,
     ) -> Result<Node> {
-        let (Common { state, io, permit, .. }, home) = (&self.common, self.home()?);
-        let mut builder = Node::builder().settings(settings).io(*io).name(&home.name);
-        builder = home.hubs.iter().fold(builder, |builder, hub| builder.hub(hub));
+        let (Common { state, io, permit, .. }, join_target) = (&self.common, self.join_target()?);
+        let mut builder = Node::builder().settings(settings).io(*io).name(&join_target.name);
+        builder = join_target.hubs.iter().fold(builder, |builder, hub| builder.hub(hub));
         builder = permit.iter().fold(builder, |builder, permit| builder.permit(permit));
         builder = state.iter().fold(builder, |builder, state| builder.state(state));
-        home.settle(connect(builder), &self.common)
+        join_target.record_login(connect(builder), &self.common)
     }
 
     /// A node for one command, under a temporary number.

@@ -9,15 +9,15 @@ use serde_json::json;
 use super::account::retrying_json;
 use super::client::Client;
 use super::remote::Remote;
-use super::transfer::patience;
+use super::transfer::retry_duration;
 use super::{Failure, Outcome, Tally, output};
 use crate::api::Requests;
 use crate::{Event, Kind, NodeId, TransferOptions};
 
 #[derive(Args)]
-struct Editing {
+struct EditArgs {
     /// How long to keep trying while the folder is locked or the node is full [default: 3600]
-    #[arg(long, value_name = "SECONDS", value_parser = patience)]
+    #[arg(long, value_name = "SECONDS", value_parser = retry_duration)]
     retry_for: Option<Duration>,
     #[command(flatten)]
     client: Client,
@@ -25,7 +25,7 @@ struct Editing {
 
 /// Applies `change` to each path. It gives the path to report.
 fn each(
-    Editing { retry_for, client }: &Editing,
+    EditArgs { retry_for, client }: &EditArgs,
     paths: &[Remote],
     change: impl Fn(&Requests, NodeId, &str) -> crate::Result<String>,
 ) -> Outcome {
@@ -52,11 +52,11 @@ pub struct MkdirArgs {
     #[arg(value_name = "NODE:PATH", required = true)]
     folders: Vec<Remote>,
     #[command(flatten)]
-    editing: Editing,
+    flags: EditArgs,
 }
 
 pub fn mkdir(args: MkdirArgs) -> Outcome {
-    each(&args.editing, &args.folders, |node, id, path| node.mkdir(id, path).map(|()| path.into()))
+    each(&args.flags, &args.folders, |node, id, path| node.mkdir(id, path).map(|()| path.into()))
 }
 
 #[derive(Args)]
@@ -68,12 +68,12 @@ pub struct RmArgs {
     #[arg(long, short = 'r', short_alias = 'R')]
     recursive: bool,
     #[command(flatten)]
-    editing: Editing,
+    flags: EditArgs,
 }
 
 pub fn rm(args: RmArgs) -> Outcome {
-    let RmArgs { paths, recursive, editing } = args;
-    each(&editing, &paths, |node, id, path| node.remove(id, path, recursive).map(|()| path.into()))
+    let RmArgs { paths, recursive, flags } = args;
+    each(&flags, &paths, |node, id, path| node.remove(id, path, recursive).map(|()| path.into()))
 }
 
 #[derive(Args)]
@@ -86,7 +86,7 @@ pub struct MvArgs {
     #[arg(long, short)]
     force: bool,
     #[command(flatten)]
-    editing: Editing,
+    flags: EditArgs,
 }
 
 fn name_of(path: &str) -> &str {
@@ -94,7 +94,7 @@ fn name_of(path: &str) -> &str {
 }
 
 pub fn mv(args: MvArgs) -> Outcome {
-    let MvArgs { mut paths, force, editing } = args;
+    let MvArgs { mut paths, force, flags } = args;
     let Some(to) = paths.pop().filter(|_| !paths.is_empty()) else {
         return Err(Failure::Usage(
             "say what to move, and where: ringhaul mv NODE:PATH... NODE:DEST".into(),
@@ -111,7 +111,7 @@ pub fn mv(args: MvArgs) -> Outcome {
         )));
     }
     let says_folder = paths.len() > 1 || ["", "."].contains(&&*to.path) || to.path.ends_with('/');
-    each(&editing, &paths, |node, id, path| {
+    each(&flags, &paths, |node, id, path| {
         let into = says_folder || node.stat(id, &to.path).is_ok_and(|it| it.kind == Kind::Dir);
         let new = if into { to.child(name_of(path)) } else { to.path.clone() };
         node.rename(id, path, &new, force).map(|()| new)

@@ -156,12 +156,12 @@ impl ReceiveArgs {
             Some(Remote { node, path }) => {
                 let dir = Dir::parse(path).map_err(|it| Failure::Usage(format!("--into: {it}")))?;
                 let joined = self.startup.join(&self.client, settings, &interrupted, |it| it)?;
-                let Some(through) = joined.map(Arc::new) else { return Ok(None) };
-                if let Err(error) = through.resolve(node) {
+                let Some(local_node) = joined.map(Arc::new) else { return Ok(None) };
+                if let Err(error) = local_node.resolve(node) {
                     tracing::warn!("{error}; files are refused until it is there");
                 }
-                let expelled = process::end_of(through.clone())?;
-                (Destination::Node { through, name: node.clone(), dir }, None, expelled)
+                let expelled = process::end_of(local_node.clone())?;
+                (Destination::Node { local_node, name: node.clone(), dir }, None, expelled)
             }
             None => {
                 let dir = self.dir.as_ref().expect("clap requires --dir or --into");

@@ -9,16 +9,16 @@ use crate::dial::{Address, Enrolment, Remembered};
 use crate::error::{Error, Result};
 use crate::identity::{StateDir, host_name};
 
-pub struct Home {
+pub struct JoinTarget {
     pub name: String,
     /// None stand for the default address.
     pub hubs: Vec<Address>,
     /// Whether the name or the hubs came from the state folder.
-    pub is_recalled: bool,
+    pub is_remembered: bool,
     pub state: StateDir,
 }
 
-impl Home {
+impl JoinTarget {
     /// Changes nothing.
     pub fn find(given: &[Address], common: &Common) -> Result<Self> {
         let (state, name) = (StateDir::locate(common.state.clone())?, common.name.as_deref());
@@ -27,13 +27,13 @@ impl Home {
             true => None,
             false => Remembered::read(&state)?.find(name, given).cloned(),
         };
-        let is_recalled = entry.is_some();
+        let is_remembered = entry.is_some();
         let Enrolment { name, hubs } = entry.unwrap_or_else(|| Enrolment {
             name: name.map_or_else(host_name, String::from),
             hubs: Vec::new(),
         });
         let hubs = if given.is_empty() { hubs } else { given.to_vec() };
-        Ok(Self { name, hubs, is_recalled, state })
+        Ok(Self { name, hubs, is_remembered, state })
     }
 
     pub fn first_hub(&self) -> Address {
@@ -41,7 +41,7 @@ impl Home {
     }
 
     /// Remembers a login, or adds to a failure where its hub and name came from.
-    pub fn settle<T>(&self, joined: Result<T>, common: &Common) -> Result<T> {
+    pub fn record_login<T>(&self, joined: Result<T>, common: &Common) -> Result<T> {
         let (name, hub) = (&self.name, self.first_hub());
         let joined = joined.map_err(|error| self.explain(error))?;
         if !self.hubs.is_empty() {
@@ -59,7 +59,7 @@ impl Home {
     }
 
     fn explain(&self, error: Error) -> Error {
-        if !self.is_recalled {
+        if !self.is_remembered {
             return error;
         }
         let (name, file) = (&self.name, Remembered::file(&self.state));

@@ -21,9 +21,9 @@ const SIGNAL_LAG: Duration = Duration::from_millis(20);
 static SIGNALLED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// Stdin, whose end is an error after Ctrl-C: that has also killed the program that was writing it.
-pub struct WaryStdin;
+pub struct InterruptibleStdin;
 
-impl Read for WaryStdin {
+impl Read for InterruptibleStdin {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = io::stdin().read(buffer)?;
         if count == 0 {

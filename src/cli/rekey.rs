@@ -15,12 +15,18 @@ pub struct RekeyArgs {
 }
 
 pub fn run(RekeyArgs { client }: RekeyArgs) -> Outcome {
-    let (settings, home) = (client.prepare()?, client.home()?);
-    let dialer = Dialer::new(home.hubs, &home.name, &home.state, Number::Temporary, &settings)?;
+    let (settings, join_target) = (client.prepare()?, client.join_target()?);
+    let dialer = Dialer::new(
+        join_target.hubs,
+        &join_target.name,
+        &join_target.state,
+        Number::Temporary,
+        &settings,
+    )?;
     let (node, key) = dialer.replace_key()?;
-    let (name, fingerprint) = (printable(&home.name), key.public().fingerprint());
+    let (name, fingerprint) = (printable(&join_target.name), key.public().fingerprint());
     client.common.output.report(
-        json!({ "name": home.name, "node": node, "fingerprint": fingerprint }),
+        json!({ "name": join_target.name, "node": node, "fingerprint": fingerprint }),
         format!("{name} is still node {node}, and its key is now {fingerprint}.\n"),
     );
     Ok(())

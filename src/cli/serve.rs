@@ -52,8 +52,8 @@ pub fn run(args: ServeArgs) -> Outcome {
     let (settings, output) = (client.common.settings()?, client.common.output);
     output.start_log_as(settings.log, Level::INFO);
     let dir = dir.or(settings.file.base_dir.clone()).unwrap_or("./file".into());
-    let hub = client.home()?.first_hub();
-    let events = events.start(client.home()?.name, &settings)?;
+    let hub = client.join_target()?.first_hub();
+    let events = events.start(client.join_target()?.name, &settings)?;
     let (interrupted, hangups) = (process::interruption()?, process::hangups()?);
     let started_with = settings.clone();
     let node = startup.awaiting_approval().join(&client, settings, &interrupted, |builder| {

@@ -59,10 +59,10 @@ impl SocketPipeArgs {
             return Ok(Some((Root::Folder(store.clone()), store)));
         }
         let joined = self.startup.join(&self.client, settings.clone(), interrupted, |it| it)?;
-        let Some(through) = joined.map(Into::into) else { return Ok(None) };
+        let Some(local_node) = joined.map(Into::into) else { return Ok(None) };
         let spool = StateDir::locate(self.client.common.state.clone())?.folder("spool")?;
         let spool = Store::open(&spool).map_err(|it| failed(&spool, it))?;
-        Ok(Some((Root::Tree { through, spool: spool.clone() }, spool)))
+        Ok(Some((Root::Tree { local_node, spool: spool.clone() }, spool)))
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{Error, ErrorKind, Node, NodeBuilder, Result, Settings};
 #[derive(Args, Clone, Copy)]
 pub struct Startup {
     /// How long to wait for the hub at the start. Once joined, it reconnects without limit
-    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = super::transfer::patience)]
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = super::transfer::retry_duration)]
     #[arg(overrides_with = "retry_for")]
     retry_for: Duration,
     #[arg(skip)]

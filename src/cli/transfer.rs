@@ -8,21 +8,21 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 
-use super::account::{Account, Voice};
+use super::account::{ReportOptions, TransferReport};
 use super::client::{Client, stop_when_interrupted};
 use super::destination::Destination;
 use super::output::quoted;
-use super::process::{self, WaryStdin};
+use super::process::{self, InterruptibleStdin};
 use super::remote::Remote;
 use super::{Failure, Outcome};
 use crate::dial::Backoff;
-use crate::gateway::{Outgoing, cherry, pyftpx};
+use crate::gateway::{OutgoingFile, cherry, pyftpx};
 use crate::identity::host_name;
 use crate::plane::runtime::spawn_thread;
 use crate::settings::{bytes, duration};
 use crate::wire::file::{Fault, FilePath, Name};
 use crate::{
-    Algorithm, Cancel, Error, ErrorKind, Event, Kind, Node, NodeId, TransferOptions, Transferred,
+    Algorithm, Cancel, ErrorKind, Event, Kind, Node, NodeId, TransferOptions, Transferred,
 };
 
 #[derive(Args)]
@@ -39,7 +39,7 @@ pub struct SendArgs {
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(pyftpx::MAX_WINDOW)))]
     window: Option<u32>,
     #[command(flatten)]
-    moving: Moving,
+    flags: TransferArgs,
 }
 
 #[derive(Args)]
@@ -49,11 +49,11 @@ pub struct GetArgs {
     #[arg(value_name = "NODE:PATH", required = true)]
     paths: Vec<OsString>,
     #[command(flatten)]
-    moving: Moving,
+    flags: TransferArgs,
 }
 
 #[derive(Args)]
-struct Moving {
+struct TransferArgs {
     /// The name that a single file or folder gets at the destination; stdin needs one
     #[arg(long = "as", value_name = "NAME")]
     new_name: Option<String>,
@@ -74,7 +74,7 @@ struct Moving {
     chunk_bytes: Option<usize>,
     /// How long to keep trying while the hub or the node is away (if given, from the start too), or
     /// the destination is busy [default: 600 if away, 3600 if busy]
-    #[arg(long, value_name = "SECONDS", value_parser = patience)]
+    #[arg(long, value_name = "SECONDS", value_parser = retry_duration)]
     retry_for: Option<Duration>,
     /// Name every entry
     #[arg(long, short)]
@@ -83,7 +83,7 @@ struct Moving {
     client: Client,
 }
 
-pub(super) fn patience(text: &str) -> Result<Duration, String> {
+pub(super) fn retry_duration(text: &str) -> Result<Duration, String> {
     if text.trim() == "0" { Ok(Duration::ZERO) } else { duration(text) }
 }
 
@@ -99,7 +99,7 @@ fn label(first: &Path, count: usize) -> String {
 }
 
 pub fn send(args: SendArgs) -> Outcome {
-    let SendArgs { mut paths, window, moving } = args;
+    let SendArgs { mut paths, window, flags } = args;
     let Some(last) = paths.pop().filter(|_| !paths.is_empty()) else {
         return usage("say what to send, and where: ringhaul send PATH... NODE:[DIR]");
     };
@@ -112,55 +112,50 @@ pub fn send(args: SendArgs) -> Outcome {
         if from_stdin {
             return usage("that protocol needs the size and the checksum first: send a file");
         }
-        moving.check_name(paths.len())?;
-        return send_by_url(&paths, scheme, authority.trim_end_matches('/'), window, &moving);
+        flags.check_name(paths.len())?;
+        return send_by_url(&paths, scheme, authority.trim_end_matches('/'), window, &flags);
     }
     let to = Remote::from_os(last.as_os_str()).map_err(Failure::Usage)?;
     if from_stdin {
-        return send_stdin(paths.len(), &to, &moving);
+        return send_stdin(paths.len(), &to, &flags);
     }
-    moving.check_name(paths.len())?;
-    let node = moving.connect()?;
+    flags.check_name(paths.len())?;
+    let node = flags.connect()?;
     let target =
-        moving.patiently(|| node.resolve(&to.node)).map_err(|error| match last.exists() {
-            true => {
-                advised(error, &format!("{to} is a path here, but the last one must be NODE:[DIR]"))
-            }
+        flags.with_retries(|| node.resolve(&to.node)).map_err(|error| match last.exists() {
+            true => error
+                .with_advice(&format!("{to} is a path here, but the last one must be NODE:[DIR]")),
             false => error,
         })?;
     let destination = Destination::remote(&to);
-    let account = moving.account("sent", &label(&paths[0], paths.len()), Some(&destination));
-    let sent = node.send_all(&paths, target, &to.path, &account.attach(moving.options()));
-    let outcome = account.close(sent.map(drop));
+    let report = flags.report("sent", &label(&paths[0], paths.len()), Some(&destination));
+    let sent = node.send_all(&paths, target, &to.path, &report.attach(flags.options()));
+    let outcome = report.close(sent.map(drop));
     let is_remote = |path: &&PathBuf| Remote::has_form(path.as_os_str()) && !path.exists();
     if let Some(path) = paths.iter().find(is_remote) {
         let note =
             format!("send takes {} for a path here; get fetches from a node", path.display());
-        moving.client.common.output.note(note);
+        flags.client.common.output.note(note);
     }
-    moving.suggest_name("send", &paths, &destination, &account, &outcome);
+    flags.suggest_name("send", &paths, &destination, &report, &outcome);
     outcome
 }
 
-fn advised(error: Error, advice: &str) -> Error {
-    Error::new(error.kind(), format!("{error}; {advice}"))
-}
-
-fn send_stdin(paths: usize, to: &Remote, moving: &Moving) -> Outcome {
-    let Some(name) = &moving.new_name else { return usage("stdin needs a name: add --as NAME") };
-    if paths > 1 || moving.dry_run {
+fn send_stdin(paths: usize, to: &Remote, flags: &TransferArgs) -> Outcome {
+    let Some(name) = &flags.new_name else { return usage("stdin needs a name: add --as NAME") };
+    if paths > 1 || flags.dry_run {
         return usage("stdin is sent alone, and not in a dry run");
     }
     // Unlike any other, this name may have folders before it.
     let FilePath { dir, .. } = FilePath::parse(&format!("./{name}")).map_err(bad_name)?;
     let folder = Remote { path: to.child(dir.as_str()), ..to.clone() };
     let destination = Destination::remote(if dir.as_str().is_empty() { to } else { &folder });
-    let node = moving.connect()?;
-    let target = moving.patiently(|| node.resolve(&to.node))?;
-    let account = moving.account("sent", name, Some(&destination));
-    let options = account.attach(moving.options());
-    account.close(account.unreported(node.send_stream(
-        WaryStdin,
+    let node = flags.connect()?;
+    let target = flags.with_retries(|| node.resolve(&to.node))?;
+    let report = flags.report("sent", name, Some(&destination));
+    let options = report.attach(flags.options());
+    report.close(report.unreported(node.send_stream(
+        InterruptibleStdin,
         target,
         &to.child(name),
         &options,
@@ -177,24 +172,24 @@ fn send_by_url(
     scheme: &str,
     authority: &str,
     window: Option<u32>,
-    moving: &Moving,
+    flags: &TransferArgs,
 ) -> Outcome {
-    let device = moving.client.common.name.clone().unwrap_or_else(host_name);
-    let send: &dyn Fn(&Outgoing) -> Result<Transferred, Fault> = match scheme {
+    let device = flags.client.common.name.clone().unwrap_or_else(host_name);
+    let send: &dyn Fn(&OutgoingFile) -> Result<Transferred, Fault> = match scheme {
         "cherry" => &|file| cherry::send(file, authority, &device),
         "pyftpx" => &|file| pyftpx::send(file, authority, window),
         _ => return usage(&format!("{scheme}:// is no protocol that `send` knows; see --help")),
     };
     if authority.is_empty() || (scheme == "cherry" && authority.contains('/')) {
         return usage(&format!("write {scheme}://HOST:PORT: the receiver chooses the folder"));
-    } else if moving.no_clobber {
+    } else if flags.no_clobber {
         return usage("--no-clobber needs a node: here the receiver decides what it replaces");
     }
-    moving.client.prepare()?;
+    flags.client.prepare()?;
     let (cancel, interrupted) = (Cancel::new(), process::interruption()?);
     let destination = Destination::url(scheme, authority);
-    let account = moving.account("sent", &label(&paths[0], paths.len()), Some(&destination));
-    let options = account.attach(moving.options().cancel_with(&cancel));
+    let report = flags.report("sent", &label(&paths[0], paths.len()), Some(&destination));
+    let options = report.attach(flags.options().cancel_with(&cancel));
     spawn_thread("interrupt", move || {
         interrupted.recv().into_iter().for_each(|()| cancel.cancel())
     })?;
@@ -202,65 +197,65 @@ fn send_by_url(
         let what = format!("send {} to {scheme}://{authority}", path.display());
         let failed = |fault: Fault| fault.while_trying_to(&what);
         let attempt = || {
-            let (name, source) = Outgoing::open(path, &options).map_err(failed)?;
-            if moving.dry_run {
+            let (name, source) = OutgoingFile::open(path, &options).map_err(failed)?;
+            if flags.dry_run {
                 let (path, size) = (name.as_str().into(), source.size());
                 return Ok(Event::Planned { path, kind: Kind::File, size });
             }
-            let file = Outgoing::new(name, source, &options).map_err(failed)?;
-            moving.patiently(|| file.deliver(send).map_err(failed)).map(Event::File)
+            let file = OutgoingFile::new(name, source, &options).map_err(failed)?;
+            flags.with_retries(|| file.deliver(send).map_err(failed)).map(Event::File)
         };
-        account.record(&match attempt() {
-            Err(error) if error.kind() == ErrorKind::Cancelled => return account.close(Err(error)),
+        report.record(&match attempt() {
+            Err(error) if error.kind() == ErrorKind::Cancelled => return report.close(Err(error)),
             outcome => {
                 outcome.unwrap_or_else(|error| Event::Failed { path: label(path, 1), error })
             }
         });
     }
-    let outcome = account.close(Ok(()));
-    moving.suggest_name("send", paths, &destination, &account, &outcome);
+    let outcome = report.close(Ok(()));
+    flags.suggest_name("send", paths, &destination, &report, &outcome);
     outcome
 }
 
 pub fn get(args: GetArgs) -> Outcome {
-    let GetArgs { mut paths, moving } = args;
+    let GetArgs { mut paths, flags } = args;
     let several = paths.len() > 1;
     let folder = paths.pop_if(|last| several && !Remote::has_form(last));
     let may_be_folder = several && folder.is_none();
     let folder = PathBuf::from(folder.unwrap_or(".".into()));
     let remotes: Result<Vec<_>, _> = paths.iter().map(|path| Remote::from_os(path)).collect();
     let (remotes, to_stdout) = (remotes.map_err(Failure::Usage)?, folder.as_os_str() == "-");
-    if to_stdout && (remotes.len() > 1 || moving.dry_run || moving.new_name.is_some()) {
+    if to_stdout && (remotes.len() > 1 || flags.dry_run || flags.new_name.is_some()) {
         return usage("stdout takes one file, with no --as, and not in a dry run");
     }
     let (last, earlier) = remotes.split_last().expect("a lone path is never the folder");
     let doubtful = may_be_folder && earlier.iter().all(|remote| remote.node != last.node);
     let advice = format!("if {last} is the folder to get into, write ./{last}");
-    moving.check_name(remotes.len()).map_err(|failure| match failure {
+    flags.check_name(remotes.len()).map_err(|failure| match failure {
         Failure::Usage(cause) if doubtful => Failure::Usage(format!("{cause}; {advice}")),
         failure => failure,
     })?;
-    let (node, destination) = (moving.connect()?, Destination::local(&folder));
+    let (node, destination) = (flags.connect()?, Destination::local(&folder));
     let label = label(remotes[0].path.as_ref(), remotes.len());
-    let account = moving.account("got", &label, Some(&destination).filter(|_| !to_stdout));
-    if doubtful && let Err(error) = moving.patiently(|| check_online(&node, &last.node)) {
-        return account.close(Err(advised(error, &format!("nothing was moved: {advice}"))));
+    let report = flags.report("got", &label, Some(&destination).filter(|_| !to_stdout));
+    if doubtful && let Err(error) = flags.with_retries(|| check_online(&node, &last.node)) {
+        return report.close(Err(error.with_advice(&format!("nothing was moved: {advice}"))));
     }
     let mut wanted: Vec<(NodeId, String)> = Vec::new();
     for Remote { node: name, path } in remotes {
-        match moving.patiently(|| node.resolve(&name)) {
+        match flags.with_retries(|| node.resolve(&name)) {
             Ok(id) => wanted.push((id, path)),
-            Err(error) => account.record(&Event::Failed { path, error }),
+            Err(error) => report.record(&Event::Failed { path, error }),
         }
     }
-    let options = account.attach(moving.options());
-    let outcome = account.close(match &wanted[..] {
+    let options = report.attach(flags.options());
+    let outcome = report.close(match &wanted[..] {
         [(id, path)] if to_stdout => {
-            account.unreported(node.get_stream(*id, path, stdout(), &options))
+            report.unreported(node.get_stream(*id, path, stdout(), &options))
         }
         _ => node.get_all(wanted, folder, &options).map(drop),
     });
-    moving.suggest_name("get", &paths, &destination, &account, &outcome);
+    flags.suggest_name("get", &paths, &destination, &report, &outcome);
     outcome
 }
 
@@ -270,7 +265,7 @@ fn check_online(node: &Node, name: &str) -> crate::Result<()> {
     met.map(drop).map_err(|fault| fault.while_trying_to(format!("reach node {name}")))
 }
 
-impl Moving {
+impl TransferArgs {
     /// Refuses an `--as` that does not suit this many `sources`.
     fn check_name(&self, sources: usize) -> Outcome {
         match &self.new_name {
@@ -286,7 +281,7 @@ impl Moving {
         verb: &str,
         sources: &[impl AsRef<Path>],
         destination: &Destination,
-        account: &Account,
+        report: &TransferReport,
         outcome: &Outcome,
     ) {
         let ([source], None) = (sources, &self.new_name) else { return };
@@ -295,7 +290,7 @@ impl Moving {
         let clashed =
             matches!(outcome, Err(Failure::Failed(it)) if it.kind() == ErrorKind::Conflict);
         let meant = destination.as_new_name_of(&label(path.as_ref(), 1));
-        if let Some((above, name)) = meant.filter(|_| clashed || account.is_one_file()) {
+        if let Some((above, name)) = meant.filter(|_| clashed || report.is_one_file()) {
             let [source, name, above] = [&*source, name, &above].map(quoted);
             self.client.common.output.note(format!(
                 "{} was taken for a folder; to give the file that name: \
@@ -307,18 +302,18 @@ impl Moving {
 
     fn connect(&self) -> Result<Arc<Node>, Failure> {
         let settings = self.client.prepare()?;
-        let connect = |builder: crate::NodeBuilder| self.patiently(|| builder.clone().connect());
+        let connect = |builder: crate::NodeBuilder| self.with_retries(|| builder.clone().connect());
         stop_when_interrupted(self.client.join(settings, connect)?)
     }
 
     /// With `--retry-for`, repeats a step that comes before the transfer.
-    fn patiently<T>(&self, step: impl Fn() -> crate::Result<T>) -> crate::Result<T> {
-        let passing = [ErrorKind::Unreachable, ErrorKind::NotFound, ErrorKind::TimedOut];
+    fn with_retries<T>(&self, step: impl Fn() -> crate::Result<T>) -> crate::Result<T> {
+        let retryable = [ErrorKind::Unreachable, ErrorKind::NotFound, ErrorKind::TimedOut];
         let (started, mut backoff, mut said) = (Instant::now(), Backoff::default(), false);
         loop {
             let left = self.retry_for.unwrap_or_default().saturating_sub(started.elapsed());
             match step() {
-                Err(error) if passing.contains(&error.kind()) && !left.is_zero() => {
+                Err(error) if retryable.contains(&error.kind()) && !left.is_zero() => {
                     if !std::mem::replace(&mut said, true) {
                         self.client.common.output.note(format!("{error}; trying again"));
                     }
@@ -329,15 +324,19 @@ impl Moving {
         }
     }
 
-    fn account(
+    fn report(
         &self,
         verb: &'static str,
         label: &str,
         destination: Option<&Destination>,
-    ) -> Arc<Account> {
+    ) -> Arc<TransferReport> {
         let Self { verbose, dry_run, .. } = *self;
         let output = self.client.common.output;
-        Account::new(Voice { output, verb, verbose, dry_run }, label, destination.cloned())
+        TransferReport::new(
+            ReportOptions { output, verb, verbose, dry_run },
+            label,
+            destination.cloned(),
+        )
     }
 
     fn options(&self) -> TransferOptions {

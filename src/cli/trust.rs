@@ -36,7 +36,7 @@ pub fn run(TrustArgs { device, client }: TrustArgs) -> Outcome {
         accepted.extend(pins.refused(&device)?.map(|pin| (pins, pin)));
     }
     if accepted.is_empty() {
-        let pins = Pins::new(&state, &client.home()?.name);
+        let pins = Pins::new(&state, &client.join_target()?.name);
         if !pins.file().exists() {
             return Err(Failure::Usage(format!(
                 "no key has been refused for {}, and there are no pins in {}; give the --name and \

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 
-use super::onward::Onward;
+use super::node_sink::NodeSink;
 use crate::store::{Store, Writer, check_size};
 use crate::transfer::{Content, Hasher, Proof};
 use crate::wire::file::{Code, Digest, Dir, Fault, FilePath, Terms};
@@ -38,7 +38,7 @@ pub enum Destination {
     Folder(Store),
     /// A folder of the node called `name`, which is looked up for each file.
     Node {
-        through: Arc<Node>,
+        local_node: Arc<Node>,
         name: String,
         dir: Dir,
     },
@@ -156,10 +156,10 @@ impl FileAcceptor {
                 }
                 (permit, Sink::Folder(Box::new(writer)))
             }
-            Destination::Node { through, name, dir } => {
+            Destination::Node { local_node, name, dir } => {
                 let path = dir.join(offer.path.joined().trim_start_matches("./"))?;
-                let onward = Onward::open(through, name, (&path, offer.size), overwrite)?;
-                (permit, Sink::Onward(onward, Box::new(Hasher::new(offer.digest.parts().0))))
+                let node_sink = NodeSink::open(local_node, name, (&path, offer.size), overwrite)?;
+                (permit, Sink::Node(node_sink, Box::new(Hasher::new(offer.digest.parts().0))))
             }
         })
     }
@@ -208,7 +208,7 @@ impl Drop for TransferPermit {
 
 enum Sink {
     Folder(Box<Writer>),
-    Onward(Onward, Box<Hasher>),
+    Node(NodeSink, Box<Hasher>),
 }
 
 impl Sink {
@@ -216,7 +216,7 @@ impl Sink {
     fn hasher(&self) -> &Hasher {
         match self {
             Self::Folder(writer) => writer.hasher().expect("an incoming file only appends"),
-            Self::Onward(_, hasher) => hasher,
+            Self::Node(_, hasher) => hasher,
         }
     }
 }
@@ -271,7 +271,7 @@ impl IncomingFile {
         match self.sink.as_mut().ok_or_else(Fault::cancelled)? {
             _ if bytes.is_empty() => Ok(()),
             Sink::Folder(writer) => writer.append(bytes),
-            Sink::Onward(onward, hasher) => onward.write(bytes).map(|()| hasher.update(bytes)),
+            Sink::Node(node_sink, hasher) => node_sink.write(bytes).map(|()| hasher.update(bytes)),
         }?;
         self.offset += bytes.len() as u64;
         Ok(())
@@ -303,7 +303,7 @@ impl IncomingFile {
         }
         match self.sink.as_mut().ok_or_else(Fault::cancelled)? {
             Sink::Folder(writer) => writer.commit().map(|()| Assurance::Verified),
-            Sink::Onward(onward, _) => onward.commit(),
+            Sink::Node(node_sink, _) => node_sink.commit(),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Other programs' file protocols, each as sender and receiver. Blocking code, a thread per transfer.
 //!
 //! - A protocol brings only its codec, its state machines and a thin driver.
-//! - What it receives goes through a [`FileAcceptor`], and what it sends comes from an [`Outgoing`],
+//! - What it receives goes through a [`FileAcceptor`], and what it sends comes from an [`OutgoingFile`],
 //!   so names, limits, digests and durability are checked alike for all of them.
 //! - A peer is told of success only once the folder, or the node behind us, holds the whole file.
 //!
@@ -10,11 +10,11 @@
 
 mod acceptor;
 pub mod cherry;
-mod onward;
+mod node_sink;
 mod outgoing;
 pub mod pyftpx;
 pub mod socketpipe;
 
 pub use acceptor::{AcceptPolicy, Destination, FileAcceptor, IncomingFile, Offer};
 use acceptor::{ReplyGuard, audit_refusal};
-pub use outgoing::Outgoing;
+pub use outgoing::OutgoingFile;

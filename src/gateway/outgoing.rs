@@ -15,7 +15,7 @@ use crate::{Assurance, Event, Phase, Progress, TransferOptions, Transferred};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(50);
 
-pub struct Outgoing<'a> {
+pub struct OutgoingFile<'a> {
     pub name: Name,
     pub source: Source,
     /// SHA-256, which these protocols announce before the first byte.
@@ -25,7 +25,7 @@ pub struct Outgoing<'a> {
     reported: LogThrottle<Phase>,
 }
 
-impl<'a> Outgoing<'a> {
+impl<'a> OutgoingFile<'a> {
     /// Reads all of `source` for its digest.
     pub fn new(name: Name, source: Source, options: &'a TransferOptions) -> Result<Self, Fault> {
         let (meter, (hashing, ended)) = (Meter::default(), crossbeam_channel::bounded::<()>(0));
@@ -83,8 +83,8 @@ impl<'a> Outgoing<'a> {
     }
 
     /// The size that the user chose, or else `usual`; less under a low rate limit.
-    pub fn chunk_bytes(&self, usual: usize) -> usize {
-        self.options.manner.chunk_bytes.unwrap_or(usual).min(self.burst())
+    pub fn chunk_bytes(&self, default: usize) -> usize {
+        self.options.manner.chunk_bytes.unwrap_or(default).min(self.burst())
     }
 
     /// The most bytes to send at once under the rate limit.
@@ -93,7 +93,7 @@ impl<'a> Outgoing<'a> {
     }
 
     /// How long to go on trying since the last progress.
-    pub fn patience(&self) -> Duration {
+    pub fn retry_limit(&self) -> Duration {
         self.options.patience()
     }
 

@@ -64,7 +64,7 @@ impl Writer {
     }
 
     /// Whether writing makes checkpoints and starts the write-back, as it does at first.
-    pub fn save_as_it_goes(&mut self, save: bool) {
+    pub fn set_checkpointing(&mut self, save: bool) {
         self.schedule = save.then(|| CheckpointSchedule::blocking(Instant::now(), self.size));
     }
 
@@ -108,7 +108,7 @@ impl Writer {
     pub fn clear(&mut self) -> Result<(), Fault> {
         self.attempt(|partial| partial.start_at(0, OPEN_ENDED, &Terms::default()))?;
         (self.size, self.hasher) = (0, Some(Hasher::new(self.content.algorithm())));
-        self.save_as_it_goes(self.schedule.is_some());
+        self.set_checkpointing(self.schedule.is_some());
         Ok(())
     }
 

@@ -69,7 +69,7 @@ mod tests {
         #![proptest_config(crate::seeds::fixed())]
 
         #[test]
-        fn frames_keep_their_laws(length in 32_u8..36, fields in any::<[u8; 24]>(), size: u16, rest in vec(any::<u8>(), 0..8)) {
+        fn frames_keep_their_invariants(length in 32_u8..36, fields in any::<[u8; 24]>(), size: u16, rest in vec(any::<u8>(), 0..8)) {
             let bytes = [&b"MH\x02"[..], &[length], &fields, &u32::from(size).to_be_bytes(), &rest].concat();
             let header = Header::parse(&bytes, LIMIT).unwrap().unwrap();
             prop_assert_eq!(header.frame_len(), usize::from(length) + usize::from(size));
@@ -78,7 +78,7 @@ mod tests {
         }
 
         #[test]
-        fn payloads_keep_their_laws(kind in 0_u8..5, flags in 0_u8..64, rest in vec(0_u8..3, 20..70)) {
+        fn payloads_keep_their_invariants(kind in 0_u8..5, flags in 0_u8..64, rest in vec(0_u8..3, 20..70)) {
             payload(&[&[kind, 1, flags][..], &rest].concat());
         }
 
@@ -110,7 +110,7 @@ mod tests {
         }
 
         #[test]
-        fn requests_keep_their_laws(key in "action|Action|x", dir in "[a./:]{0,5}", name in ".{0,3}", size: u64) {
+        fn requests_keep_their_invariants(key in "action|Action|x", dir in "[a./:]{0,5}", name in ".{0,3}", size: u64) {
             let data = serde_json::json!({"dir": dir, "name": name, "size": size, "entries": [{"path": dir}]});
             control(format!(r#"{{"action":"read","data":{data},"{key}":"write"}}"#).as_bytes());
         }

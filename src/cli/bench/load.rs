@@ -15,14 +15,14 @@ use crate::wire::file::Fault;
 use crate::{Node, NodeId, TransferOptions};
 
 /// How often a waiting run looks for Ctrl-C and for a session that has failed.
-const LOOK: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// A sender, and the node that it sends to.
 pub type Path<'a> = (&'a Node, NodeId);
 
 /// What is varied. `None` leaves it to the settings.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Shape {
+pub struct LoadParams {
     pub chunk_bytes: Option<u64>,
     pub window: Option<u64>,
     /// Only a relay can go without.
@@ -37,7 +37,7 @@ pub struct Cost {
     /// Empty if there was no pinger.
     pub latency: Latency,
     /// The most that the receivers grant, if a relay has told us.
-    pub far_window: u64,
+    pub receiver_window: u64,
 }
 
 impl Cost {
@@ -61,7 +61,7 @@ fn timed(pinger: Option<&Pinger>, work: impl FnOnce() -> Result<u64>) -> Result<
         Some(pinger) => pinger.during(measured)?,
         None => (measured()?, Latency::new()),
     };
-    Ok(Cost { bytes, elapsed, cpu, latency, far_window: 0 })
+    Ok(Cost { bytes, elapsed, cpu, latency, receiver_window: 0 })
 }
 
 impl Load<'_> {
@@ -70,13 +70,13 @@ impl Load<'_> {
         &self,
         payload: &Payload,
         dir: &str,
-        shape: Shape,
+        params: LoadParams,
         pinger: Option<&Pinger>,
     ) -> Result<Cost> {
         let mut options =
             TransferOptions::new().retry_for(Duration::ZERO).cancel_with(&self.scratch.interrupted);
         (options.manner.chunk_bytes, options.manner.window) =
-            (shape.chunk_bytes.map(|it| it as usize), shape.window);
+            (params.chunk_bytes.map(|it| it as usize), params.window);
         let send =
             |(sender, to): Path| sender.send(&payload.path, to, dir, &options).map(|it| it.moved);
         timed(pinger, || {
@@ -88,17 +88,17 @@ impl Load<'_> {
         })
     }
 
-    /// Data that touches no disk, measured for `time` once it has run for `settle`.
+    /// Data that touches no disk, measured for `time` once it has run for `ramp_up`.
     pub fn relay(
         &self,
-        shape: Shape,
-        (settle, time): (Duration, Duration),
+        params: LoadParams,
+        (ramp_up, time): (Duration, Duration),
         pinger: Option<&Pinger>,
     ) -> Result<Cost> {
-        let chunk_bytes = shape.chunk_bytes.map(|bytes| bytes as usize);
-        let manner = &Manner { chunk_bytes, window: shape.window, ..Manner::default() };
+        let chunk_bytes = params.chunk_bytes.map(|bytes| bytes as usize);
+        let manner = &Manner { chunk_bytes, window: params.window, ..Manner::default() };
         let trials: Vec<_> =
-            self.paths.iter().map(|_| Arc::new(Trial::new(shape.hashed))).collect();
+            self.paths.iter().map(|_| Arc::new(Trial::new(params.hashed))).collect();
         let moved = || trials.iter().map(|trial| trial.moved()).sum::<u64>();
         let cost = thread::scope(|threads| {
             let start = |(path, trial)| threads.spawn(move || run_trial(path, manner, trial));
@@ -106,14 +106,14 @@ impl Load<'_> {
                 self.paths.iter().copied().zip(trials.clone()).map(start).collect();
             let wait = |until: &dyn Fn() -> bool| {
                 while !until() && !running.iter().any(|trial| trial.is_finished()) {
-                    thread::sleep(LOOK.min(time / 4));
+                    thread::sleep(POLL_INTERVAL.min(time / 4));
                     self.scratch.check()?;
                 }
                 Ok(())
             };
             let pass = |time, since: Instant| wait(&|| since.elapsed() >= time);
             let flowing = wait(&|| trials.iter().all(|trial| trial.moved() > 0));
-            let cost = flowing.and_then(|()| pass(settle, Instant::now())).and_then(|()| {
+            let cost = flowing.and_then(|()| pass(ramp_up, Instant::now())).and_then(|()| {
                 timed(pinger, || {
                     let before = moved();
                     // On a slow path, one chunk may take longer than the whole run.
@@ -124,7 +124,7 @@ impl Load<'_> {
             manner.cancel.cancel();
             running.into_iter().try_for_each(joined).and(cost)
         })?;
-        Ok(Cost { far_window: trials[0].far_window(), ..cost })
+        Ok(Cost { receiver_window: trials[0].far_window(), ..cost })
     }
 }
 

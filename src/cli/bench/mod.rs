@@ -26,7 +26,7 @@ use crate::dial::Address;
 use crate::error::Result;
 use crate::settings::{self, Settings};
 use latency::Pinger;
-use load::{Cost, Load, Shape};
+use load::{Cost, Load, LoadParams};
 use payload::Payload;
 use report::Report;
 use scratch::Scratch;
@@ -116,12 +116,12 @@ fn measure(args: &BenchArgs, settings: &Settings, scratch: &Scratch) -> Result<R
         Some(given.map_or_else(|| Payload::generate(args.size, scratch, output), Ok)?)
     };
     let load = Load { paths: testbed.paths(), scratch };
-    let (pinger, shape) = (Pinger::new(load.paths[0], args.rate)?, Shape::default());
+    let (pinger, params) = (Pinger::new(load.paths[0], args.rate)?, LoadParams::default());
     let run = |pinger: Option<&Pinger>| -> Result<Cost> {
         let Some(payload) = &payload else {
-            return load.relay(shape, (RAMP_UP, args.seconds), pinger);
+            return load.relay(params, (RAMP_UP, args.seconds), pinger);
         };
-        let cost = load.send(payload, "", shape, pinger)?;
+        let cost = load.send(payload, "", params, pinger)?;
         testbed.inboxes().try_for_each(|inbox| payload.check_and_remove_copy(inbox, scratch))?;
         Ok(cost)
     };

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::load::Path;
 use super::scratch::Scratch;
 use crate::cli::args::Common;
-use crate::cli::home::Home;
+use crate::cli::home::JoinTarget;
 use crate::dial::{Address, Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{StateDir, host_name};
@@ -66,7 +66,7 @@ impl Testbed {
             )
         };
         let name = match hub {
-            Some(hub) => Home::find(std::slice::from_ref(hub), common)?.name,
+            Some(hub) => JoinTarget::find(std::slice::from_ref(hub), common)?.name,
             None => common.name.clone().unwrap_or_else(host_name),
         };
         let state = StateDir::open(state)?;

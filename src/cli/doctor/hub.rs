@@ -5,7 +5,7 @@ use std::io::ErrorKind::NotFound;
 use super::{Finding, Level};
 use crate::Settings;
 use crate::cli::client::Client;
-use crate::cli::home::Home;
+use crate::cli::home::JoinTarget;
 use crate::dial::{Address, Probe, probe};
 use crate::identity::DeviceKey;
 use crate::wire::NodeId;
@@ -15,27 +15,35 @@ use crate::wire::auth::name_fault;
 const CLOSE_SECS: u64 = 10;
 
 pub fn check(client: &Client, settings: &Settings) -> Vec<Finding> {
-    let mut home = match client.home() {
-        Ok(home) => home,
+    let mut join_target = match client.join_target() {
+        Ok(join_target) => join_target,
         Err(error) => {
             return vec![Finding::new("hub", error).rated(Level::Fail, "then run this again")];
         }
     };
     // With no other hub in mind, a hub's operator means the one that runs here.
     let wanted = |name: &str| client.common.name.as_ref().is_none_or(|given| given == name);
-    let local = home.state.hubs().into_iter().find(|hub| home.hubs.is_empty() && wanted(&hub.name));
+    let local = join_target
+        .state
+        .hubs()
+        .into_iter()
+        .find(|hub| join_target.hubs.is_empty() && wanted(&hub.name));
     if let Some(hub) = local {
-        (home.name, home.hubs) = (hub.name, hub.local.parse().into_iter().collect());
+        (join_target.name, join_target.hubs) = (hub.name, hub.local.parse().into_iter().collect());
     }
-    let key = match key_of(&home) {
+    let key = match key_of(&join_target) {
         Ok(key) => key.public(),
         Err(finding) => return vec![finding],
     };
     // Nothing says that there should be a hub yet.
-    let level = if home.hubs.is_empty() { Level::Note } else { Level::Fail };
-    let hubs = if home.hubs.is_empty() { vec![Address::default()] } else { home.hubs.clone() };
-    let examine = |address| match probe(address, &home.name, &key, settings) {
-        Ok(probe) => assess(address, &home.name, &probe, settings),
+    let level = if join_target.hubs.is_empty() { Level::Note } else { Level::Fail };
+    let hubs = if join_target.hubs.is_empty() {
+        vec![Address::default()]
+    } else {
+        join_target.hubs.clone()
+    };
+    let examine = |address| match probe(address, &join_target.name, &key, settings) {
+        Ok(probe) => assess(address, &join_target.name, &probe, settings),
         Err(error) => {
             let remedy = "start it with `ringhaul hub`, open its port in the firewall, \
                           or give the address that it prints as --hub";
@@ -46,12 +54,12 @@ pub fn check(client: &Client, settings: &Settings) -> Vec<Finding> {
 }
 
 /// A device that has no key yet asks with one that is thrown away.
-fn key_of(home: &Home) -> Result<DeviceKey, Finding> {
+fn key_of(join_target: &JoinTarget) -> Result<DeviceKey, Finding> {
     let failed = |found, remedy| Finding::new("device", found).rated(Level::Fail, remedy);
-    if let Some(fault) = name_fault(&home.name) {
+    if let Some(fault) = name_fault(&join_target.name) {
         return Err(failed(fault.to_owned(), "choose another --name"));
     }
-    let path = home.state.key_file(&home.name);
+    let path = join_target.state.key_file(&join_target.name);
     let key = match std::fs::read_to_string(&path) {
         Err(cause) if cause.kind() == NotFound => Ok(DeviceKey::generate()),
         Err(cause) => Err(cause.to_string()),

@@ -96,7 +96,7 @@ pub struct Findings {
     /// `None` for a path within this machine.
     pub node: Option<String>,
     pub idle: Duration,
-    pub far_window: u64,
+    pub receiver_window: u64,
     pub chunks: Sweep,
     pub windows: Sweep,
     pub stages: Stages,
@@ -138,10 +138,10 @@ impl Findings {
         if self.node.is_none() {
             lines
                 .push("The window depends on the path: for that, run `ringhaul tune NODE`.".into());
-        } else if self.windows.recommended() * 2 > self.far_window {
+        } else if self.windows.recommended() * 2 > self.receiver_window {
             lines.push(format!(
                 "The node grants at most {}. A larger file.window_bytes there may be faster still.",
-                size(self.far_window)
+                size(self.receiver_window)
             ));
         }
         lines
@@ -154,7 +154,7 @@ impl Findings {
             "round_trip_us": self.idle.as_secs_f64() * 1e6,
             "chunk_bytes": self.chunks.json(),
             "window_bytes": self.windows.json(),
-            "node_window_bytes": self.far_window,
+            "node_window_bytes": self.receiver_window,
             "bytes_per_second": {"path": bare, "hashed": hashed, "stored": stored},
             "limit": self.stages.limit(self.node.is_none()).0,
         })

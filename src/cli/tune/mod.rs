@@ -12,7 +12,7 @@ use tracing::Level;
 
 use super::bench::figures::warn_of_debug_build;
 use super::bench::latency::Pinger;
-use super::bench::load::{Load, Path, Shape};
+use super::bench::load::{Load, LoadParams, Path};
 use super::bench::payload::Payload;
 use super::bench::scratch::Scratch;
 use super::bench::testbed::{Layout, Testbed};
@@ -112,40 +112,47 @@ impl<'a> Tuner<'a> {
     }
 
     fn measure(&self, settings: &Settings) -> Result<Findings> {
-        let usual = Shape {
+        let usual = LoadParams {
             chunk_bytes: None,
             window: Some(settings.file.window_bytes as u64),
             hashed: true,
         };
-        let far_window = self.load.relay(usual, self.times, None)?.far_window;
-        let chunks = self
-            .sweep("chunk sizes", &CHUNKS, |bytes| Shape { chunk_bytes: Some(bytes), ..usual })?;
+        let receiver_window = self.load.relay(usual, self.times, None)?.receiver_window;
+        let chunks = self.sweep("chunk sizes", &CHUNKS, |bytes| LoadParams {
+            chunk_bytes: Some(bytes),
+            ..usual
+        })?;
         let chunk_bytes = Some(chunks.recommended());
-        let useful = |window: &u64| Some(*window) >= chunk_bytes && *window <= far_window;
+        let useful = |window: &u64| Some(*window) >= chunk_bytes && *window <= receiver_window;
         let mut sizes: Vec<_> = WINDOWS.into_iter().filter(useful).collect();
         if sizes.is_empty() {
-            sizes.push(far_window);
+            sizes.push(receiver_window);
         }
-        let windows = self.sweep("windows", &sizes, |bytes| Shape {
+        let windows = self.sweep("windows", &sizes, |bytes| LoadParams {
             chunk_bytes,
             window: Some(bytes),
             ..usual
         })?;
         let stages =
-            self.stages(Shape { chunk_bytes, window: Some(windows.recommended()), ..usual })?;
+            self.stages(LoadParams { chunk_bytes, window: Some(windows.recommended()), ..usual })?;
         let (node, idle) = (self.args.node.clone(), self.pinger.idle);
-        Ok(Findings { node, idle, far_window, chunks, windows, stages })
+        Ok(Findings { node, idle, receiver_window, chunks, windows, stages })
     }
 
     /// The values take turns, so that a slow stretch of time falls on all of them.
-    fn sweep(&self, label: &str, values: &[u64], shape: impl Fn(u64) -> Shape) -> Result<Sweep> {
+    fn sweep(
+        &self,
+        label: &str,
+        values: &[u64],
+        params: impl Fn(u64) -> LoadParams,
+    ) -> Result<Sweep> {
         let bar = Bar::counting(self.args.client.common.output, label);
         let mut points: Vec<_> = values.iter().copied().map(Point::new).collect();
         let runs = points.len() * usize::from(self.args.repeats);
         for run in 0..runs {
             bar.show(Progress::moving(run as u64, runs as u64));
             let point = &mut points[run % values.len()];
-            let cost = self.load.relay(shape(point.bytes), self.times, Some(&self.pinger))?;
+            let cost = self.load.relay(params(point.bytes), self.times, Some(&self.pinger))?;
             point.rates.push(cost.rate());
             point.latency.add(&cost.latency);
         }
@@ -153,21 +160,21 @@ impl<'a> Tuner<'a> {
     }
 
     /// The best of some runs with the path alone, with the digest, and with the disks too.
-    fn stages(&self, shape: Shape) -> Result<Stages> {
+    fn stages(&self, params: LoadParams) -> Result<Stages> {
         let mut stages = Stages::default();
         for _ in 0..self.args.repeats {
-            let bare = self.load.relay(Shape { hashed: false, ..shape }, self.times, None)?;
+            let bare = self.load.relay(LoadParams { hashed: false, ..params }, self.times, None)?;
             stages.bare = stages.bare.max(bare.rate());
             stages.busy = stages.busy.max(bare.cpu.process.div_duration_f64(bare.elapsed));
-            stages.hashed = stages.hashed.max(self.load.relay(shape, self.times, None)?.rate());
+            stages.hashed = stages.hashed.max(self.load.relay(params, self.times, None)?.rate());
         }
         let size = (stages.hashed * self.times.1.as_secs_f64() * DISK_RUNS) as u64;
-        stages.stored = self.with_disks(size.clamp(DISK_BYTES.0, DISK_BYTES.1), shape)?;
+        stages.stored = self.with_disks(size.clamp(DISK_BYTES.0, DISK_BYTES.1), params)?;
         Ok(stages)
     }
 
     /// `None` if the node would not let us remove the file afterwards.
-    fn with_disks(&self, size: u64, shape: Shape) -> Result<Option<f64>> {
+    fn with_disks(&self, size: u64, params: LoadParams) -> Result<Option<f64>> {
         let ((sender, to), scratch) = (self.load.paths[0], self.load.scratch);
         let folder = format!(".ringhaul-tune-{}", random_hex::<8>());
         if sender.remove(to, &folder, true).is_err_and(|error| error.kind() != ErrorKind::NotFound)
@@ -176,7 +183,7 @@ impl<'a> Tuner<'a> {
         }
         scratch.check_room(2 * size)?;
         let payload = Payload::generate(size, scratch, self.args.client.common.output)?;
-        let sent = self.load.send(&payload, &folder, shape, None);
+        let sent = self.load.send(&payload, &folder, params, None);
         let removed = sender.remove(to, &folder, true);
         sent.and_then(|cost| removed.map(|()| Some(cost.rate())))
     }

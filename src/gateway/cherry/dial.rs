@@ -7,7 +7,7 @@ use super::sender::{Sender, Step};
 use super::socket::{Socket, TICK};
 use super::{PORT, ZIP_TYPES, is_zip};
 use crate::dial::index_zone;
-use crate::gateway::Outgoing;
+use crate::gateway::OutgoingFile;
 use crate::wire::file::{Code, Fault};
 use crate::{Assurance, Phase, Transferred};
 
@@ -15,7 +15,7 @@ use crate::{Assurance, Phase, Transferred};
 const CHUNK_BYTES: usize = 512 << 10;
 
 /// Sends `file` to `HOST[:PORT]`, as the device called `device_name`.
-pub fn send(file: &Outgoing, authority: &str, device_name: &str) -> Result<Transferred, Fault> {
+pub fn send(file: &OutgoingFile, authority: &str, device_name: &str) -> Result<Transferred, Fault> {
     let start = describe(file)?;
     let (id, sender) = (start.transfer_id.clone(), Sender::new(device_name.into(), start));
     let mut call =
@@ -28,7 +28,7 @@ pub fn send(file: &Outgoing, authority: &str, device_name: &str) -> Result<Trans
     outcome.map(|assurance| file.transferred(0, assurance))
 }
 
-fn describe(file: &Outgoing) -> Result<FileStart, Fault> {
+fn describe(file: &OutgoingFile) -> Result<FileStart, Fault> {
     let (name, file_size) = (file.name.as_str(), file.source.size());
     let chunk_size = file.chunk_bytes(CHUNK_BYTES).min(CHUNK_BYTES) as u64;
     let total_chunks = file_size.div_ceil(chunk_size);
@@ -47,7 +47,7 @@ fn describe(file: &Outgoing) -> Result<FileStart, Fault> {
     })
 }
 
-fn connect(file: &Outgoing, authority: &str) -> Result<Socket, Fault> {
+fn connect(file: &OutgoingFile, authority: &str) -> Result<Socket, Fault> {
     let authority =
         index_zone(authority).map_err(|it| Fault::new(Code::NOT_FOUND, it.to_string()))?;
     Socket::connect(&file.resolve(&authority, PORT)?, || file.progress(Phase::Waiting, 0))
@@ -56,7 +56,7 @@ fn connect(file: &Outgoing, authority: &str) -> Result<Socket, Fault> {
 struct Connection<'a> {
     socket: Socket,
     sender: Sender,
-    file: &'a Outgoing<'a>,
+    file: &'a OutgoingFile<'a>,
     id: String,
     frame: Vec<u8>,
 }

@@ -10,7 +10,7 @@ use super::sender::Sender;
 use super::socket::{Path, ReceiveBuffer, Socket};
 use super::{PORT, TICK};
 use crate::dial::{Backoff, index_zone};
-use crate::gateway::Outgoing;
+use crate::gateway::OutgoingFile;
 use crate::identity::random;
 use crate::wire::file::{Code, Dir, Fault};
 use crate::{Assurance, Phase, Transferred};
@@ -18,7 +18,7 @@ use crate::{Assurance, Phase, Transferred};
 /// Sends `file` to `HOST[:PORT][/DIR]`, with at most `window` chunks in flight.
 ///
 /// A busy receiver is waited for, and so is one that goes away after it has accepted.
-pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transferred, Fault> {
+pub fn send(file: &OutgoingFile, target: &str, window: Option<u32>) -> Result<Transferred, Fault> {
     let (authority, dir) = target.split_once('/').unwrap_or((target, ""));
     let authority =
         index_zone(authority).map_err(|it| Fault::new(Code::NOT_FOUND, it.to_string()))?;
@@ -43,7 +43,7 @@ pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transf
             }
             _ => return Err(fault),
         };
-        if advanced.elapsed() >= file.patience() {
+        if advanced.elapsed() >= file.retry_limit() {
             return Err(fault);
         }
         if attempt.reached.is_some() || (fault.is_busy() && !std::mem::replace(&mut told, true)) {
@@ -57,7 +57,7 @@ pub fn send(file: &Outgoing, target: &str, window: Option<u32>) -> Result<Transf
     }
 }
 
-fn offer_of(file: &Outgoing, dir: &Dir) -> Offer {
+fn offer_of(file: &OutgoingFile, dir: &Dir) -> Offer {
     let most = SAFE_DATAGRAM - DATA_OVERHEAD;
     Offer {
         name: file.name.as_str().into(),
@@ -73,7 +73,7 @@ fn offer_of(file: &Outgoing, dir: &Dir) -> Offer {
 }
 
 struct Attempt<'a> {
-    file: &'a Outgoing<'a>,
+    file: &'a OutgoingFile<'a>,
     socket: Socket,
     path: Path,
     transfer: u64,
@@ -87,7 +87,7 @@ struct Attempt<'a> {
 
 impl<'a> Attempt<'a> {
     fn new(
-        file: &'a Outgoing,
+        file: &'a OutgoingFile,
         peer: SocketAddr,
         offer: Offer,
         window: Option<u32>,

@@ -5,7 +5,6 @@
 //! - A file that is open for writing reaches its destination only when it is closed.
 
 mod codec;
-mod draft;
 #[cfg(any(test, fuzzing))]
 pub mod invariants;
 mod reader;
@@ -13,6 +12,7 @@ mod refusal;
 mod root;
 mod session;
 mod socket;
+mod upload;
 mod volume;
 mod web;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::codec::Listing;
 use super::refusal::{Answer, Reason};
-use super::volume::{Far, Volume};
+use super::volume::{RemoteVolume, Volume};
 use crate::Node;
 use crate::store::Store;
 use crate::wire::file::{Dir, Entry, FilePath, Kind, Name};
@@ -14,7 +14,7 @@ pub enum Root {
     Folder(Store),
     /// An upload waits in `spool` until it is closed.
     Tree {
-        through: Arc<Node>,
+        local_node: Arc<Node>,
         spool: Store,
     },
 }
@@ -33,14 +33,19 @@ impl Root {
     /// The volume, which the top of the tree lacks, and the path beneath that volume's top.
     fn locate(&self, text: &str) -> Answer<(Option<Volume>, Option<FilePath>)> {
         let path = split(text)?;
-        let (through, spool, path) = match (self, path) {
-            (Self::Folder(store), path) => return Ok((Some(Volume::Near(store.clone())), path)),
+        let (local_node, spool, path) = match (self, path) {
+            (Self::Folder(store), path) => return Ok((Some(Volume::Local(store.clone())), path)),
             (_, None) => return Ok((None, None)),
-            (Self::Tree { through, spool }, Some(path)) => (through.clone(), spool.clone(), path),
+            (Self::Tree { local_node, spool }, Some(path)) => {
+                (local_node.clone(), spool.clone(), path)
+            }
         };
         let parts: Vec<_> = path.dir.parts().chain([path.name.as_str()]).collect();
-        let peer = through.driver.meet(through.resolve(parts[0])?, None)?;
-        Ok((Some(Volume::Far(Far { through, peer, spool })), split(&parts[1..].join("/"))?))
+        let peer = local_node.driver.meet(local_node.resolve(parts[0])?, None)?;
+        Ok((
+            Some(Volume::Remote(RemoteVolume { local_node, peer, spool })),
+            split(&parts[1..].join("/"))?,
+        ))
     }
 
     /// `at_top` is the reason to refuse the root, or a node's whole folder.
@@ -63,8 +68,8 @@ impl Root {
         if let (Some(volume), path) = self.locate(text)? {
             let dir = path.map(|path| Dir::parse(&format!("./{}", path.joined()))).transpose()?;
             volume.list(&dir.unwrap_or_default(), &mut listing)?;
-        } else if let Self::Tree { through, .. } = self {
-            list_nodes(through, &mut listing)?;
+        } else if let Self::Tree { local_node, .. } = self {
+            list_nodes(local_node, &mut listing)?;
         }
         Ok(listing)
     }
@@ -72,7 +77,7 @@ impl Root {
     pub(super) fn rename(&self, from: &str, to: &str) -> Answer<()> {
         let (volume, from) = self.entry(from, Reason::Denied)?;
         match (&volume, self.entry(to, Reason::Denied)?) {
-            (Volume::Far(old), (Volume::Far(new), _)) if old.peer.node != new.peer.node => {
+            (Volume::Remote(old), (Volume::Remote(new), _)) if old.peer.node != new.peer.node => {
                 Err(Reason::Denied.because("a rename cannot go to another node; copy the file"))
             }
             (_, (_, to)) => volume.rename(&from, &to),
@@ -81,9 +86,9 @@ impl Root {
 }
 
 /// A node goes by its number where its name would not lead to it.
-fn list_nodes(through: &Node, listing: &mut Listing) -> Answer<()> {
-    let mut nodes = through.nodes()?;
-    nodes.retain(|node| node.id != through.id());
+fn list_nodes(local_node: &Node, listing: &mut Listing) -> Answer<()> {
+    let mut nodes = local_node.nodes()?;
+    nodes.retain(|node| node.id != local_node.id());
     let mut bearers = HashMap::<&str, usize>::new();
     nodes.iter().for_each(|node| *bearers.entry(&node.name).or_default() += 1);
     nodes.iter().try_for_each(|node| {

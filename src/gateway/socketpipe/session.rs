@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use super::codec::{self, Mode, Request, SUCCESS, message};
-use super::draft::Draft;
 use super::reader::Reader;
 use super::refusal::{Answer, Reason, Refusal};
+use super::upload::Upload;
 use super::web::Gateway;
 
 const MAX_HANDLES: usize = 64;
@@ -14,7 +14,7 @@ const MAX_STREAMS: usize = 2;
 
 enum Handle {
     Reading(Box<Reader>),
-    Writing(Box<Draft>, String),
+    Writing(Box<Upload>, String),
 }
 
 pub struct Session<'a> {
@@ -100,9 +100,9 @@ impl<'a> Session<'a> {
             None => {
                 let mode = if writes { mode } else { Mode(mode.0 | Mode::EXCLUSIVE) };
                 let (tag, max_size) = (tag.filter(|_| writes), self.gateway.max_size_bytes);
-                let draft = Draft::open(volume, path, mode, tag, max_size)?;
-                let flags = if draft.resumed { codec::RESUMED } else { 0 };
-                (draft.size(), flags, Handle::Writing(draft.into(), text))
+                let upload = Upload::open(volume, path, mode, tag, max_size)?;
+                let flags = if upload.resumed { codec::RESUMED } else { 0 };
+                (upload.size(), flags, Handle::Writing(upload.into(), text))
             }
         };
         self.last_handle = number;
@@ -123,10 +123,10 @@ impl<'a> Session<'a> {
             Handle::Reading(reader) if *number != handle && reader.is_streaming() => Some(reader),
             _ => None,
         });
-        others.skip(MAX_STREAMS - 1).for_each(|reader| reader.rest());
+        others.skip(MAX_STREAMS - 1).for_each(|reader| reader.release_stream());
         let (data, ended) = match self.handles.get_mut(&handle).ok_or_else(|| unknown(handle))? {
             Handle::Reading(reader) => fits.and_then(|()| reader.read(offset, length)),
-            Handle::Writing(draft, _) => fits.and_then(|()| draft.read(offset, length)),
+            Handle::Writing(upload, _) => fits.and_then(|()| upload.read(offset, length)),
         }?;
         let flags = if ended { SUCCESS | codec::AT_END } else { SUCCESS };
         let fields = [&handle.to_be_bytes()[..], &(data.len() as u32).to_be_bytes(), &data];
@@ -136,20 +136,20 @@ impl<'a> Session<'a> {
     fn write(&mut self, handle: u32, offset: u64, data: &[u8]) -> Answer<Vec<u8>> {
         let fits = self.check_length(data.len());
         let found = self.handles.get_mut(&handle).ok_or_else(|| unknown(handle))?;
-        let Handle::Writing(draft, _) = found else {
+        let Handle::Writing(upload, _) = found else {
             return Err(Reason::Denied.because("the file was not opened for writing"));
         };
-        fits.map_err(|it| draft.spoil(it))?;
-        draft.write(offset, data)?;
+        fits.map_err(|it| upload.poison(it))?;
+        upload.write(offset, data)?;
         let fields = [&handle.to_be_bytes()[..], &(data.len() as u32).to_be_bytes()];
         Ok(message(codec::WRITE_ACK, SUCCESS, &fields))
     }
 
     fn close(&mut self, handle: u32) -> Answer<Vec<u8>> {
         let closed = self.handles.remove(&handle).ok_or_else(|| unknown(handle))?;
-        if let Handle::Writing(draft, path) = closed {
-            let size = draft.size();
-            draft.commit()?;
+        if let Handle::Writing(upload, path) = closed {
+            let size = upload.size();
+            upload.commit()?;
             tracing::info!(audit = "file", size, "saved {path:?} for a SocketPipe client");
         }
         Ok(message(codec::CLOSE_ACK, SUCCESS, &[&handle.to_be_bytes()]))

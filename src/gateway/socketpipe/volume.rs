@@ -15,13 +15,13 @@ const OUTAGE_LIMIT: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub enum Volume {
-    Near(Store),
-    Far(Far),
+    Local(Store),
+    Remote(RemoteVolume),
 }
 
 #[derive(Clone)]
-pub struct Far {
-    pub through: Arc<Node>,
+pub struct RemoteVolume {
+    pub local_node: Arc<Node>,
     pub peer: Peer,
     pub spool: Store,
 }
@@ -30,9 +30,9 @@ pub fn transfer_options() -> TransferOptions {
     TransferOptions::new().retry_for(OUTAGE_LIMIT)
 }
 
-impl Far {
+impl RemoteVolume {
     fn errand<T>(&self, call: impl FnOnce(Errand) -> T) -> T {
-        let (driver, manner) = (&self.through.driver, &Manner::default());
+        let (driver, manner) = (&self.local_node.driver, &Manner::default());
         call(Errand { driver, peer: self.peer, manner, listener: &drop })
     }
 
@@ -45,7 +45,7 @@ impl Far {
         }
     }
 
-    /// All that a plain peer tells of an entry is in the listing of its folder.
+    /// All that a MyFlowHub peer tells of an entry is in the listing of its folder.
     fn find(&self, path: &FilePath) -> Result<Entry, Fault> {
         let mut found = None;
         let look = |page: Vec<Entry>| {
@@ -60,9 +60,11 @@ impl Far {
 impl Volume {
     pub fn stat(&self, path: &FilePath, follow: bool) -> Answer<Entry> {
         Ok(match self {
-            Self::Near(store) => store.stat(path, follow),
-            Self::Far(far) if far.peer.extended => far.errand(|it| job::stat(it, path, follow)),
-            Self::Far(far) => far.find(path),
+            Self::Local(store) => store.stat(path, follow),
+            Self::Remote(remote) if remote.peer.extended => {
+                remote.errand(|it| job::stat(it, path, follow))
+            }
+            Self::Remote(remote) => remote.find(path),
         }?)
     }
 
@@ -85,40 +87,47 @@ impl Volume {
             _ if Name::parse(&entry.path).is_err() => Ok(()),
             _ => listing.push(&entry),
         };
-        let far = match self {
-            Self::Near(store) => return store.walk(dir, false)?.try_for_each(add),
-            Self::Far(far) => far,
+        let remote = match self {
+            Self::Local(store) => return store.walk(dir, false)?.try_for_each(add),
+            Self::Remote(remote) => remote,
         };
         let mut added = Ok(());
         let take = |page: Vec<Entry>| {
             added = page.into_iter().try_for_each(&mut add);
             added.clone().map_err(|_| Fault::cancelled())
         };
-        let listed = far.errand(|it| job::each_page(it, (dir, false), take));
+        let listed = remote.errand(|it| job::each_page(it, (dir, false), take));
         added.and(listed.map_err(Into::into))
     }
 
     pub fn mkdir(&self, path: &FilePath) -> Answer<()> {
         match self {
-            Self::Near(store) => Ok(store.mkdir(path)?),
-            Self::Far(far) => Ok(far.through.mkdir(far.peer.node, &path.joined())?),
+            Self::Local(store) => Ok(store.mkdir(path)?),
+            Self::Remote(remote) => {
+                Ok(remote.local_node.mkdir(remote.peer.node, &path.joined())?)
+            }
         }
     }
 
     pub fn remove(&self, path: &FilePath, recursive: bool) -> Answer<()> {
         match self {
-            Self::Near(store) => Ok(store.remove(path, recursive, &Meter::default())?),
-            Self::Far(far) => Ok(far.through.remove(far.peer.node, &path.joined(), recursive)?),
+            Self::Local(store) => Ok(store.remove(path, recursive, &Meter::default())?),
+            Self::Remote(remote) => {
+                Ok(remote.local_node.remove(remote.peer.node, &path.joined(), recursive)?)
+            }
         }
     }
 
     /// Never replaces anything.
     pub fn rename(&self, from: &FilePath, to: &FilePath) -> Answer<()> {
         match self {
-            Self::Near(store) => Ok(store.rename(from, to, false)?),
-            Self::Far(far) => {
-                Ok(far.through.rename(far.peer.node, &from.joined(), &to.joined(), false)?)
-            }
+            Self::Local(store) => Ok(store.rename(from, to, false)?),
+            Self::Remote(remote) => Ok(remote.local_node.rename(
+                remote.peer.node,
+                &from.joined(),
+                &to.joined(),
+                false,
+            )?),
         }
     }
 }

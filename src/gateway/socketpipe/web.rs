@@ -30,7 +30,7 @@ pub const MAX_CONNECTIONS: usize = 64;
 const WRONG_TOKEN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_FORM_BYTES: usize = 32 << 10;
 const FORM_LIMIT: Duration = Duration::from_secs(10);
-const QUEUED_PIECES: usize = 2;
+const QUEUED_BLOCKS: usize = 2;
 
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; \
                            connect-src 'self'; frame-src 'self'; form-action 'self'; \
@@ -166,14 +166,15 @@ async fn download(
     };
     let (mut reader, name) = spawn_blocking(open).await.map_err(|_| Fault::cancelled())??;
     let length = reader.size.map(|size| [(header::CONTENT_LENGTH, size)]);
-    let (pieces, mut queue) = tokio::sync::mpsc::channel(QUEUED_PIECES);
+    let (blocks, mut queue) = tokio::sync::mpsc::channel(QUEUED_BLOCKS);
     spawn_blocking(move || {
-        let send = |piece| Handle::current().block_on(pieces.send_timeout(piece, STALL_LIMIT));
-        let poured = reader.pour(|it| send(Ok(it)).map_err(|_| Fault::cancelled().into()));
+        let send = |block| Handle::current().block_on(blocks.send_timeout(block, STALL_LIMIT));
+        let copied =
+            reader.for_each_block(|it| send(Ok(it)).map_err(|_| Fault::cancelled().into()));
         drop(reader);
-        if let Err(refusal) = poured {
+        if let Err(refusal) = copied {
             // This breaks the connection, so the browser does not take a part for the whole.
-            let _ = pieces.blocking_send(Err(std::io::Error::other(refusal.text)));
+            let _ = blocks.blocking_send(Err(std::io::Error::other(refusal.text)));
         }
     });
     let disposition = format!("attachment; filename*=UTF-8''{}", percent_encoded(name.as_str()));

@@ -1,4 +1,4 @@
-//! What a request asks for, and what ringhaul adds to the plain protocol.
+//! What a request asks for, and what ringhaul adds to MyFlowHub's protocol.
 
 use serde::{Deserialize, Serialize};
 
@@ -69,7 +69,7 @@ impl Op {
     }
 }
 
-/// What one end of a session does beyond the plain protocol. A plain peer has none of these.
+/// What one end of a session does beyond MyFlowHub's protocol. A MyFlowHub peer has none of these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Abilities {

@@ -1,8 +1,8 @@
-//! An arrival's way on through the tree, as a stream. It is stored here, in the temporary folder,
-//! only for a far node that is not ringhaul.
+//! Streams a file that a gateway receives to a node of the tree. It is spooled in the temporary
+//! folder only if that node is a MyFlowHub peer.
 //!
-//! The stream has a clean end only after [`Onward::commit`]. Any other end is a read error, so the
-//! far node never takes a part of a file, or a corrupt one, for the whole.
+//! The stream has a clean end only after [`NodeSink::commit`]. Any other end is a read error, so the
+//! target node never takes a part of a file, or a corrupt one, for the whole.
 
 use std::io::{self, Cursor, Read};
 use std::sync::Arc;
@@ -16,33 +16,33 @@ use crate::wire::file::{Code, Fault, FilePath};
 use crate::wire::printable;
 use crate::{Assurance, Cancel, Error, ErrorKind, Node, Phase, TransferOptions};
 
-const QUEUED_PIECES: usize = 2;
+const QUEUED_BLOCKS: usize = 2;
 /// These two are below the 30 s for which the peers wait for us.
 const ACCEPT_LIMIT: Duration = Duration::from_secs(20);
 const OUTAGE_LIMIT: Duration = Duration::from_secs(20);
-/// How long an abandoned stream gets to tell the far node so.
+/// How long an abandoned stream gets to tell the target node so.
 const ABORT_LIMIT: Duration = Duration::from_secs(1);
 
-enum Piece {
+enum Block {
     Bytes(Vec<u8>),
     End,
 }
 
-struct Stream {
-    pieces: Receiver<Piece>,
+struct ChannelReader {
+    blocks: Receiver<Block>,
     /// `None` after the end.
     current: Option<Cursor<Vec<u8>>>,
 }
 
-impl Read for Stream {
+impl Read for ChannelReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while let Some(current) = &mut self.current {
             if current.position() < current.get_ref().len() as u64 {
                 return current.read(buffer);
             }
-            self.current = match self.pieces.recv() {
-                Ok(Piece::Bytes(bytes)) => Some(Cursor::new(bytes)),
-                Ok(Piece::End) => None,
+            self.current = match self.blocks.recv() {
+                Ok(Block::Bytes(bytes)) => Some(Cursor::new(bytes)),
+                Ok(Block::End) => None,
                 Err(_) => return Err(io::Error::other("the gateway gave the file up")),
             };
         }
@@ -50,64 +50,64 @@ impl Read for Stream {
     }
 }
 
-pub(super) struct Onward {
-    pieces: Sender<Piece>,
+pub(super) struct NodeSink {
+    blocks: Sender<Block>,
     outcome: Receiver<Result<Assurance, Fault>>,
     cancel: Cancel,
 }
 
-impl Onward {
-    /// Waits until a ringhaul node has accepted. Any other is asked only at the end.
+impl NodeSink {
+    /// Waits until a ringhaul node has accepted. A MyFlowHub peer is asked only at the end.
     pub fn open(
-        through: &Arc<Node>,
+        local_node: &Arc<Node>,
         name: &str,
         (path, size): (&FilePath, u64),
         overwrite: bool,
     ) -> Result<Self, Fault> {
-        let target = through.resolve(name).map_err(|error| lookup_fault(error, name))?;
-        let answers_first = through.driver.meet(target, None)?.extended;
-        if !answers_first {
+        let target = local_node.resolve(name).map_err(|error| lookup_fault(error, name))?;
+        let accepts_first = local_node.driver.meet(target, None)?.extended;
+        if !accepts_first {
             let spool = std::fs::File::open(std::env::temp_dir());
             check_space(spool.map_err(|it| disk_fault("open the temporary folder", it))?, size)?;
         }
-        let (pieces, queue) = bounded(QUEUED_PIECES);
-        let ((conclude, outcome), (accept, accepted)) = (bounded(1), bounded(1));
-        let onward = Self { pieces, outcome, cancel: Cancel::new() };
+        let (blocks, queue) = bounded(QUEUED_BLOCKS);
+        let ((outcome_sender, outcome), (accept, accepted)) = (bounded(1), bounded(1));
+        let node_sink = Self { blocks, outcome, cancel: Cancel::new() };
         let options = TransferOptions::new().overwrite(overwrite).retry_for(OUTAGE_LIMIT);
-        let options = options.cancel_with(&onward.cancel).progress(move |progress| {
+        let options = options.cancel_with(&node_sink.cancel).progress(move |progress| {
             // A refusal too is followed by a report, in which the file counts as dealt with.
             if progress.phase == Phase::Moving && progress.files_done == 0 {
                 let _ = accept.try_send(());
             }
         });
-        let stream = Stream { pieces: queue, current: Some(Cursor::default()) };
-        let (node, path) = (through.clone(), path.joined());
+        let stream = ChannelReader { blocks: queue, current: Some(Cursor::default()) };
+        let (node, path) = (local_node.clone(), path.joined());
         let send = move || {
             let sent = node.send_stream(stream, target, &path, &options);
-            let _ = conclude.send(sent.map(|file| file.assurance).map_err(fault_of));
+            let _ = outcome_sender.send(sent.map(|file| file.assurance).map_err(fault_of));
         };
-        spawn_thread("onward", send).map_err(fault_of)?;
-        match answers_first.then(|| accepted.recv_timeout(ACCEPT_LIMIT)) {
-            None | Some(Ok(())) => Ok(onward),
+        spawn_thread("node-sink", send).map_err(fault_of)?;
+        match accepts_first.then(|| accepted.recv_timeout(ACCEPT_LIMIT)) {
+            None | Some(Ok(())) => Ok(node_sink),
             Some(Err(error)) if error.is_timeout() => Err(Fault::busy()),
-            Some(Err(_)) => Err(early(onward.outcome.recv().ok())),
+            Some(Err(_)) => Err(early_failure(node_sink.outcome.recv().ok())),
         }
     }
 
     pub fn write(&self, bytes: &[u8]) -> Result<(), Fault> {
-        self.push(Piece::Bytes(bytes.to_vec()))
+        self.push(Block::Bytes(bytes.to_vec()))
     }
 
-    fn push(&self, piece: Piece) -> Result<(), Fault> {
+    fn push(&self, block: Block) -> Result<(), Fault> {
         select! {
-            send(self.pieces, piece) -> sent => sent.map_err(|_| early(self.outcome.recv().ok())),
-            recv(self.outcome) -> outcome => Err(early(outcome.ok())),
+            send(self.blocks, block) -> sent => sent.map_err(|_| early_failure(self.outcome.recv().ok())),
+            recv(self.outcome) -> outcome => Err(early_failure(outcome.ok())),
         }
     }
 
-    /// Ends the stream, and waits for the far node's last word.
+    /// Ends the stream, and waits for the target node's result.
     pub fn commit(&self) -> Result<Assurance, Fault> {
-        self.push(Piece::End)?;
+        self.push(Block::End)?;
         match self.outcome.recv().unwrap_or_else(|_| Err(Fault::cancelled()))? {
             Assurance::Unconfirmed => {
                 Err(Fault::new(Code::INTERNAL, "the far node did not confirm the empty file"))
@@ -117,7 +117,7 @@ impl Onward {
     }
 }
 
-impl Drop for Onward {
+impl Drop for NodeSink {
     fn drop(&mut self) {
         self.cancel.cancel();
         let _ = self.outcome.recv_timeout(ABORT_LIMIT);
@@ -125,7 +125,7 @@ impl Drop for Onward {
 }
 
 /// Why the sending ended before the stream did.
-fn early(outcome: Option<Result<Assurance, Fault>>) -> Fault {
+fn early_failure(outcome: Option<Result<Assurance, Fault>>) -> Fault {
     outcome.and_then(Result::err).unwrap_or_else(Fault::cancelled)
 }
 
@@ -147,7 +147,7 @@ fn fault_of(error: Error) -> Fault {
         ErrorKind::Busy => Code::TOO_MANY,
         ErrorKind::TooLarge => Code::TOO_LARGE,
         ErrorKind::Unreachable | ErrorKind::NotFound | ErrorKind::TimedOut => Code::UNAVAILABLE,
-        // The far node lost a part of the stream. We cannot go back, but the sender can.
+        // The target node lost a part of the stream. We cannot go back, but the sender can.
         ErrorKind::Changed => Code::UNAVAILABLE,
         _ => Code::INTERNAL,
     };
@@ -166,12 +166,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_file_that_the_far_node_has_not_confirmed_is_a_failure() {
-        for (said, succeeds) in [(Assurance::Delivered, true), (Assurance::Unconfirmed, false)] {
-            let ((pieces, queue), (conclude, outcome)) = (bounded(1), bounded(1));
-            std::thread::spawn(move || queue.recv().map(|_| conclude.send(Ok(said))));
-            let onward = Onward { pieces, outcome, cancel: Cancel::new() };
-            assert_eq!(onward.commit().ok(), succeeds.then_some(said));
+    fn a_file_that_the_target_node_has_not_confirmed_is_a_failure() {
+        for (reported, succeeds) in [(Assurance::Delivered, true), (Assurance::Unconfirmed, false)]
+        {
+            let ((blocks, queue), (outcome_sender, outcome)) = (bounded(1), bounded(1));
+            std::thread::spawn(move || queue.recv().map(|_| outcome_sender.send(Ok(reported))));
+            let node_sink = NodeSink { blocks, outcome, cancel: Cancel::new() };
+            assert_eq!(node_sink.commit().ok(), succeeds.then_some(reported));
         }
     }
 }

@@ -1,9 +1,9 @@
 //! A file that is open for writing: a partial file of the store, until it is closed.
 //!
-//! - Nothing changes at the destination before [`Draft::commit`], and nothing after a failed write.
-//! - Only a draft that truncates may replace a file that it has not seen.
+//! - Nothing changes at the destination before [`Upload::commit`], and nothing after a failed write.
+//! - Only an upload that truncates may replace a file that it has not seen.
 //! - For a node the partial file is in the spool, and committing sends it.
-//! - A draft that is dropped gets a checkpoint, from which a later one can go on. That one
+//! - An upload that is dropped gets a checkpoint, from which a later one can go on. That one
 //!   must show that it means to: by the same tag, or without tags by its first write.
 
 use std::fs::Permissions;
@@ -13,19 +13,19 @@ use std::time::Duration;
 use super::codec::{Mode, size_of};
 use super::reader::{Reader, read_range};
 use super::refusal::{Answer, Reason, Refusal};
-use super::volume::{Far, Volume, transfer_options};
+use super::volume::{RemoteVolume, Volume, transfer_options};
 use crate::identity::digest_of;
 use crate::store::{Partial, Replace, Writer, check_size, disk_fault};
 use crate::transfer::{Content, OPEN_ENDED, Proof};
 use crate::wire::file::{Algorithm, Entry, Fault, FilePath, Terms};
 
-/// A checkpoint reads holes too, so a draft with more of them than this is not kept.
+/// A checkpoint reads holes too, so an upload with more of them than this is not kept.
 const MAX_KEPT_HOLE_BYTES: u64 = 1 << 30;
 /// A client that comes back may be here before its last connection has let go of the file.
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
 const BUSY_TRIES: usize = 40;
 
-pub struct Draft {
+pub struct Upload {
     volume: Volume,
     path: FilePath,
     mode: Mode,
@@ -33,7 +33,7 @@ pub struct Draft {
     writer: Writer,
     old: Option<Entry>,
     /// The old content has still to be copied in. That waits, as the client may only close again.
-    unseeded: bool,
+    needs_old_content: bool,
     pub resumed: bool,
     /// Holds an interrupted upload that the client may know nothing of.
     unclaimed: bool,
@@ -44,11 +44,15 @@ pub struct Draft {
 
 fn lock(volume: &Volume, path: &FilePath, overwrite: bool) -> Result<Partial, Fault> {
     let receive = || match volume {
-        Volume::Near(store) => store.receive(path, overwrite),
-        Volume::Far(far) => {
-            let name =
-                digest_of(&format!("{}/{}/{}", far.through.name(), far.peer.node, path.joined()));
-            far.spool.receive(&FilePath::new("", &name)?, true)
+        Volume::Local(store) => store.receive(path, overwrite),
+        Volume::Remote(remote) => {
+            let name = digest_of(&format!(
+                "{}/{}/{}",
+                remote.local_node.name(),
+                remote.peer.node,
+                path.joined()
+            ));
+            remote.spool.receive(&FilePath::new("", &name)?, true)
         }
     };
     for _ in 0..BUSY_TRIES {
@@ -63,8 +67,8 @@ fn lock(volume: &Volume, path: &FilePath, overwrite: bool) -> Result<Partial, Fa
 /// The file that is at `path` now, if `mode` lets us go on with that.
 fn old_file(volume: &Volume, path: &FilePath, mode: Mode) -> Answer<Option<Entry>> {
     let (create, fresh) = (mode.any(Mode::CREATE), mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE));
-    // A node may take files and yet show nothing. Its last word comes with the commit.
-    let may_be_blind = create && fresh && matches!(volume, Volume::Far(_));
+    // A node may take files and yet show nothing. The commit shows whether it does.
+    let may_be_write_only = create && fresh && matches!(volume, Volume::Remote(_));
     let hidden = || {
         let top = FilePath::new("", path.dir.parts().next().unwrap_or(path.name.as_str()));
         top.is_ok_and(|top| volume.stat(&top, false).is_err_and(|it| it.reason == Reason::Denied))
@@ -75,19 +79,19 @@ fn old_file(volume: &Volume, path: &FilePath, mode: Mode) -> Answer<Option<Entry
             Err(Reason::Denied.because("permission denied: the file may not be written"))
         }
         Err(it) if it.reason == Reason::NotFound && create => Ok(None),
-        Err(it) if it.reason == Reason::Denied && may_be_blind && hidden() => Ok(None),
+        Err(it) if it.reason == Reason::Denied && may_be_write_only && hidden() => Ok(None),
         found => found.map(Some),
     }
 }
 
-fn in_the_way(size: u64) -> Refusal {
+fn interrupted_upload(size: u64) -> Refusal {
     Reason::Io.because(format!(
         "an interrupted upload of {size} bytes is waiting here; write at {size} to go on with it, \
          or open with Truncate to replace the file, or without Create to change it"
     ))
 }
 
-impl Draft {
+impl Upload {
     /// `max_size` is `file.max_size_bytes`.
     pub fn open(
         volume: Volume,
@@ -96,8 +100,8 @@ impl Draft {
         tag: Option<u64>,
         max_size: u64,
     ) -> Answer<Self> {
-        if let Volume::Far(far) = &volume {
-            far.check_writable()?;
+        if let Volume::Remote(remote) = &volume {
+            remote.check_writable()?;
         }
         // Once to refuse before anything is made, and again when no other upload can replace it.
         old_file(&volume, &path, mode)?;
@@ -113,14 +117,14 @@ impl Draft {
         let resumes = tag.is_some() || mode.any(Mode::CREATE) && !mode.any(Mode::APPEND) && !fresh;
         let mut writer = partial.writer(content, &Terms::default(), resumes)?;
         // The spool's files are mostly gone before the disk would see them.
-        writer.save_as_it_goes(matches!(volume, Volume::Near(_)));
+        writer.set_checkpointing(matches!(volume, Volume::Local(_)));
         let resumed = writer.size() > 0;
         Ok(Self {
             volume,
             path,
             mode,
             max_size,
-            unseeded: old.is_some() && !fresh && !resumed,
+            needs_old_content: old.is_some() && !fresh && !resumed,
             old,
             resumed,
             unclaimed: resumed && tag.is_none(),
@@ -132,23 +136,27 @@ impl Draft {
     }
 
     pub fn size(&self) -> Option<u64> {
-        self.old.as_ref().filter(|_| self.unseeded).map_or(Some(self.writer.size()), size_of)
+        self.old
+            .as_ref()
+            .filter(|_| self.needs_old_content)
+            .map_or(Some(self.writer.size()), size_of)
     }
 
     /// Makes the commit fail: a client that pipelines has sent its CLOSE before it hears of this.
-    pub fn spoil(&mut self, refusal: Refusal) -> Refusal {
+    pub fn poison(&mut self, refusal: Refusal) -> Refusal {
         self.failure.get_or_insert(refusal).clone()
     }
 
     fn prepare(&mut self) -> Answer<()> {
-        if self.failure.is_none() && self.unseeded {
+        if self.failure.is_none() && self.needs_old_content {
             // A checkpoint within the copy would pass for an interrupted upload.
-            self.writer.save_as_it_goes(false);
-            let copied = Reader::open(&self.volume, &self.path)
-                .and_then(|mut old| old.pour(|piece| self.put(self.writer.size(), &piece)));
-            copied.map_err(|it| self.spoil(it))?;
-            self.writer.save_as_it_goes(matches!(self.volume, Volume::Near(_)));
-            self.unseeded = false;
+            self.writer.set_checkpointing(false);
+            let copied = Reader::open(&self.volume, &self.path).and_then(|mut old| {
+                old.for_each_block(|block| self.put(self.writer.size(), &block))
+            });
+            copied.map_err(|it| self.poison(it))?;
+            self.writer.set_checkpointing(matches!(self.volume, Volume::Local(_)));
+            self.needs_old_content = false;
         }
         self.failure.clone().map_or(Ok(()), Err)
     }
@@ -167,11 +175,11 @@ impl Draft {
             return Err(Reason::Denied.because("the file was not opened for writing"));
         }
         if self.unclaimed && self.failure.is_none() {
-            self.claim(offset, data).map_err(|it| self.spoil(it))?;
+            self.claim(offset, data).map_err(|it| self.poison(it))?;
         }
         self.prepare()?;
         let offset = if self.mode.any(Mode::APPEND) { self.writer.size() } else { offset };
-        self.put(offset, data).map_err(|it| self.spoil(it))
+        self.put(offset, data).map_err(|it| self.poison(it))
     }
 
     /// Write and Create is also how a client begins an upload, or changes a file. So the first
@@ -183,9 +191,9 @@ impl Draft {
         let may_fill_a_hole = !repeats && !kept.is_empty() && kept.iter().all(|byte| *byte == 0);
         if offset == 0 && !may_fill_a_hole {
             self.writer.clear()?;
-            (self.written, self.unseeded) = (0, self.old.is_some());
+            (self.written, self.needs_old_content) = (0, self.old.is_some());
         } else if offset != self.writer.size() && !repeats {
-            return Err(in_the_way(self.writer.size()));
+            return Err(interrupted_upload(self.writer.size()));
         }
         self.unclaimed = false;
         Ok(())
@@ -205,17 +213,17 @@ impl Draft {
         if let Some(Refusal { reason, text }) = &self.failure {
             return Err(reason.because(format!("not saved, as a write failed: {text}")));
         } else if self.unclaimed {
-            return Err(in_the_way(self.writer.size()));
-        } else if self.unseeded {
+            return Err(interrupted_upload(self.writer.size()));
+        } else if self.needs_old_content {
             return Ok(());
         }
         let replace = self.replace();
         match &self.volume {
-            Volume::Near(_) => {
+            Volume::Local(_) => {
                 self.writer.set_replace(replace);
                 self.writer.commit()?;
             }
-            Volume::Far(far) => self.send(far, replace)?,
+            Volume::Remote(remote) => self.send(remote, replace)?,
         }
         self.committed = true;
         Ok(())
@@ -231,7 +239,7 @@ impl Draft {
         }
     }
 
-    fn send(&self, far: &Far, replace: Replace) -> Answer<()> {
+    fn send(&self, remote: &RemoteVolume, replace: Replace) -> Answer<()> {
         // For a node that does not check at its commit.
         let fresh = self.mode.any(Mode::TRUNCATE | Mode::EXCLUSIVE);
         if !fresh && old_file(&self.volume, &self.path, self.mode)? != self.old {
@@ -244,13 +252,13 @@ impl Draft {
         let file = self.writer.file();
         file.set_permissions(mode).map_err(|error| disk_fault("set the mode", error))?;
         let options = transfer_options().replacing(replace);
-        Ok(far.through.send_open(file, (far.peer.node, &self.path), &options).map(drop)?)
+        Ok(remote.local_node.send_open(file, (remote.peer.node, &self.path), &options).map(drop)?)
     }
 }
 
-impl Drop for Draft {
+impl Drop for Upload {
     fn drop(&mut self) {
-        let worth_keeping = !(self.committed || self.unseeded || self.failure.is_some())
+        let worth_keeping = !(self.committed || self.needs_old_content || self.failure.is_some())
             && self.writer.size() <= self.written + MAX_KEPT_HOLE_BYTES;
         if self.unclaimed || worth_keeping {
             self.writer.keep();
