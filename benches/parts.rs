@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use ringhaul::internals::{
-    Executor, Hasher, Header, Major, Route, Routes, Standing, SubProto, mailbox,
+    AuthState, Executor, Hasher, Header, Major, Route, Routes, SubProto, mailbox,
 };
 use ringhaul::{Algorithm, Io, NodeId};
 
@@ -30,7 +30,7 @@ fn routes(criterion: &mut Criterion) {
         criterion.bench_function(&format!("route/among {nodes}"), |b| {
             b.iter(|| {
                 turn = (turn + 7919) % nodes;
-                black_box(routes.decide(&2, Standing::LoggedIn, &header_to(turn + 2), &[2]));
+                black_box(routes.decide(&2, AuthState::LoggedIn, &header_to(turn + 2), &[2]));
             });
         });
     }

@@ -63,7 +63,7 @@ pub mod internals {
     pub use crate::identity::StateDir;
     pub use crate::plane::mailbox;
     pub use crate::plane::runtime::Executor;
-    pub use crate::routing::{Route, Routes, Standing};
+    pub use crate::routing::{AuthState, Route, Routes};
     pub use crate::transfer::Hasher;
     pub use crate::wire::{HEADER_BYTES, Header, Major, SubProto};
 }

@@ -1,7 +1,7 @@
-//! Holding things to a rate: bytes, each peer's deeds, and reports.
+//! Rate limits: on bytes, on each peer's requests, and on log lines.
 //!
-//! Whatever has happened is paid for in time, so a whole account is one instant: when it will be
-//! clear again.
+//! Each limit is a token bucket, kept as the one instant at which its debt will have drained
+//! (GCRA). Use above the rate delays the next use.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -14,7 +14,8 @@ use crate::threads::lock;
 /// Time left unused counts for this long, which covers a timer that fires late.
 const CREDIT: Duration = Duration::from_millis(100);
 
-/// Bandwidth that several threads share. Bytes are paid for once they have moved, by a pause.
+/// A bandwidth limit that several threads share. Bytes are charged after they have moved, and those
+/// over the rate delay the next read or write.
 #[derive(Debug)]
 pub struct TokenBucket(Mutex<Instant>);
 
@@ -26,9 +27,9 @@ impl Default for TokenBucket {
 
 impl TokenBucket {
     pub fn charge(&self, bytes: usize, per_second: u64) {
-        let mut paid_until = lock(&self.0);
-        let unused = paid_until.elapsed().saturating_sub(CREDIT);
-        *paid_until += unused + Duration::from_secs_f64(bytes as f64 / per_second as f64);
+        let mut resume_at = lock(&self.0);
+        let unused = resume_at.elapsed().saturating_sub(CREDIT);
+        *resume_at += unused + Duration::from_secs_f64(bytes as f64 / per_second as f64);
     }
 
     /// How long to wait before moving more, if at all.
@@ -37,7 +38,7 @@ impl TokenBucket {
     }
 }
 
-/// An account for each key. The owner bounds their number.
+/// A token bucket for each key. The owner bounds their number.
 #[derive(Debug)]
 pub struct KeyedRateLimiter<K>(HashMap<K, Instant>);
 
@@ -48,15 +49,15 @@ impl<K> Default for KeyedRateLimiter<K> {
 }
 
 impl<K: Eq + Hash> KeyedRateLimiter<K> {
-    /// How long until `key`'s account is clear.
+    /// How long until `key`'s bucket is full again.
     pub fn debt(&self, key: &K, now: Instant) -> Duration {
         self.0.get(key).map_or(Duration::ZERO, |clear_at| clear_at.saturating_duration_since(now))
     }
 
-    /// Charges `cost`, unless the debt has reached `most_debt`. Gives whether it did.
-    pub fn spend(&mut self, key: K, now: Instant, cost: Duration, most_debt: Duration) -> bool {
+    /// Charges `cost`, unless the debt has reached `max_debt`. Gives whether it did.
+    pub fn spend(&mut self, key: K, now: Instant, cost: Duration, max_debt: Duration) -> bool {
         let clear_at = self.0.entry(key).or_insert(now);
-        let allowed = *clear_at < now + most_debt;
+        let allowed = *clear_at < now + max_debt;
         if allowed {
             *clear_at = now.max(*clear_at) + cost;
         }
@@ -69,7 +70,7 @@ impl<K: Eq + Hash> KeyedRateLimiter<K> {
         *clear_at = now.max(*clear_at) + cost;
     }
 
-    /// Whether charging `key` keeps the accounts within `most`.
+    /// Whether charging `key` keeps the number of buckets within `most`.
     pub fn has_room_for(&self, key: &K, most: usize) -> bool {
         self.0.len() < most || self.0.contains_key(key)
     }
@@ -79,7 +80,7 @@ impl<K: Eq + Hash> KeyedRateLimiter<K> {
     }
 }
 
-/// Thins out reports: one passes if its subject is new, or else after an interval.
+/// Limits repeated log lines: one passes if its subject is new, or else after an interval.
 #[derive(Debug)]
 pub struct LogThrottle<T: Copy = ()>(Cell<Option<(T, Instant)>>);
 
@@ -112,20 +113,23 @@ mod tests {
 
     #[test]
     fn a_key_gets_its_burst_then_one_for_each_cost_and_takes_none_of_anothers() {
-        let (mut ledger, now) = (KeyedRateLimiter::default(), Instant::now());
+        let (mut limiter, now) = (KeyedRateLimiter::default(), Instant::now());
         let mut spent =
-            |key, at| (0..9).filter(|_| ledger.spend(key, at, SECOND, SECOND * 3)).count();
+            |key, at| (0..9).filter(|_| limiter.spend(key, at, SECOND, SECOND * 3)).count();
         assert_eq!([spent('a', now), spent('b', now), spent('a', now + SECOND)], [3, 3, 1]);
-        assert!(ledger.has_room_for(&'a', 2) && !ledger.has_room_for(&'c', 2));
-        ledger.remove_idle(now + SECOND * 3);
-        assert!(ledger.has_room_for(&'c', 2) && ledger.debt(&'a', now) == SECOND * 4);
+        assert!(limiter.has_room_for(&'a', 2) && !limiter.has_room_for(&'c', 2));
+        limiter.remove_idle(now + SECOND * 3);
+        assert!(limiter.has_room_for(&'c', 2) && limiter.debt(&'a', now) == SECOND * 4);
     }
 
     #[test]
     fn a_report_passes_when_its_subject_changes_or_the_interval_is_over() {
-        let (sieve, now) = (LogThrottle::default(), Instant::now());
+        let (throttle, now) = (LogThrottle::default(), Instant::now());
         let reports =
             [('a', now), ('a', now + SECOND / 2), ('a', now + SECOND), ('b', now + SECOND)];
-        assert_eq!(reports.map(|(it, at)| sieve.allows(it, at, SECOND)), [true, false, true, true]);
+        assert_eq!(
+            reports.map(|(it, at)| throttle.allows(it, at, SECOND)),
+            [true, false, true, true]
+        );
     }
 }

@@ -15,9 +15,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use super::handle::HubHandle;
 use super::listen::Listeners;
 use super::node::{Node, open_share, shown};
-use super::probe::Probe;
 use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
@@ -32,7 +32,7 @@ use crate::threads::Supervisor;
 use crate::wire::auth::name_fault;
 use crate::wire::tree::Ancestor;
 
-const MOST_CORES: usize = 1024;
+const MAX_CORES: usize = 1024;
 /// A draining hub that has relayed nothing for this long has nothing left to wait for.
 const LULL: Duration = Duration::from_millis(250);
 /// How the keys begin that [`Hub::reload`] applies.
@@ -59,7 +59,7 @@ pub struct Hub {
     settings: Settings,
     share: Option<PathBuf>,
     access: Access,
-    probe: Probe,
+    handle: HubHandle,
     duplicate: crossbeam_channel::Receiver<Error>,
     supervisor: Supervisor,
     stop: crossbeam_channel::Sender<()>,
@@ -124,7 +124,7 @@ impl Hub {
         self.listeners.reload_certificate()?;
         self.access.reload(settings);
         let new = settings.clone();
-        self.probe.ask(move |control| control.reload(new));
+        self.handle.ask(move |control| control.reload(new));
         self.check_running()?;
         if let Err(error) = self.listeners.note(&self.name, &self.state) {
             tracing::warn!("{error}");
@@ -140,11 +140,11 @@ impl Hub {
     /// Stops taking links, which frees its ports. Returns once nothing is being relayed, or after
     /// `limit`. Transfers that are cut when the hub is then dropped resume on the next one.
     pub fn drain(&self, limit: Duration) {
-        self.probe.draining.store(true, Relaxed);
+        self.handle.draining.store(true, Relaxed);
         self.listeners.stopper()();
         let (started, mut before) = (Instant::now(), 0);
         while started.elapsed() < limit
-            && std::mem::replace(&mut before, self.probe.relayed_bytes()) != before
+            && std::mem::replace(&mut before, self.handle.relayed_bytes()) != before
         {
             std::thread::sleep(LULL.min(limit.saturating_sub(started.elapsed())));
         }
@@ -160,8 +160,8 @@ impl Hub {
         self.share.as_deref()
     }
 
-    pub(crate) fn probe(&self) -> Probe {
-        self.probe.clone()
+    pub(crate) fn handle(&self) -> HubHandle {
+        self.handle.clone()
     }
 
     /// Hears if the tree already has a running hub with this one's name and key. The hub itself
@@ -284,8 +284,8 @@ impl HubBuilder {
         if let Some(fault) = name_fault(&name) {
             return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
         }
-        if self.cores.is_some_and(|count| !(1..=MOST_CORES).contains(&count)) {
-            return Err(Error::invalid(format!("a hub runs on 1 to {MOST_CORES} cores")));
+        if self.cores.is_some_and(|count| !(1..=MAX_CORES).contains(&count)) {
+            return Err(Error::invalid(format!("a hub runs on 1 to {MAX_CORES} cores")));
         }
         let parents = self.parents.iter().map(|text| text.parse()).collect::<Result<Vec<_>>>()?;
         let mut listeners = Listeners::bind(&self.listen, &self.settings)?;
@@ -335,9 +335,9 @@ impl HubBuilder {
         let setup =
             Setup { own, key, settings, private, uplink, start_node, observer: self.observer };
         let control = Control::new(setup, cores.relay().clone(), registry)?;
-        let (to_control, orders) = crossbeam_channel::unbounded();
-        let probe = Probe::new(&name, cores.relay().clone(), control.stats(), to_control);
-        let inputs = Inputs { orders, auth, other, written, stop: stopped };
+        let (to_control, commands) = crossbeam_channel::unbounded();
+        let handle = HubHandle::new(&name, cores.relay().clone(), control.stats(), to_control);
+        let inputs = Inputs { commands, auth, other, written, stop: stopped };
         let control = spawn_thread("control", move || control.run(inputs))?;
         let mut hub = Hub {
             name,
@@ -346,7 +346,7 @@ impl HubBuilder {
             settings: self.settings,
             share,
             access,
-            probe,
+            handle,
             duplicate,
             supervisor,
             stop: stop.clone(),

@@ -136,7 +136,7 @@ impl Listeners {
         address
     }
 
-    /// Leaves word for `ringhaul admin` of how the hub called `name` is reached.
+    /// Records for `ringhaul admin` how the hub called `name` is reached.
     pub fn note(&self, name: &str, state: &StateDir) -> Result<()> {
         let (local, public) = (self.local().to_string(), self.public().to_string());
         state.note_hub(&LocalHub { name: name.into(), local, public })

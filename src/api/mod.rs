@@ -2,14 +2,14 @@
 
 mod browse;
 mod files;
+mod handle;
 mod hub;
 mod listen;
 mod node;
-mod probe;
 mod transfer;
 
 pub(crate) use browse::Requests;
 pub use files::{Listing, NodeInfo, Preview};
+pub(crate) use handle::HubHandle;
 pub use hub::{Hub, HubBuilder};
 pub use node::{Node, NodeBuilder};
-pub(crate) use probe::Probe;

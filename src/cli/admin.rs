@@ -9,7 +9,7 @@ use serde_json::json;
 use super::client::Client;
 use super::output::{Output, quoted};
 use super::{Failure, Outcome, backup};
-use crate::dial::{Dialer, Exchange, Number};
+use crate::dial::{AuthClient, Dialer, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{ACT_AS_HUB, HUB_ROLE, StateDir};
 use crate::wire::admin::{self, Item};
@@ -101,7 +101,7 @@ impl DeviceArg {
 }
 
 struct Admin {
-    link: Exchange,
+    link: AuthClient,
     /// Where new devices should dial.
     address: String,
     output: Output,
@@ -192,7 +192,7 @@ impl Admin {
         }
         let log_in = |hubs, name: &str| {
             let dialer = Dialer::new(hubs, name, &state, Number::Temporary, &settings)?;
-            dialer.permit(common.permit.clone()).converse()
+            dialer.permit(common.permit.clone()).auth_client()
         };
         let (link, address) = match local.pop() {
             Some(hub) if client.hub.is_empty() => {

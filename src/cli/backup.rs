@@ -56,7 +56,7 @@ pub fn back_up(client: &Client, file: &Path) -> Outcome {
         let hub = hub.ok_or_else(|| Error::invalid("the hub is starting: try again"))?;
         let dialer =
             Dialer::new(vec![hub.local.parse()?], name, &state, Number::Temporary, &settings)?;
-        match dialer.converse()?.call(admin::SNAPSHOT, &Query::default())? {
+        match dialer.auth_client()?.call(admin::SNAPSHOT, &Query::default())? {
             old if old.code == code::MALFORMED => {
                 Err(Error::invalid("the running hub is too old for this: stop it, then back it up"))
             }

@@ -8,7 +8,7 @@ use clap::Args;
 use super::args::Common;
 use super::{Failure, Outcome};
 use crate::dial::Backoff;
-use crate::fleximq::{Client, Hearing, Kind, Publisher, Url, json_line};
+use crate::fleximq::{Client, Kind, Publisher, SenderFilter, Url, json_line};
 use crate::{Error, ErrorKind, Settings};
 
 #[derive(Args)]
@@ -45,8 +45,8 @@ pub fn run(args: EventsArgs) -> Outcome {
     let (settings, output) = (common.settings()?, common.output);
     let login = Client::login_in(&settings).map_err(Failure::usage)?;
     let subscribe = || {
-        let mut client =
-            Client::join(&url, login.clone(), &settings.tls, Hearing::Everyone).map_err(advise)?;
+        let mut client = Client::join(&url, login.clone(), &settings.tls, SenderFilter::Everyone)
+            .map_err(advise)?;
         topics.iter().try_for_each(|topic| client.subscribe(topic))?;
         output.note(format!("subscribed to {} at {url}", topics.join(", ")));
         Ok::<_, Error>(client)

@@ -5,7 +5,7 @@
 
 use super::args::Common;
 use super::output::quoted;
-use crate::dial::{Address, Enrolment, Remembered};
+use crate::dial::{Address, Enrolment, Enrolments};
 use crate::error::{Error, Result};
 use crate::identity::{StateDir, host_name};
 
@@ -25,7 +25,7 @@ impl JoinTarget {
         // A permit's command is complete: without a name in it, the device takes the host's.
         let entry = match !given.is_empty() && (name.is_some() || has_permit(common)) {
             true => None,
-            false => Remembered::read(&state)?.find(name, given).cloned(),
+            false => Enrolments::read(&state)?.find(name, given).cloned(),
         };
         let is_remembered = entry.is_some();
         let Enrolment { name, hubs } = entry.unwrap_or_else(|| Enrolment {
@@ -46,7 +46,7 @@ impl JoinTarget {
         let joined = joined.map_err(|error| self.explain(error))?;
         if !self.hubs.is_empty() {
             let enrolment = Enrolment { name: name.clone(), hubs: self.hubs.clone() };
-            match Remembered::note(&self.state, &enrolment, has_permit(common)) {
+            match Enrolments::note(&self.state, &enrolment, has_permit(common)) {
                 Ok(false) => {}
                 Ok(true) => common.output.note(format!(
                     "from now on, commands without --hub join {}:{} as {name}",
@@ -62,7 +62,7 @@ impl JoinTarget {
         if !self.is_remembered {
             return error;
         }
-        let (name, file) = (&self.name, Remembered::file(&self.state));
+        let (name, file) = (&self.name, Enrolments::file(&self.state));
         let origin = format!("{} remembers this hub for {name}", file.display());
         Error::new(error.kind(), format!("{error} ({origin}; --hub and --name override it)"))
     }
@@ -75,7 +75,7 @@ fn has_permit(common: &Common) -> bool {
 
 /// What a printed command needs in order to reach `url`, both here and on a new machine.
 pub fn hub_flag(url: &str, common: &Common) -> String {
-    let remembered = StateDir::locate(common.state.clone()).and_then(|it| Remembered::read(&it));
+    let remembered = StateDir::locate(common.state.clone()).and_then(|it| Enrolments::read(&it));
     let is_usual = url == Address::default().to_string()
         && remembered.is_ok_and(|remembered| remembered.find(None, &[]).is_none());
     if is_usual { String::new() } else { format!(" --hub {}", quoted(url)) }

@@ -138,7 +138,7 @@ fn start_monitor(
         .map(|it| format!("?token={}", it.reveal()))
         .collect::<String>();
     let server =
-        Server::start(listener, None, http::monitor(hub.probe(), token), MONITOR_CONNECTIONS)?;
+        Server::start(listener, None, http::monitor(hub.handle(), token), MONITOR_CONNECTIONS)?;
     let authority = match server.address {
         anywhere if anywhere.ip().is_unspecified() => {
             format!("{}:{}", host_name(), anywhere.port())

@@ -1,4 +1,7 @@
-//! The command line. Results go to stdout; progress, logs and errors to stderr.
+//! The command line: arguments, progress and output.
+//!
+//! - Results go to stdout; progress, logs and errors to stderr.
+//! - Only this folder ends the process. A panic on any thread exits with 101.
 
 mod account;
 mod admin;

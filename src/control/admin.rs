@@ -1,29 +1,29 @@
 //! Administration: who may ask for what, and roles and revocation. Each request goes up to the
 //! authority.
 
-use super::asker::unstored;
+use super::pending::unstored;
 use super::requests::Failure;
-use super::{Asker, Control};
+use super::{Control, PendingRequest};
 use crate::identity::{APPROVE, Device, Grant, ISSUE_PERMITS, PublicKey, perms_of};
 use crate::wire::admin::{self, Item};
 use crate::wire::auth::{self, Query, Reply, RoleEntry, code};
 use crate::wire::{NodeId, printable};
 
 const ITEMS_PER_PAGE: usize = 100;
-const MOST_ITEMS_PER_PAGE: usize = 1000;
+const MAX_ITEMS_PER_PAGE: usize = 1000;
 
 type Handler = fn(&mut Control, &Query) -> Result<Reply, Failure>;
 
 /// What the asking device must have.
 #[derive(Clone, Copy)]
-enum Needs {
+enum Requirement {
     Perm(&'static str),
     AnyPerm,
     /// The root's own key, on a link to the root itself.
     RootKey,
 }
 
-/// What an action does to the registry, which decides how it fares on a full disk.
+/// What an action does to the registry, which decides what happens to it on a full disk.
 #[derive(Clone, Copy, PartialEq)]
 enum Effect {
     Reads,
@@ -35,8 +35,8 @@ enum Effect {
     Restricts,
 }
 
-const ACTIONS: [(&str, Needs, Effect, Handler); 11] = {
-    use {Effect::*, Needs::*};
+const ACTIONS: [(&str, Requirement, Effect, Handler); 11] = {
+    use {Effect::*, Requirement::*};
     [
         (admin::ISSUE_PERMIT, Perm(ISSUE_PERMITS), Writes, Control::issue_permit),
         (admin::REVOKE_PERMIT, Perm("auth.permit.revoke"), Restricts, Control::revoke_permit),
@@ -58,7 +58,7 @@ pub(super) fn serves(action: &str) -> bool {
 
 pub(super) fn page<T>(query: &Query, all: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
     let limit = if query.limit == 0 { ITEMS_PER_PAGE } else { query.limit };
-    all.skip(query.offset).take(limit.min(MOST_ITEMS_PER_PAGE))
+    all.skip(query.offset).take(limit.min(MAX_ITEMS_PER_PAGE))
 }
 
 pub(super) fn listed(total: usize, items: impl Iterator<Item = Item>) -> Reply {
@@ -66,31 +66,31 @@ pub(super) fn listed(total: usize, items: impl Iterator<Item = Item>) -> Reply {
 }
 
 impl Control {
-    pub(super) fn administer(&mut self, mut asker: Asker, mut query: Query) {
-        let relayed = self.child_hubs.get(&asker.link).is_some_and(|child| child.is_ours);
+    pub(super) fn administer(&mut self, mut pending: PendingRequest, mut query: Query) {
+        let relayed = self.child_hubs.get(&pending.link).is_some_and(|child| child.is_ringhaul);
         if !relayed {
-            query.actor = self.tree.end_of(&asker.link).unwrap_or_default();
-        } else if !self.tree.routes().may_speak_for(&asker.link, query.actor) {
-            let sender = self.tree.end_of(&asker.link).unwrap_or_default();
+            query.actor = self.tree.end_of(&pending.link).unwrap_or_default();
+        } else if !self.tree.routes().may_speak_for(&pending.link, query.actor) {
+            let sender = self.tree.end_of(&pending.link).unwrap_or_default();
             let cause = "the asking node is not beneath that hub".into();
-            return self.refuse_admin(asker, sender, (code::FORBIDDEN, cause));
+            return self.refuse_admin(pending, sender, (code::FORBIDDEN, cause));
         }
         if !self.is_authority() {
-            let action = asker.action.clone();
+            let action = pending.action.clone();
             return self
-                .ask_parent(&action, &query, |control, reply| control.answer(asker, &reply));
+                .ask_parent(&action, &query, |control, reply| control.answer(pending, &reply));
         }
-        let found = ACTIONS.iter().find(|(known, ..)| *known == asker.action);
+        let found = ACTIONS.iter().find(|(known, ..)| *known == pending.action);
         let &(action, needs, effect, handler) = found.expect("only served actions come here");
-        let outcome = self.check_needs(needs, query.actor, relayed).and_then(|()| {
+        let outcome = self.check_requirement(needs, query.actor, relayed).and_then(|()| {
             if effect == Effect::Writes {
                 self.check_writable()?;
             }
             handler(self, &query)
         });
         let reply = match outcome {
-            Err(failure) => return self.refuse_admin(asker, query.actor, failure),
-            Ok(reply) if effect == Effect::Reads => return self.answer(asker, &reply),
+            Err(failure) => return self.refuse_admin(pending, query.actor, failure),
+            Ok(reply) if effect == Effect::Reads => return self.answer(pending, &reply),
             Ok(reply) => reply,
         };
         let (actor, name) = (query.actor.device(), printable(&reply.device_id));
@@ -103,28 +103,33 @@ impl Control {
             "node {actor} did {action} for the device {name:?}"
         );
         if effect == Effect::Transient {
-            return self.answer(asker, &reply);
+            return self.answer(pending, &reply);
         } else if effect == Effect::Restricts {
             let msg = "the change is in force but not saved yet: the hub cannot write its \
                        registry, and keeps trying; if it stops before then, make the change again";
             let unsaved = Reply { code: admin::UNSAVED, msg: msg.into(), ..reply.clone() };
-            asker.if_unstored = Some(unsaved.into());
+            pending.if_unstored = Some(unsaved.into());
         }
-        self.when_stored(self.registry.revision(), asker, move |control, asker| {
-            control.answer(asker, &reply)
+        self.when_stored(self.registry.revision(), pending, move |control, pending| {
+            control.answer(pending, &reply)
         });
     }
 
-    fn check_needs(&self, needs: Needs, actor: NodeId, relayed: bool) -> Result<(), Failure> {
+    fn check_requirement(
+        &self,
+        needs: Requirement,
+        actor: NodeId,
+        relayed: bool,
+    ) -> Result<(), Failure> {
         let grant = self.grant(actor);
         let cause = match needs {
-            Needs::Perm(perm) if !grant.allows(perm) => {
+            Requirement::Perm(perm) if !grant.allows(perm) => {
                 format!("the role {:?} lacks the permission {perm}", grant.role)
             }
-            Needs::AnyPerm if grant.perms.is_empty() => {
+            Requirement::AnyPerm if grant.perms.is_empty() => {
                 format!("the role {:?} has no permission", grant.role)
             }
-            Needs::RootKey if relayed || !self.is_root() || actor.device() != self.hub() => {
+            Requirement::RootKey if relayed || !self.is_root() || actor.device() != self.hub() => {
                 "only the root's own key may do this, on the root's machine".into()
             }
             _ => return Ok(()),
@@ -136,8 +141,8 @@ impl Control {
         self.registry.fault().map_or(Ok(()), |_| Err((code::INTERNAL, unstored().msg)))
     }
 
-    fn refuse_admin(&self, asker: Asker, actor: NodeId, (code, cause): Failure) {
-        let (actor, action) = (actor.device(), asker.action.as_str());
+    fn refuse_admin(&self, pending: PendingRequest, actor: NodeId, (code, cause): Failure) {
+        let (actor, action) = (actor.device(), pending.action.as_str());
         tracing::warn!(
             audit = "admin",
             allowed = false,
@@ -146,7 +151,7 @@ impl Control {
             "refused {action} to node {actor}: {}",
             printable(&cause)
         );
-        self.refuse(asker, code, &cause);
+        self.refuse(pending, code, &cause);
     }
 
     /// The name and the permissions of the role that `query` gives.
@@ -197,14 +202,14 @@ impl Control {
         let device = Device { revoked: true, ..self.subject(query)? };
         self.registry.put(device.clone());
         self.drop_permits(|permit| permit.name == device.name || permit.issuer == device.node);
-        self.spread_revocation(&device);
+        self.propagate_revocation(&device);
         Ok(Reply { device_id: device.name, node_id: device.node, ..Reply::ok() })
     }
 
     fn set_role(&mut self, query: &Query) -> Result<Reply, Failure> {
         let Grant { role, perms } = self.role_to_give(query)?;
         if !self.grant(query.actor).covers(&perms) {
-            return Err(more_than_yours(&role));
+            return Err(exceeds_own_role(&role));
         }
         let device = Device { role, ..self.subject(query)? };
         let node = device.node;
@@ -217,7 +222,7 @@ impl Control {
         }
         self.registry.put(device);
         self.drop_permits(|permit| permit.issuer == node);
-        self.spread_change(node);
+        self.propagate_change(node);
         Ok(self.credential(node))
     }
 
@@ -255,6 +260,6 @@ impl Control {
     }
 }
 
-pub(super) fn more_than_yours(role: &str) -> Failure {
+pub(super) fn exceeds_own_role(role: &str) -> Failure {
     (code::FORBIDDEN, format!("the role {role} may do more than yours"))
 }

@@ -14,16 +14,16 @@ use crate::wire::binding::Binding;
 
 const UNBOUND: &str = "this hub takes only logins that name it (auth.require_bound_logins); \
                        upgrade ringhaul on the device, and on the hub that it dials";
-const ELSEWHERE: &str = "this login was signed for another hub";
+const WRONG_HUB: &str = "this login was signed for another hub";
 
 impl Control {
     /// For a login that came on the device's own link.
     pub(super) fn check_binding(&self, link: &Link, login: &Login) -> Result<(), String> {
         let Some(binding) = login.binding() else { return self.allow_unbound() };
         // This hub may have learnt its tree only since the look-up.
-        let is_our_tree = ["", self.registry.tree()].contains(&&*binding.tree);
-        if login.challenge().is_none() || binding.hub != self.hub() || !is_our_tree {
-            return Err(ELSEWHERE.into());
+        let is_own_tree = ["", self.registry.tree()].contains(&&*binding.tree);
+        if login.challenge().is_none() || binding.hub != self.hub() || !is_own_tree {
+            return Err(WRONG_HUB.into());
         }
         let (ours, Binding { host, channel: theirs, .. }) = (link.channel(), &binding);
         let addresses = &self.settings.auth.hub_addresses;
@@ -58,18 +58,18 @@ impl Control {
     ) -> Result<(), String> {
         let Some(Binding { tree, hub, .. }) = login.binding() else { return self.allow_unbound() };
         let own_login = self.tree.get(home).and_then(|claim| claim.proof.as_ref());
-        let is_ours = own_login.is_some_and(|login| login.challenge().is_some());
+        let is_ringhaul = own_login.is_some_and(|login| login.challenge().is_some());
         let fits = match hub {
-            NodeId::NONE => !is_ours,
+            NodeId::NONE => !is_ringhaul,
             // A MyFlowHub hub does not say where beneath it a device is.
-            hub => hub == home || !is_ours && self.tree.routes().link_to(hub) == Some(link),
+            hub => hub == home || !is_ringhaul && self.tree.routes().link_to(hub) == Some(link),
         };
         let ours = self.registry.tree();
         if !fits || !tree.is_empty() && !ours.is_empty() && tree != ours {
-            return Err(ELSEWHERE.into());
+            return Err(WRONG_HUB.into());
         }
         // Only a hub that binds its own logins has checked this one's connection.
-        let is_checked = is_ours && own_login.is_some_and(|login| login.binding().is_some());
+        let is_checked = is_ringhaul && own_login.is_some_and(|login| login.binding().is_some());
         if is_checked { Ok(()) } else { self.allow_unbound() }
     }
 
@@ -86,9 +86,9 @@ impl Control {
         // Whoever is online by registering must not gain by this. Under its own number, the login
         // replaces that link anyway.
         if node.is_temporary() && self.tree.get(device.node).is_some_and(|it| it.proof.is_none()) {
-            self.tree.expel(device.node);
+            self.tree.disconnect_device(device.node);
         }
         self.registry.put(Device { tls: tls || device.tls, unproven: false, ..device });
-        self.spread_change(node.device());
+        self.propagate_change(node.device());
     }
 }

@@ -5,26 +5,26 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::Control;
-use crate::plane::relay::Receipt;
+use crate::plane::relay::ControlGuard;
 use crate::wire::NodeId;
 
 /// An encoded frame. Its link forwards nothing else until this is dropped.
 pub(super) struct Broadcast {
     pub source: NodeId,
     pub frame: Bytes,
-    pub receipt: Receipt,
+    pub guard: ControlGuard,
 }
 
 impl Control {
     /// A broadcast has no answer in which to refuse it, so one beyond its sender's limits waits.
     pub(super) fn broadcast(&mut self, broadcast: Broadcast) {
-        let (source, from) = (broadcast.source, broadcast.receipt.link());
+        let (source, from) = (broadcast.source, broadcast.guard.link());
         if !self.tree.routes().may_speak_for(from, source)
             || self.require_any_permission(from, source, "a broadcast").is_err()
         {
             return;
         }
-        if let Some(device) = self.rationed_device(from) {
+        if let Some(device) = self.limited_device(from) {
             if self.is_over_limits(device, Instant::now()) {
                 return self.delayed_broadcasts.push(broadcast);
             }

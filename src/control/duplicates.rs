@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::login::Claimant;
+use super::login::PendingLogin;
 use super::{Control, send_back};
 use crate::identity::random;
 use crate::routing::{Claim, Refusal};
@@ -16,20 +16,20 @@ use crate::wire::auth::Login;
 use crate::wire::management::{NODE_ECHO, Request};
 use crate::wire::{Header, Major, NodeId, SubProto, envelope};
 
-/// All that a lingering link delays a reconnect by.
+/// The most that a half-open link delays a reconnect by.
 const PROBE_WAIT: Duration = Duration::from_millis(400);
 /// For a number that has changed hands within [`CONTESTED_FOR`]. Two processes that are far from
 /// the hub would otherwise replace each other for ever.
 const LONG_PROBE_WAIT: Duration = Duration::from_secs(3);
 const CONTESTED_FOR: Duration = Duration::from_secs(10);
-const MOST_PROBES: usize = 4096;
+const MAX_PROBES: usize = 4096;
 
 struct Probe {
     trace_id: u32,
     /// The login that is being probed.
     holder: u64,
     due: Instant,
-    claimant: Claimant,
+    waiter: PendingLogin,
     claim: Claim<Arc<Login>>,
 }
 
@@ -42,15 +42,15 @@ pub(super) struct Probes {
 
 impl Control {
     /// Makes a fresh claim, once any other holder of its number has proved silent.
-    pub(super) fn claim_unless_in_use(&mut self, claimant: Claimant, claim: Claim<Arc<Login>>) {
+    pub(super) fn claim_unless_in_use(&mut self, waiter: PendingLogin, claim: Claim<Arc<Login>>) {
         let node = claim.node;
-        // Other programs expect their newest login to win.
-        let is_ours = claim.proof.as_ref().is_some_and(|login| login.challenge().is_some());
-        let applies = is_ours && !node.is_temporary() && self.probes.waiting.len() < MOST_PROBES;
-        // Where both are beyond one link, the hub at which their ways part has already asked.
-        let link = self.tree.routes().link_to(node).filter(|link| **link != claimant.asker.link);
+        // MyFlowHub peers expect their newest login to win.
+        let is_ringhaul = claim.proof.as_ref().is_some_and(|login| login.challenge().is_some());
+        let applies = is_ringhaul && !node.is_temporary() && self.probes.waiting.len() < MAX_PROBES;
+        // Where both are beyond one link, the lowest hub above both has already probed.
+        let link = self.tree.routes().link_to(node).filter(|link| **link != waiter.pending.link);
         let Some((link, holder)) = link.zip(self.tree.get(node)).filter(|_| applies) else {
-            return self.claim(claimant, claim, false);
+            return self.claim(waiter, claim, false);
         };
         let trace_id = u32::from_ne_bytes(random());
         let header = Header::new(Major::Cmd, SubProto::MANAGEMENT, self.hub(), node);
@@ -58,7 +58,7 @@ impl Control {
         send_back(link, Header { trace_id, ..header }, envelope::encode(NODE_ECHO, &request));
         let contested = self.probes.replaced.contains_key(&node);
         let due = Instant::now() + if contested { LONG_PROBE_WAIT } else { PROBE_WAIT };
-        self.probes.waiting.push(Probe { trace_id, holder: holder.login, due, claimant, claim });
+        self.probes.waiting.push(Probe { trace_id, holder: holder.login, due, waiter, claim });
     }
 
     /// A hub on the way may answer that the node is gone, so only the node's own answer counts.
@@ -66,7 +66,7 @@ impl Control {
         let answered =
             |it: &mut Probe| (it.claim.node, it.trace_id) == (header.source, header.trace_id);
         for probe in self.probes.waiting.extract_if(.., answered).collect::<Vec<_>>() {
-            self.finish_login(probe.claimant, Err(Refusal::Duplicate));
+            self.finish_login(probe.waiter, Err(Refusal::Duplicate));
         }
     }
 
@@ -76,12 +76,12 @@ impl Control {
         probes.replaced.retain(|_, at| now.saturating_duration_since(*at) < CONTESTED_FOR);
         let holds = |it: &Probe| tree.get(it.claim.node).is_some_and(|now| now.login == it.holder);
         let ended = probes.waiting.extract_if(.., |it| it.due <= now || !holds(it));
-        for Probe { holder, claimant, claim, .. } in ended.collect::<Vec<_>>() {
+        for Probe { holder, waiter, claim, .. } in ended.collect::<Vec<_>>() {
             if self.tree.get(claim.node).is_some_and(|online| online.login == holder) {
                 self.probes.replaced.insert(claim.node, now);
-                self.claim(claimant, claim, false);
+                self.claim(waiter, claim, false);
             } else {
-                self.claim_unless_in_use(claimant, claim);
+                self.claim_unless_in_use(waiter, claim);
             }
         }
     }

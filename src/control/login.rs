@@ -3,25 +3,25 @@
 use std::sync::Arc;
 
 use super::children::ChildHub;
-use super::devices::Found;
-use super::{Asker, Control};
-use crate::identity::{ACT_AS_HUB, Device, PublicKey, Stale, Use, mark_of};
+use super::devices::DeviceLookup;
+use super::{Control, PendingRequest};
+use crate::identity::{ACT_AS_HUB, Device, LoginRecord, PublicKey, ReplayError, login_id};
 use crate::plane::Heartbeat;
-use crate::plane::relay::{Link, Peer};
-use crate::routing::{Claim, Refusal, Standing};
+use crate::plane::relay::{Link, PeerKind};
+use crate::routing::{AuthState, Claim, Refusal};
 use crate::wire::auth::{self, Login, Query, Reply, code};
 use crate::wire::{NodeId, printable, unix_now};
 
-/// Whoever waits to hear whether a route has been made.
-pub(super) struct Claimant {
-    pub asker: Asker,
+/// A login whose answer waits until its route has been made or refused.
+pub(super) struct PendingLogin {
+    pub pending: PendingRequest,
     pub node: NodeId,
-    /// It has said that it is a ringhaul hub.
+    /// The login says that it is from a ringhaul hub.
     pub wants_hub: bool,
 }
 
 /// The number that `login` is good for, if its device signed it.
-fn signed_for(found: &Found, login: &Login) -> Option<NodeId> {
+fn signed_for(found: &DeviceLookup, login: &Login) -> Option<NodeId> {
     let device = found.as_ref().ok()?.as_ref().filter(|device| !device.revoked)?;
     let node = if login.node_id == NodeId::NONE { device.node } else { login.node_id };
     (node.device() == device.node && PublicKey::parse(&device.pubkey)?.signed(login))
@@ -30,68 +30,72 @@ fn signed_for(found: &Found, login: &Login) -> Option<NodeId> {
 
 impl Control {
     /// Also serves a MyFlowHub child's `assist_login`.
-    pub(super) fn login(&mut self, asker: Asker, login: Login) {
+    pub(super) fn login(&mut self, pending: PendingRequest, login: Login) {
         if !login.lookup.is_empty() {
-            return self.look_up(asker, login);
+            return self.look_up(pending, login);
         }
-        if login.challenge().is_some_and(|quoted| quoted != self.challenge(&asker.link)) {
-            return self.refuse_login(asker, &login, "this login was signed for another link");
+        if login.challenge().is_some_and(|quoted| quoted != self.challenge(&pending.link)) {
+            return self.refuse_login(pending, &login, "this login was signed for another link");
         }
-        self.authenticate(asker, login, Self::admit_login);
+        self.authenticate(pending, login, Self::admit_login);
     }
 
-    /// Calls `then` with the number that `login` is for, if its signature is true.
+    /// Calls `then` with the number that `login` is for, if its signature is valid.
     pub(super) fn authenticate(
         &mut self,
-        asker: Asker,
+        pending: PendingRequest,
         login: Login,
-        then: impl FnOnce(&mut Self, Asker, Login, NodeId) + Send + 'static,
+        then: impl FnOnce(&mut Self, PendingRequest, Login, NodeId) + Send + 'static,
     ) {
         if auth::name_fault(&login.device_id).is_some() {
-            return self.turn_away(asker, code::MALFORMED, "device_id is missing or malformed");
+            return self.refuse_and_count_failure(
+                pending,
+                code::MALFORMED,
+                "device_id is missing or malformed",
+            );
         }
         let copy = Ok(self.registry.by_name(&login.device_id).cloned());
         if let Some(node) = signed_for(&copy, &login) {
-            return then(self, asker, login, node);
+            return then(self, pending, login, node);
         }
-        // A MyFlowHub parent changes keys and numbers without a word, so a copy may be out of date.
+        // A MyFlowHub parent changes keys and numbers without notice, so a copy may be out of date.
         self.fetch_device(Query::by_name(&login.device_id), move |control, found| {
             match (signed_for(&found, &login), found) {
-                (Some(node), _) => then(control, asker, login, node),
+                (Some(node), _) => then(control, pending, login, node),
                 (None, Err(reply)) if copy == Ok(None) => {
-                    control.answer(asker, &Reply { device_id: login.device_id, ..*reply });
+                    control.answer(pending, &Reply { device_id: login.device_id, ..*reply });
                 }
                 _ => {
                     let cause = "the device is unknown or revoked, or the signature is false";
-                    control.refuse_login(asker, &login, cause);
+                    control.refuse_login(pending, &login, cause);
                 }
             }
         });
     }
 
-    fn admit_login(&mut self, asker: Asker, login: Login, node: NodeId) {
-        let direct = asker.action == auth::LOGIN;
-        let home = if direct { self.hub() } else { self.home_beneath(&asker.link, self.hub()) };
+    fn admit_login(&mut self, pending: PendingRequest, login: Login, node: NodeId) {
+        let direct = pending.action == auth::LOGIN;
+        let home = if direct { self.hub() } else { self.home_beneath(&pending.link, self.hub()) };
         let meant = match direct {
-            true => self.check_binding(&asker.link, &login),
-            false => self.check_announced(&asker.link, home, &login),
+            true => self.check_binding(&pending.link, &login),
+            false => self.check_announced(&pending.link, home, &login),
         };
         let checked = meant.and_then(|()| match self.note_login(&login, node, home) {
             // Its challenge shows that it is fresh.
-            Err(Stale::Forgotten) if login.challenge().is_some() => Ok(()),
+            Err(ReplayError::Forgotten) if login.challenge().is_some() => Ok(()),
             fresh => fresh.map_err(|stale| stale.to_string()),
         });
         if let Err(cause) = checked {
-            return self.refuse_login(asker, &login, &cause);
+            return self.refuse_login(pending, &login, &cause);
         }
-        self.note_signed(node, direct && !asker.link.channel().session.is_empty());
+        self.note_signed(node, direct && !pending.link.channel().session.is_empty());
         let grant = self.grant(node);
         if login.hub && !grant.allows(ACT_AS_HUB) {
             let (role, name) = (grant.role, &login.device_id);
             let cause = format!(
                 "the role {role:?} may not act as a hub; run `ringhaul admin role {name} hub`"
             );
-            return self.turn_away(asker, code::FORBIDDEN, &cause);
+            return self.refuse_and_count_failure(pending, code::FORBIDDEN, &cause);
         }
         // A login that is not bound to its link could be replayed after a crash, unless it is on
         // record first. A full disk must not lock known devices out, though.
@@ -99,10 +103,10 @@ impl Control {
             true => self.registry.revision_of(node.device()),
             false => self.registry.revision(),
         };
-        let (wants_hub, (signed_at, mark)) = (login.hub, mark_of(&login));
-        let claim = Claim { node, home, login: mark, signed_at, proof: Some(Arc::new(login)) };
-        self.when_stored(revision, asker, move |control, asker| {
-            control.claim_unless_in_use(Claimant { asker, node, wants_hub }, claim);
+        let (wants_hub, (signed_at, id)) = (login.hub, login_id(&login));
+        let claim = Claim { node, home, login: id, signed_at, proof: Some(Arc::new(login)) };
+        self.when_stored(revision, pending, move |control, pending| {
+            control.claim_unless_in_use(PendingLogin { pending, node, wants_hub }, claim);
         });
     }
 
@@ -112,9 +116,9 @@ impl Control {
         login: &Login,
         node: NodeId,
         home: NodeId,
-    ) -> Result<(), Stale> {
+    ) -> Result<(), ReplayError> {
         let (made, window) = (
-            Use { device: node.device(), mark: mark_of(login), home },
+            LoginRecord { device: node.device(), id: login_id(login), home },
             self.settings.auth.login_window,
         );
         self.registry.admit_login(made, login.challenge().is_none(), unix_now(), window.as_secs())
@@ -131,31 +135,31 @@ impl Control {
         );
     }
 
-    pub(super) fn refuse_login(&mut self, asker: Asker, login: &Login, cause: &str) {
-        self.note_refused_login(&asker.link, &login.device_id, cause);
-        self.note_failure(&asker.link);
+    pub(super) fn refuse_login(&mut self, pending: PendingRequest, login: &Login, cause: &str) {
+        self.note_refused_login(&pending.link, &login.device_id, cause);
+        self.record_failure(&pending.link);
         // Clocks get set right, so a node that serves should keep trying.
         let retry = unix_now().abs_diff(login.ts) > self.settings.auth.login_window.as_secs();
         let device_id = login.device_id.clone();
-        self.answer(asker, &Reply { retry, device_id, ..Reply::failure(code::REFUSED, cause) });
+        self.answer(pending, &Reply { retry, device_id, ..Reply::failure(code::REFUSED, cause) });
     }
 
-    fn look_up(&mut self, asker: Asker, login: Login) {
+    fn look_up(&mut self, pending: PendingRequest, login: Login) {
         if let Some(fault) = auth::name_fault(&login.lookup) {
-            return self.turn_away(asker, code::MALFORMED, fault);
+            return self.refuse_and_count_failure(pending, code::MALFORMED, fault);
         }
         self.find_device(Query::by_name(&login.lookup), move |control, found| {
             let device = found.ok().flatten().filter(|it| it.pubkey == login.pubkey && !it.revoked);
             let node_id = device.map_or(NodeId::NONE, |device| device.node);
             control.when_stored(
                 control.registry.revision_of(node_id),
-                asker,
-                move |control, asker| {
-                    let challenge = control.challenge(&asker.link);
-                    let place = if login.hub { control.place() } else { Default::default() };
+                pending,
+                move |control, pending| {
+                    let challenge = control.challenge(&pending.link);
+                    let place = if login.hub { control.position() } else { Default::default() };
                     let refusal = Reply::failure(code::REFUSED, "not logged in");
                     let tree = control.registry.tree().into();
-                    control.answer(asker, &Reply { node_id, challenge, place, tree, ..refusal });
+                    control.answer(pending, &Reply { node_id, challenge, place, tree, ..refusal });
                 },
             );
         });
@@ -166,8 +170,8 @@ impl Control {
         format!("{}-{}", self.run_id, link.id())
     }
 
-    pub(super) fn claim(&mut self, claimant: Claimant, claim: Claim<Arc<Login>>, again: bool) {
-        let link = claimant.asker.link.clone();
+    pub(super) fn claim(&mut self, waiter: PendingLogin, claim: Claim<Arc<Login>>, again: bool) {
+        let link = waiter.pending.link.clone();
         // The login may have waited, while its key was replaced.
         let has_old_key = |device: &Device| {
             let signed = |login: &Arc<Login>| {
@@ -177,23 +181,23 @@ impl Control {
         };
         if self.registry.by_node(claim.node.device()).is_none_or(|it| it.revoked || has_old_key(it))
         {
-            self.finish_login(claimant, Err(Refusal::Above));
+            self.finish_login(waiter, Err(Refusal::ByAncestor));
         } else if !link.is_closed() {
-            self.tree.claim(link, claim, again, claimant);
+            self.tree.claim(link, claim, again, waiter);
         } else if claim.proof.is_none() {
             // The `Closed` event may have come and gone, and the hubs above have made the route.
             self.withdraw(claim.node, claim.login, None);
         }
     }
 
-    pub(super) fn finish_login(&mut self, claimant: Claimant, outcome: Result<(), Refusal>) {
-        let Claimant { asker, node, wants_hub } = claimant;
+    pub(super) fn finish_login(&mut self, waiter: PendingLogin, outcome: Result<(), Refusal>) {
+        let PendingLogin { pending, node, wants_hub } = waiter;
         let credential = self.credential(node);
         let (code, cause) = match outcome {
             Ok(()) => {
                 let mut heartbeat_ms = 0;
-                if self.tree.end_of(&asker.link) == Some(node) {
-                    let (name, link) = (printable(&credential.device_id), &asker.link);
+                if self.tree.end_of(&pending.link) == Some(node) {
+                    let (name, link) = (printable(&credential.device_id), &pending.link);
                     self.stats.logins.add(1);
                     tracing::info!(
                         audit = "login",
@@ -202,27 +206,27 @@ impl Control {
                         node = node.0,
                         "{name} logged in from {link}"
                     );
-                    self.open_link(&asker.link, node, wants_hub);
-                    heartbeat_ms = self.agree_on_heartbeats(&asker.link, node);
+                    self.open_link(&pending.link, node, wants_hub);
+                    heartbeat_ms = self.agree_on_heartbeats(&pending.link, node);
                 }
-                let place = if wants_hub { self.place() } else { Default::default() };
-                return self.answer(asker, &Reply { place, heartbeat_ms, ..credential });
+                let place = if wants_hub { self.position() } else { Default::default() };
+                return self.answer(pending, &Reply { place, heartbeat_ms, ..credential });
             }
             Err(Refusal::Taken) => (code::TAKEN, "the number is in use"),
-            Err(Refusal::Above) => (
+            Err(Refusal::ByAncestor) => (
                 code::REFUSED,
                 "a hub above refuses it: the device is unknown or revoked, or the login is used or not bound",
             ),
             Err(Refusal::Duplicate) => {
-                self.note_refused_login(&asker.link, &credential.device_id, auth::DUPLICATE);
+                self.note_refused_login(&pending.link, &credential.device_id, auth::DUPLICATE);
                 (code::REFUSED, auth::DUPLICATE)
             }
-            Err(Refusal::NoWay) => {
+            Err(Refusal::NoRoute) => {
                 (code::ROOT_UNREACHABLE, "no route to the device can be made from here")
             }
         };
         let (device_id, duplicate) = (credential.device_id, outcome == Err(Refusal::Duplicate));
-        self.answer(asker, &Reply { device_id, duplicate, ..Reply::failure(code, cause) });
+        self.answer(pending, &Reply { device_id, duplicate, ..Reply::failure(code, cause) });
     }
 
     /// Gives their interval in milliseconds, or 0 if the login of `node` asked for none.
@@ -236,18 +240,19 @@ impl Control {
 
     fn open_link(&mut self, link: &Link, node: NodeId, wants_hub: bool) {
         let proof = self.tree.get(node).and_then(|claim| claim.proof.as_ref());
-        let is_ours = proof.is_some_and(|login| login.challenge().is_some());
-        // Other programs do not say whether they are hubs, so their role must.
-        let is_hub =
-            (wants_hub || !is_ours) && !node.is_temporary() && self.grant(node).allows(ACT_AS_HUB);
+        let is_ringhaul = proof.is_some_and(|login| login.challenge().is_some());
+        // MyFlowHub peers do not say whether they are hubs, so their role must.
+        let is_hub = (wants_hub || !is_ringhaul)
+            && !node.is_temporary()
+            && self.grant(node).allows(ACT_AS_HUB);
         self.child_hubs.remove(link);
         if is_hub {
-            self.child_hubs.insert(link.clone(), ChildHub { node, is_ours: wants_hub });
+            self.child_hubs.insert(link.clone(), ChildHub { node, is_ringhaul: wants_hub });
         } else {
-            link.set_allowance(self.rations.allowance(node));
+            link.set_bandwidth_bucket(self.limits.bandwidth_bucket(node));
         }
-        let as_node = if is_ours { Peer::Windowed } else { Peer::Plain };
-        link.set_kind(if is_hub { Peer::Hub } else { as_node });
-        link.set_standing(Standing::LoggedIn);
+        let as_node = if is_ringhaul { PeerKind::Windowed } else { PeerKind::Unwindowed };
+        link.set_kind(if is_hub { PeerKind::Hub } else { as_node });
+        link.set_auth_state(AuthState::LoggedIn);
     }
 }

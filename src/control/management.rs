@@ -3,7 +3,7 @@
 use super::requests::Failure;
 use super::{Control, send_back};
 use crate::plane::relay::Link;
-use crate::routing::Passage;
+use crate::routing::RequestRoute;
 use crate::wire::envelope::{self, Envelope, skim_action};
 use crate::wire::management::{self, NodeEntry, Request, Response};
 use crate::wire::{Frame, NodeId, auth};
@@ -43,35 +43,37 @@ impl Control {
         message: &Envelope,
     ) -> Result<Option<Response>, Failure> {
         if !message.action.ends_with("_resp") {
-            self.ration(from)?;
+            self.count_request(from)?;
         }
         let (routes, action) = (self.tree.routes(), message.action.as_str());
         let target = Some(frame.header.target).filter(|target| *target != NodeId::NONE);
         let target = target.unwrap_or(self.hub());
         let open = OPEN_ACTIONS.contains(&action.strip_suffix("_resp").unwrap_or(action));
-        let (source, passage) = (frame.header.source, routes.passage(from, target));
+        let (source, route_request) = (frame.header.source, routes.route_request(from, target));
         let free = match action {
             management::NODE_ECHO => true,
             management::NODE_INFO => self.callers.may_ask(source, target),
             _ => action.ends_with("_resp"),
         };
-        if !free && passage != Passage::Nowhere {
+        if !free && route_request != RequestRoute::Unreachable {
             self.require_any_permission(from, source, action)?;
         }
-        let link = match passage {
-            Passage::Nowhere => return Err(self.no_way_to(target)),
-            Passage::Onward { check: true, .. } if !open => return Err(self.lacks(action)),
-            Passage::Onward { link, .. } => link,
+        let link = match route_request {
+            RequestRoute::Unreachable => return Err(self.no_route_to(target)),
+            RequestRoute::Forward { check: true, .. } if !open => {
+                return Err(self.unsupported(action));
+            }
+            RequestRoute::Forward { link, .. } => link,
             // Only the hub's own node knows what it can do with files.
-            Passage::Here { .. } => match routes.link_to(target) {
+            RequestRoute::Local { .. } => match routes.link_to(target) {
                 Some(own) if action == management::NODE_INFO => own,
                 _ => {
                     let request =
                         message.data().map_err(|_| (400, "a field has the wrong type".into()))?;
                     // The hub that passed it on could not know how long the answer would be.
                     let lists = [management::LIST_NODES, management::LIST_SUBTREE];
-                    if lists.contains(&action) && self.rationed_device(from).is_none() {
-                        self.ration_device(source.device())?;
+                    if lists.contains(&action) && self.limited_device(from).is_none() {
+                        self.count_device_request(source.device())?;
                     }
                     let response = self.manage(action, request)?;
                     self.charge_listing(source.device(), response.nodes.len());
@@ -82,7 +84,7 @@ impl Control {
         self.pass_on(frame, from, link, target).map(|()| None)
     }
 
-    fn lacks(&self, action: &str) -> Failure {
+    fn unsupported(&self, action: &str) -> Failure {
         (400, format!("the hub {} does not serve {action:.64}", self.name))
     }
 
@@ -107,7 +109,7 @@ impl Control {
                 self.page(lower.chain((hub > after).then_some(hub)).chain(below(after.max(hub))))
             }
             management::FIND_NODE => self.find(&request.name)?,
-            _ => return Err(self.lacks(action)),
+            _ => return Err(self.unsupported(action)),
         })
     }
 
@@ -116,7 +118,7 @@ impl Control {
         match known.filter(|node| self.tree.get(*node).is_some()) {
             _ if name == self.name => Ok(self.page([self.hub()].into_iter())),
             Some(node) => Ok(self.page([node].into_iter())),
-            None if self.upward.parent.is_some() => Ok(self.page([].into_iter())),
+            None if self.parent_state.parent.is_some() => Ok(self.page([].into_iter())),
             None if !self.is_root() => Err((503, self.cut_off().unwrap_or_default())),
             None if known.is_some() => Err((404, "it is not online".into())),
             None => Err((404, "no device has that name".into())),
@@ -126,8 +128,8 @@ impl Control {
     /// `nodes` come in order. Temporary numbers come last and serve nothing, so they are left out.
     fn page(&self, nodes: impl Iterator<Item = NodeId>) -> Response {
         let mut nodes = nodes.take_while(|node| !node.is_temporary());
-        let parent = self.upward.parent.as_ref();
-        let (above, above_is_ours) = parent.map(|it| (it.node, it.is_ours)).unwrap_or_default();
+        let parent = self.parent_state.parent.as_ref();
+        let (above, above_is_ours) = parent.map(|it| (it.node, it.is_ringhaul)).unwrap_or_default();
         let entries = nodes.by_ref().take(NODES_PER_PAGE).map(|node| {
             let name = self.registry.by_node(node).filter(|_| node != self.hub());
             NodeEntry {

@@ -1,31 +1,31 @@
-//! The control thread: admission, permissions and routes.
+//! A hub's control thread: admission, permissions and routes.
 //!
-//! It never waits for a disk or a socket. Work that must wait leaves a closure to be called later.
-//! What it queues for a link is charged to the link that caused it, so its queues are bounded by
-//! the same rule as the cores'.
-//!
-//! One hub of a tree is its *authority*, which admits devices and knows their roles: the root, or
-//! the highest ringhaul hub beneath a MyFlowHub one. The others keep copies of what it says.
+//! - It never waits for a disk or a socket. Work that must wait leaves a callback.
+//! - What it queues for a link is charged to the link that caused it, so its queues are bounded by
+//!   the same rule as the cores'.
+//! - A new device hears its number only once the registry has stored it.
+//! - One hub of a tree is its *authority*, which admits devices and knows their roles: the root, or
+//!   the highest ringhaul hub beneath a MyFlowHub one. The others cache its records.
 
 mod admin;
 mod admission;
-mod asker;
 mod binding;
 mod broadcast;
 mod children;
 mod devices;
 mod duplicates;
+mod limits;
 mod login;
 mod management;
-mod oversight;
 mod own_node;
 mod parent;
+mod pending;
 mod permits;
 mod presence;
-mod rations;
 mod rekey;
 mod requests;
 mod roles;
+mod status;
 mod throttle;
 mod uplink;
 mod visibility;
@@ -40,27 +40,27 @@ pub use own_node::StartNode;
 pub use uplink::Uplink;
 
 use crate::error::Result;
-use crate::identity::{Device, DeviceKey, Registry, WaitingRoom, Written};
-use crate::plane::relay::{Event, Link, Receipt, Relay};
+use crate::identity::{ApprovalQueue, Device, DeviceKey, Registry, Written};
+use crate::plane::relay::{ControlGuard, Event, Link, Relay};
 use crate::routing::{Step, Tree};
 use crate::settings::Settings;
 use crate::wire::auth::{self, Login, code};
 use crate::wire::envelope::Envelope;
 use crate::wire::tree::{self, Ancestor};
 use crate::wire::{Frame, Header, NodeId, SubProto};
-use asker::{Asker, Then};
 use broadcast::Broadcast;
 use children::ChildHub;
-use login::Claimant;
+use login::PendingLogin;
 use own_node::OwnNode;
-use parent::Upward;
+use parent::ParentState;
+use pending::{Callback, PendingRequest};
 
 const MAX_AUTH_BYTES: usize = 8 << 10;
 const TICK: Duration = Duration::from_millis(100);
 
 /// The control thread's queues.
 pub struct Inputs {
-    pub orders: Receiver<Order>,
+    pub commands: Receiver<Command>,
     pub auth: Receiver<Event>,
     pub other: Receiver<Event>,
     pub written: Receiver<Written>,
@@ -68,9 +68,9 @@ pub struct Inputs {
     pub stop: Receiver<()>,
 }
 
-pub use oversight::{ControlStats, Order, Roll, WAIT_BOUNDS};
+pub use status::{BranchStatus, Command, ControlStats, WAIT_BOUNDS};
 
-/// What a hub is.
+/// What the control thread starts with.
 pub struct Setup {
     pub own: Ancestor,
     pub key: DeviceKey,
@@ -91,18 +91,18 @@ pub struct Control {
     settings: Settings,
     private: bool,
     relay: Relay,
-    tree: Tree<Link, Arc<Login>, Claimant>,
+    tree: Tree<Link, Arc<Login>, PendingLogin>,
     registry: Registry,
     /// Work that waits for a revision of the registry to be stored.
-    after_store: VecDeque<(u64, Asker, Then)>,
-    upward: Upward,
+    after_store: VecDeque<(u64, PendingRequest, Callback)>,
+    parent_state: ParentState,
     child_hubs: HashMap<Link, ChildHub>,
     own_node: OwnNode,
-    waiting: WaitingRoom,
+    waiting: ApprovalQueue,
     throttle: throttle::LoginThrottle,
     callers: visibility::Callers,
     delayed_broadcasts: Vec<Broadcast>,
-    rations: rations::Rations,
+    limits: limits::DeviceLimits,
     presence: presence::Presence,
     probes: duplicates::Probes,
     stats: Arc<ControlStats>,
@@ -129,14 +129,14 @@ impl Control {
             tree: Tree::new(NodeId::NONE),
             registry,
             after_store: VecDeque::new(),
-            upward: Upward::new(uplink),
+            parent_state: ParentState::new(uplink),
             child_hubs: HashMap::new(),
             own_node: OwnNode::new(start_node),
-            waiting: WaitingRoom::default(),
+            waiting: ApprovalQueue::default(),
             throttle: Default::default(),
             callers: Default::default(),
             delayed_broadcasts: Vec::new(),
-            rations: Default::default(),
+            limits: Default::default(),
             presence: presence::Presence::new(observer),
             probes: Default::default(),
             stats: Arc::default(),
@@ -161,18 +161,18 @@ impl Control {
     }
 
     pub fn run(mut self, inputs: Inputs) {
-        let (ticks, dialled) = (crossbeam_channel::tick(TICK), self.upward.news());
+        let (ticks, uplink_events) = (crossbeam_channel::tick(TICK), self.parent_state.events());
         loop {
-            self.stats.placed.store(
-                self.is_root() || self.upward.parent.is_some(),
+            self.stats.attached.store(
+                self.is_root() || self.parent_state.parent.is_some(),
                 std::sync::atomic::Ordering::Relaxed,
             );
             let alive = select! {
                 recv(inputs.auth) -> event => event.map(|event| self.handle(event)),
                 recv(inputs.other) -> event => event.map(|event| self.handle(event)),
                 recv(inputs.written) -> written => written.map(|written| self.on_written(written)),
-                recv(inputs.orders) -> order => order.map(|order| order(&mut self)),
-                recv(dialled) -> news => news.map(|news| self.on_dialled(news)),
+                recv(inputs.commands) -> command => command.map(|command| command(&mut self)),
+                recv(uplink_events) -> event => event.map(|event| self.on_uplink_event(event)),
                 recv(ticks) -> now => now.map(|now| self.on_tick(now)),
                 recv(inputs.stop) -> _ => return,
             };
@@ -187,14 +187,14 @@ impl Control {
         self.serve_throttled_logins(now);
         self.retry_broadcasts();
         self.callers.expire(now);
-        self.rations.forget_the_idle(now);
-        self.give_up_on_overdue(now);
+        self.limits.remove_idle(now);
+        self.expire_parent_requests(now);
         self.end_probes(now);
         self.refresh_more();
     }
 
     fn handle(&mut self, event: Event) {
-        let waited = if let Event::Frame(_, receipt) = &event { Some(receipt.age()) } else { None };
+        let waited = if let Event::Frame(_, guard) = &event { Some(guard.age()) } else { None };
         let started = Instant::now();
         self.act_on(event);
         waited.into_iter().for_each(|waited| self.stats.count_wait(waited + started.elapsed()));
@@ -209,59 +209,67 @@ impl Control {
                 self.tree.link_closed(&link);
                 self.take_steps(ended.map(|node| (node, &link)));
             }
-            Event::Broadcast(source, frame, receipt) => {
-                self.broadcast(Broadcast { source, frame, receipt });
+            Event::Broadcast(source, frame, guard) => {
+                self.broadcast(Broadcast { source, frame, guard });
             }
-            Event::Frame(frame, receipt) if frame.header.sub != SubProto::AUTH => {
-                self.on_request(&frame, receipt.link());
+            Event::Frame(frame, guard) if frame.header.sub != SubProto::AUTH => {
+                self.on_request(&frame, guard.link());
             }
-            Event::Frame(frame, receipt) if self.is_parent(receipt.link()) => {
+            Event::Frame(frame, guard) if self.is_parent(guard.link()) => {
                 self.on_parent_message(&frame);
             }
-            Event::Frame(frame, receipt) => self.on_auth(frame, receipt),
+            Event::Frame(frame, guard) => self.on_auth(frame, guard),
         }
     }
 
-    fn on_auth(&mut self, frame: Frame, receipt: Receipt) {
+    fn on_auth(&mut self, frame: Frame, guard: ControlGuard) {
         let parsed = Envelope::parse(&frame.payload);
         let action = parsed.as_ref().map_or("error", |message| &message.action);
         if action.ends_with("_resp") {
             return;
         }
-        let Some(asker) = self.receive(frame.header, action, receipt) else { return };
+        let Some(pending) = self.receive(frame.header, action, guard) else { return };
         // A request is kept, and passed up in a larger one, which the parent must still take.
-        let most = if self.child_hubs.contains_key(&asker.link) { 4 } else { 1 } * MAX_AUTH_BYTES;
+        let most = if self.child_hubs.contains_key(&pending.link) { 4 } else { 1 } * MAX_AUTH_BYTES;
         if frame.payload.len() > most {
-            return self.turn_away(asker, code::MALFORMED, "the request is too long");
+            return self.refuse_and_count_failure(
+                pending,
+                code::MALFORMED,
+                "the request is too long",
+            );
         }
-        let Some(asker) = self.throttle_login(asker, &frame) else { return };
-        self.dispatch_auth(asker, &parsed);
+        let Some(pending) = self.throttle_login(pending, &frame) else { return };
+        self.dispatch_auth(pending, &parsed);
     }
 
-    fn dispatch_auth(&mut self, asker: Asker, parsed: &serde_json::Result<Envelope>) {
+    fn dispatch_auth(&mut self, pending: PendingRequest, parsed: &serde_json::Result<Envelope>) {
         let Ok(message) = parsed else {
-            return self.turn_away(asker, code::MALFORMED, "the message is not valid JSON");
+            return self.refuse_and_count_failure(
+                pending,
+                code::MALFORMED,
+                "the message is not valid JSON",
+            );
         };
         let action = message.action.as_str();
         match action {
-            auth::OFFLINE => asker.link.close("it went offline"),
-            auth::REGISTER => self.serve(asker, message, Self::register),
-            auth::LOGIN => self.serve(asker, message, Self::login),
-            auth::GET_PERMS if self.tree.routes().link_to(self.hub()) == Some(&asker.link) => {
-                self.serve(asker, message, Self::get_perms);
+            auth::OFFLINE => pending.link.close("it went offline"),
+            auth::REGISTER => self.serve(pending, message, Self::register),
+            auth::LOGIN => self.serve(pending, message, Self::login),
+            auth::GET_PERMS if self.tree.routes().link_to(self.hub()) == Some(&pending.link) => {
+                self.serve(pending, message, Self::get_perms);
             }
-            _ if self.tree.end_of(&asker.link).is_none() => {
-                self.turn_away(asker, code::FORBIDDEN, "log in first");
+            _ if self.tree.end_of(&pending.link).is_none() => {
+                self.refuse_and_count_failure(pending, code::FORBIDDEN, "log in first");
             }
-            auth::REPLACE_KEY => self.serve(asker, message, Self::replace_key),
-            auth::GET_PERMS => self.serve(asker, message, Self::get_perms_if_visible),
-            _ if admin::serves(action) => self.serve(asker, message, Self::administer),
-            tree::ASSIST_REGISTER => self.serve_hub(asker, message, Self::register),
-            tree::ASSIST_LOGIN => self.serve_hub(asker, message, Self::login),
-            tree::ASSIST_QUERY_CREDENTIAL => self.serve_hub(asker, message, Self::get_perms),
-            tree::ASSIST_OFFLINE => self.serve_hub(asker, message, Self::assist_offline),
-            tree::UP_LOGIN => self.serve_hub(asker, message, Self::up_login),
-            _ => self.refuse(asker, code::MALFORMED, "this hub does not know the action"),
+            auth::REPLACE_KEY => self.serve(pending, message, Self::replace_key),
+            auth::GET_PERMS => self.serve(pending, message, Self::get_perms_if_visible),
+            _ if admin::serves(action) => self.serve(pending, message, Self::administer),
+            tree::ASSIST_REGISTER => self.serve_hub(pending, message, Self::register),
+            tree::ASSIST_LOGIN => self.serve_hub(pending, message, Self::login),
+            tree::ASSIST_QUERY_CREDENTIAL => self.serve_hub(pending, message, Self::get_perms),
+            tree::ASSIST_OFFLINE => self.serve_hub(pending, message, Self::assist_offline),
+            tree::UP_LOGIN => self.serve_hub(pending, message, Self::up_login),
+            _ => self.refuse(pending, code::MALFORMED, "this hub does not know the action"),
         }
     }
 
@@ -274,7 +282,7 @@ impl Control {
                     self.relay.set_route(node, route);
                     self.note_presence(node, routed, ended.map(|(node, _)| node));
                 }
-                Step::Answer(claimant, outcome) => self.finish_login(claimant, outcome),
+                Step::Answer(waiter, outcome) => self.finish_login(waiter, outcome),
                 Step::Cut(link) => link.close("its login was replaced or revoked"),
                 Step::Announce { id, claim, again } => self.announce(id, &claim, again),
                 Step::Withdraw { node, login } => {

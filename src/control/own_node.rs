@@ -4,9 +4,9 @@ use super::Control;
 use crate::dial::Joined;
 use crate::error::{Error, Result};
 use crate::plane::Transport;
-use crate::plane::relay::Peer;
+use crate::plane::relay::PeerKind;
 use crate::plane::runtime::spawn_thread;
-use crate::routing::{Standing, Tree};
+use crate::routing::{AuthState, Tree};
 use crate::wire::NodeId;
 
 /// Starts a node on a link. The node stops when the result is dropped.
@@ -30,7 +30,7 @@ impl Control {
             self.leave_tree()?;
         }
         self.tree = Tree::new(hub);
-        self.relay.set_place(hub, None);
+        self.relay.set_position(hub, None);
         let Some(start) = &self.own_node.start else { return Ok(()) };
         let pair = Transport::pair();
         let (near, transport) =
@@ -38,17 +38,17 @@ impl Control {
         self.own_node.running =
             Some(start(Joined { transport, node: hub, hub, hub_is_ours: true, slot: None })?);
         let link = self.relay.new_link(None);
-        link.set_kind(Peer::Windowed);
+        link.set_kind(PeerKind::Windowed);
         self.tree.attach_own_node(link.clone());
         self.take_steps(None);
-        link.start(near, Standing::LoggedIn);
+        link.start(near, AuthState::LoggedIn);
         Ok(())
     }
 
     fn leave_tree(&mut self) -> Result<()> {
         tracing::warn!("the parent belongs to another tree now, so every device must join again");
         for node in self.registry.devices().map(|device| device.node).collect::<Vec<_>>() {
-            self.tree.expel(node);
+            self.tree.disconnect_device(node);
             self.registry.forget(node);
         }
         self.take_steps(None);

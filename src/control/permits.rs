@@ -1,7 +1,7 @@
 //! Permits and approvals. Each is good only while its issuer could still give it.
 
 use super::Control;
-use super::admin::{listed, more_than_yours, page};
+use super::admin::{exceeds_own_role, listed, page};
 use super::requests::Failure;
 use crate::identity::{APPROVE, Grant, HUB_ROLE, ISSUE_PERMITS, Permit, digest_of, random_hex};
 use crate::wire::admin::Item;
@@ -9,7 +9,7 @@ use crate::wire::auth::{self, Query, Reply, code};
 use crate::wire::unix_now;
 
 const PERMIT_LIFE_SECS: i64 = 24 * 3600;
-const MOST_PERMITS: usize = 100_000;
+const MAX_PERMITS: usize = 100_000;
 const PERMIT_ID_DIGITS: usize = 12;
 
 impl Control {
@@ -48,7 +48,7 @@ impl Control {
     ) -> Result<Reply, Failure> {
         let (given, now) = (self.role_to_give(query)?, unix_now());
         if !self.grant(query.actor).may_admit(&self.settings.auth, &given) {
-            return Err(more_than_yours(&given.role));
+            return Err(exceeds_own_role(&given.role));
         }
         let Grant { role, perms } = given;
         self.drop_permits(|permit| permit.expires_at <= now);
@@ -56,7 +56,7 @@ impl Control {
             if query.expires_at == 0 { now + PERMIT_LIFE_SECS } else { query.expires_at };
         if expires_at <= now {
             return Err((code::MALFORMED, "expires_at is in the past by the hub's clock".into()));
-        } else if self.registry.permits().len() >= MOST_PERMITS {
+        } else if self.registry.permits().len() >= MAX_PERMITS {
             return Err((code::TOO_MANY, "too many permits are unspent".into()));
         }
         self.registry.put_permit(Permit {
@@ -72,8 +72,8 @@ impl Control {
     }
 
     pub(super) fn drop_permits(&mut self, matches: impl Fn(&Permit) -> bool) {
-        let doomed = self.registry.permits().filter(|permit| matches(permit));
-        for digest in doomed.map(|permit| permit.digest.clone()).collect::<Vec<_>>() {
+        let to_remove = self.registry.permits().filter(|permit| matches(permit));
+        for digest in to_remove.map(|permit| permit.digest.clone()).collect::<Vec<_>>() {
             self.registry.spend_permit(digest);
         }
     }
@@ -118,11 +118,11 @@ impl Control {
 
     pub(super) fn list_pending(&mut self, query: &Query) -> Result<Reply, Failure> {
         self.waiting.expire(unix_now());
-        let items = page(query, self.waiting.waiting()).map(|applicant| Item {
-            device_id: applicant.name.clone(),
-            request_id: applicant.id(),
-            role: if applicant.hub { HUB_ROLE.into() } else { String::new() },
-            from: applicant.from.map(|from| from.to_string()).unwrap_or_default(),
+        let items = page(query, self.waiting.waiting()).map(|pending_device| Item {
+            device_id: pending_device.name.clone(),
+            request_id: pending_device.id(),
+            role: if pending_device.hub { HUB_ROLE.into() } else { String::new() },
+            from: pending_device.from.map(|from| from.to_string()).unwrap_or_default(),
             ..Item::default()
         });
         Ok(listed(self.waiting.waiting().count(), items))
@@ -130,17 +130,21 @@ impl Control {
 
     /// An approval is a permit for one name and key, which the device spends when it asks again.
     pub(super) fn approve(&mut self, query: &Query) -> Result<Reply, Failure> {
-        let applicant = self.waiting.find(&query.request_id).map_err(not_found)?;
-        let reply =
-            self.store_permit(applicant.digest(), applicant.name.clone(), APPROVE, query)?;
-        self.waiting.remove(&applicant.id());
+        let pending_device = self.waiting.find(&query.request_id).map_err(not_found)?;
+        let reply = self.store_permit(
+            pending_device.digest(),
+            pending_device.name.clone(),
+            APPROVE,
+            query,
+        )?;
+        self.waiting.remove(&pending_device.id());
         Ok(reply)
     }
 
     pub(super) fn reject(&mut self, query: &Query) -> Result<Reply, Failure> {
-        let applicant = self.waiting.find(&query.request_id).map_err(not_found)?;
-        self.waiting.reject(&applicant.id());
-        Ok(Reply { device_id: applicant.name, ..Reply::ok() })
+        let pending_device = self.waiting.find(&query.request_id).map_err(not_found)?;
+        self.waiting.reject(&pending_device.id());
+        Ok(Reply { device_id: pending_device.name, ..Reply::ok() })
     }
 }
 

@@ -1,23 +1,24 @@
 //! `replace_key`: a device gives itself a new key, and keeps its number, name and role.
 
-use super::asker::unstored;
+use super::pending::unstored;
 use super::requests::Failure;
-use super::{Asker, Control};
+use super::{Control, PendingRequest};
 use crate::identity::{Device, PublicKey};
 use crate::wire::auth::{FormerKey, REPLACE_KEY, ReplaceKey, code};
 use crate::wire::printable;
 
 /// Every former key travels with the device's record.
-const MOST_FORMER_KEYS: usize = 64;
+const MAX_FORMER_KEYS: usize = 64;
 
 impl Control {
     /// The request carries its own proof, so it does not matter who passes it up.
-    pub(super) fn replace_key(&mut self, asker: Asker, request: ReplaceKey) {
+    pub(super) fn replace_key(&mut self, pending: PendingRequest, request: ReplaceKey) {
         if !self.is_authority() {
-            return self
-                .ask_parent(REPLACE_KEY, &request, |control, reply| control.answer(asker, &reply));
+            return self.ask_parent(REPLACE_KEY, &request, |control, reply| {
+                control.answer(pending, &reply)
+            });
         } else if self.registry.fault().is_some() {
-            return self.answer(asker, &unstored());
+            return self.answer(pending, &unstored());
         }
         let outcome = self.with_new_key(&request);
         let (peer, name) =
@@ -25,23 +26,23 @@ impl Control {
         let device = match outcome {
             Ok(device) => device,
             Err((code, cause)) => {
-                let origin = asker.link.origin();
+                let origin = pending.link.origin();
                 tracing::warn!(
                     audit = "rekey",
                     allowed = false,
                     peer = origin,
                     "refused a new key for {name:?}: {cause}"
                 );
-                return self.refuse(asker, code, &cause);
+                return self.refuse(pending, code, &cause);
             }
         };
         tracing::info!(audit = "rekey", allowed = true, peer, "{name} has replaced its key");
         self.registry.put(device);
-        self.spread_change(request.node_id);
-        // That closes the asker's link too, so it learns the outcome by logging in again.
-        self.tree.expel(request.node_id);
-        self.when_stored(self.registry.revision(), asker, move |control, asker| {
-            control.answer(asker, &control.credential(request.node_id));
+        self.propagate_change(request.node_id);
+        // That closes the requester's link too, so it learns the outcome by logging in again.
+        self.tree.disconnect_device(request.node_id);
+        self.when_stored(self.registry.revision(), pending, move |control, pending| {
+            control.answer(pending, &control.credential(request.node_id));
         });
     }
 
@@ -61,7 +62,7 @@ impl Control {
             || self.registry.devices().any(|it| it.has_had(&request.pubkey))
         {
             return refusal(code::MALFORMED, "the key is not a new one, in its usual encoding");
-        } else if device.former_keys.len() == MOST_FORMER_KEYS {
+        } else if device.former_keys.len() == MAX_FORMER_KEYS {
             return refusal(code::FORBIDDEN, "its key has been replaced too often; enrol it anew");
         }
         let mut device = device.clone();

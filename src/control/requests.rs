@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Control, send_back};
 use crate::identity::{FILE_READ, FILE_WRITE};
 use crate::plane::relay::Link;
-use crate::routing::Passage;
+use crate::routing::RequestRoute;
 use crate::wire::envelope::{self, Envelope, skim_action};
 use crate::wire::{Frame, Header, NodeId, SubProto, is_default, printable};
 
@@ -29,7 +29,7 @@ struct FileRefusal<'a> {
     code: u32,
     msg: String,
     accept: bool,
-    /// The node cannot be reached, which a plain 404 does not tell from a missing file.
+    /// The node cannot be reached, which a 404 alone does not tell from a missing file.
     #[serde(skip_serializing_if = "is_default")]
     offline: bool,
     #[serde(flatten)]
@@ -59,7 +59,8 @@ impl Control {
     /// does the checking.
     fn on_unserved(&self, frame: &Frame, from: &Link) {
         let target = frame.header.target;
-        if let Passage::Onward { link, check: false } = self.tree.routes().passage(from, target)
+        if let RequestRoute::Forward { link, check: false } =
+            self.tree.routes().route_request(from, target)
             && self.require_any_permission(from, frame.header.source, "a request").is_ok()
         {
             // There is no known form in which to report a refusal or a spent hop limit.
@@ -84,8 +85,8 @@ impl Control {
         let downward = self.tree.routes().parent.as_ref() != Some(from);
         let source = Some(request.target).filter(|target| downward && *target != NodeId::NONE);
         let action = if writes { "write_resp" } else { "read_resp" };
-        let way = self.tree.routes().passage(from, request.target);
-        let offline = code == 404 && matches!(way, Passage::Nowhere);
+        let way = self.tree.routes().route_request(from, request.target);
+        let offline = code == 404 && matches!(way, RequestRoute::Unreachable);
         let refusal = FileRefusal { code, msg, accept: false, offline, request };
         let payload = envelope::encode_after(&frame.payload[..1], action, &refusal);
         send_back(from, frame.header.reply(source.unwrap_or(self.hub())), payload);
@@ -98,17 +99,17 @@ impl Control {
         request: &FileRequest,
         perm: &str,
     ) -> Result<(), Failure> {
-        self.ration(from)?;
+        self.count_request(from)?;
         let target = match request.target {
             NodeId::NONE if request.op == "list" => self.hub(),
             NodeId::NONE => return Err((400, "the request names no target".into())),
             target => target,
         };
         let routes = self.tree.routes();
-        let (link, check) = match routes.passage(from, target) {
-            Passage::Here { check } => (routes.link_to(target), check),
-            Passage::Onward { link, check } => (Some(link), check),
-            Passage::Nowhere => return Err(self.no_way_to(target)),
+        let (link, check) = match routes.route_request(from, target) {
+            RequestRoute::Local { check } => (routes.link_to(target), check),
+            RequestRoute::Forward { link, check } => (Some(link), check),
+            RequestRoute::Unreachable => return Err(self.no_route_to(target)),
         };
         if check {
             let grant = self.grant(frame.header.source);
@@ -140,7 +141,7 @@ impl Control {
         self.pass_on(frame, from, link, target)
     }
 
-    pub(super) fn no_way_to(&self, target: NodeId) -> Failure {
+    pub(super) fn no_route_to(&self, target: NodeId) -> Failure {
         match self.cut_off() {
             Some(cause) => (503, format!("node {target} is not in this branch, and {cause}")),
             None => (404, format!("node {target} is not online")),

@@ -1,6 +1,6 @@
 //! What each device may do.
 
-use super::{Asker, Control};
+use super::{Control, PendingRequest};
 use crate::identity::{Device, Grant};
 use crate::wire::NodeId;
 use crate::wire::auth::{Query, Reply, code};
@@ -14,7 +14,7 @@ impl Control {
             None | Some(Device { revoked: true, .. }) => Grant::default(),
             Some(own) if own.node == self.hub() && self.is_authority() => Grant::of_owner(),
             Some(device @ Device { above: Some(above), .. })
-                if !above.stock || !given_here(device) =>
+                if !above.myflowhub || !given_here(device) =>
             {
                 above.grant.clone()
             }
@@ -73,24 +73,24 @@ impl Control {
     }
 
     /// Also answers a child hub's `assist_query_credential`.
-    pub(super) fn get_perms(&mut self, asker: Asker, query: Query) {
+    pub(super) fn get_perms(&mut self, pending: PendingRequest, query: Query) {
         let (name, asked) = (query.device_id.clone(), query.node_id);
         self.find_device(query, move |control, found| match found {
             Ok(Some(Device { node, revoked: false, .. })) => {
                 let shown = if asked.device() == node { asked } else { node };
                 control.when_stored(
                     control.registry.revision_of(node),
-                    asker,
-                    move |control, asker| {
-                        control.answer(asker, &control.credential(shown));
+                    pending,
+                    move |control, pending| {
+                        control.answer(pending, &control.credential(shown));
                     },
                 );
             }
             Ok(_) => {
                 let unknown = Reply::failure(code::REFUSED, "there is no such device");
-                control.answer(asker, &Reply { device_id: name, ..unknown });
+                control.answer(pending, &Reply { device_id: name, ..unknown });
             }
-            Err(reply) => control.answer(asker, &Reply { device_id: name, ..*reply }),
+            Err(reply) => control.answer(pending, &Reply { device_id: name, ..*reply }),
         });
     }
 }

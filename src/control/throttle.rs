@@ -1,7 +1,7 @@
 //! Slows the logins of an address that keeps failing, without shutting out its other devices.
 //!
-//! Only checking a login tells a valid one from a false one. So such an address's attempts are all
-//! checked, but from a queue that gets a fixed share of the control thread, and each refusal is
+//! Only checking a login tells a valid one from an invalid one. So such an address's attempts are
+//! all checked, but from a queue that gets a fixed share of the control thread, and each refusal is
 //! delayed. The link that failed is not read meanwhile.
 
 use std::cell::RefCell;
@@ -9,8 +9,8 @@ use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::{Asker, Control};
-use crate::identity::{Attempts, origin};
+use super::{Control, PendingRequest};
+use crate::identity::{FailureLimiter, origin};
 use crate::plane::relay::Link;
 use crate::wire::auth::{LOGIN, REGISTER, Reply, code};
 use crate::wire::envelope::{Envelope, OK};
@@ -19,21 +19,21 @@ use crate::wire::{Frame, NodeId, tree};
 /// What all throttled addresses together get of each tick.
 const CHECK_TIME: Duration = Duration::from_millis(10);
 /// The same as a count, since a check may also cost a query to the parent.
-const MOST_CHECKS: usize = 50;
-const MOST_QUEUED_PER_ADDRESS: usize = 1024;
+const MAX_CHECKS: usize = 50;
+const MAX_QUEUED_PER_ADDRESS: usize = 1024;
 const REFUSAL_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct LoginThrottle {
-    failures: Attempts,
-    queues: HashMap<IpAddr, VecDeque<(Asker, Frame)>>,
+    failures: FailureLimiter,
+    queues: HashMap<IpAddr, VecDeque<(PendingRequest, Frame)>>,
     /// The keys of `queues`, in the order in which they are served.
     turns: VecDeque<IpAddr>,
-    refusals: RefCell<VecDeque<(Instant, Asker, Reply)>>,
+    refusals: RefCell<VecDeque<(Instant, PendingRequest, Reply)>>,
 }
 
 impl LoginThrottle {
-    fn next(&mut self) -> Option<(Asker, Frame)> {
+    fn next(&mut self) -> Option<(PendingRequest, Frame)> {
         let address = self.turns.pop_front()?;
         let mut queue = self.queues.remove(&address)?;
         let next = queue.pop_front();
@@ -46,22 +46,26 @@ impl LoginThrottle {
 
     fn forget_closed_links(&mut self) {
         self.queues.retain(|_, queue| {
-            queue.retain(|(asker, _)| !asker.link.is_closed());
+            queue.retain(|(pending, _)| !pending.link.is_closed());
             !queue.is_empty()
         });
         self.turns.retain(|address| self.queues.contains_key(address));
     }
 
-    /// Gives `asker` back unless its answer is a refusal that must be delayed.
-    pub fn delay_refusal(&self, mut asker: Asker, reply: &Reply) -> Option<Asker> {
+    /// Gives `pending` back unless its answer is a refusal that must be delayed.
+    pub fn delay_refusal(
+        &self,
+        mut pending: PendingRequest,
+        reply: &Reply,
+    ) -> Option<PendingRequest> {
         // A challenge or a number is a step toward a login, whatever its code.
         let refused =
             reply.code != OK && reply.challenge.is_empty() && reply.node_id == NodeId::NONE;
-        if !(std::mem::take(&mut asker.throttled) && refused) {
-            return Some(asker);
+        if !(std::mem::take(&mut pending.throttled) && refused) {
+            return Some(pending);
         }
         let due = Instant::now() + REFUSAL_DELAY;
-        self.refusals.borrow_mut().push_back((due, asker, reply.clone()));
+        self.refusals.borrow_mut().push_back((due, pending, reply.clone()));
         None
     }
 }
@@ -70,37 +74,41 @@ impl Control {
     /// The address that a link's failures count against. A ringhaul child hub throttles its own
     /// devices, so it has none.
     fn throttled_as(&self, link: &Link) -> Option<IpAddr> {
-        let exempt = self.child_hubs.get(link).is_some_and(|child| child.is_ours);
+        let exempt = self.child_hubs.get(link).is_some_and(|child| child.is_ringhaul);
         origin(link.peer().filter(|_| !exempt)?.ip())
     }
 
-    pub(super) fn note_failure(&mut self, link: &Link) {
+    pub(super) fn record_failure(&mut self, link: &Link) {
         if let Some(address) = self.throttled_as(link) {
-            self.throttle.failures.note_failure(address, Instant::now());
+            self.throttle.failures.record_failure(address, Instant::now());
         }
     }
 
-    /// Gives `asker` back unless it is an attempt to log in that must wait its turn.
-    pub(super) fn throttle_login(&mut self, asker: Asker, frame: &Frame) -> Option<Asker> {
-        let is_hub = self.child_hubs.contains_key(&asker.link);
+    /// Gives `pending` back unless it is an attempt to log in that must wait its turn.
+    pub(super) fn throttle_login(
+        &mut self,
+        pending: PendingRequest,
+        frame: &Frame,
+    ) -> Option<PendingRequest> {
+        let is_hub = self.child_hubs.contains_key(&pending.link);
         let attempts =
             if is_hub { [tree::ASSIST_LOGIN, tree::ASSIST_REGISTER] } else { [LOGIN, REGISTER] };
-        let attempt =
-            attempts.contains(&asker.action.as_str()) || self.tree.end_of(&asker.link).is_none();
-        let address = self.throttled_as(&asker.link).filter(|_| attempt);
+        let attempt = attempts.contains(&pending.action.as_str())
+            || self.tree.end_of(&pending.link).is_none();
+        let address = self.throttled_as(&pending.link).filter(|_| attempt);
         let LoginThrottle { failures, queues, turns, .. } = &mut self.throttle;
         let Some(address) = address.filter(|it| !failures.allows(*it, Instant::now())) else {
-            return Some(asker);
+            return Some(pending);
         };
         let queue = queues.entry(address).or_default();
         if queue.is_empty() {
             turns.push_back(address);
         }
-        if queue.len() < MOST_QUEUED_PER_ADDRESS {
-            queue.push_back((asker, frame.clone()));
+        if queue.len() < MAX_QUEUED_PER_ADDRESS {
+            queue.push_back((pending, frame.clone()));
         } else {
-            let link = asker.link.clone();
-            self.refuse(asker, code::TOO_MANY, "too many failed logins from this address; wait");
+            let link = pending.link.clone();
+            self.refuse(pending, code::TOO_MANY, "too many failed logins from this address; wait");
             if !is_hub {
                 link.close("too many failed logins");
             }
@@ -110,17 +118,17 @@ impl Control {
 
     /// For each tick.
     pub(super) fn serve_throttled_logins(&mut self, now: Instant) {
-        self.throttle.failures.forgive(now);
+        self.throttle.failures.remove_idle(now);
         self.throttle.forget_closed_links();
         let due = self.throttle.refusals.get_mut().partition_point(|(due, ..)| *due <= now);
-        for (_, asker, reply) in Vec::from_iter(self.throttle.refusals.get_mut().drain(..due)) {
-            self.answer(asker, &reply);
+        for (_, pending, reply) in Vec::from_iter(self.throttle.refusals.get_mut().drain(..due)) {
+            self.answer(pending, &reply);
         }
         let started = Instant::now();
-        for _ in (0..MOST_CHECKS).take_while(|_| started.elapsed() < CHECK_TIME) {
-            let Some((mut asker, frame)) = self.throttle.next() else { break };
-            asker.throttled = true;
-            self.dispatch_auth(asker, &Envelope::parse(&frame.payload));
+        for _ in (0..MAX_CHECKS).take_while(|_| started.elapsed() < CHECK_TIME) {
+            let Some((mut pending, frame)) = self.throttle.next() else { break };
+            pending.throttled = true;
+            self.dispatch_auth(pending, &Envelope::parse(&frame.payload));
             self.take_steps(None);
         }
     }

@@ -11,25 +11,25 @@ use crate::wire::auth::Reply;
 use crate::wire::printable;
 use crate::wire::tree::{Ancestor, TreePosition};
 
-pub(super) enum News {
+pub(super) enum UplinkEvent {
     /// The hubs that the parent has, or wants, above it.
-    Saw(Vec<Ancestor>),
+    Ancestors(Vec<Ancestor>),
     Joined(Joined, Box<Reply>, Address),
 }
 
 /// The thread ends once this is dropped.
 pub struct Uplink {
-    pub(super) news: Receiver<News>,
+    pub(super) events: Receiver<UplinkEvent>,
     lost: Sender<()>,
 }
 
 impl Uplink {
     /// `duplicate` hears each time that another process turns out to have this hub's identity.
     pub fn start(dialer: Dialer, own: Ancestor, duplicate: Sender<Error>) -> Result<Self> {
-        let ((tell, news), (lost, losses)) =
+        let ((tell, events), (lost, losses)) =
             (crossbeam_channel::bounded(1), crossbeam_channel::bounded(1));
         spawn_thread("uplink", move || keep_dialling(&dialer, &own, &tell, &losses, &duplicate))?;
-        Ok(Self { news, lost })
+        Ok(Self { events, lost })
     }
 
     pub(super) fn dial_again(&self) {
@@ -40,30 +40,33 @@ impl Uplink {
 fn keep_dialling(
     dialer: &Dialer,
     own: &Ancestor,
-    tell: &Sender<News>,
+    tell: &Sender<UplinkEvent>,
     losses: &Receiver<()>,
     duplicate: &Sender<Error>,
 ) {
-    let (mut backoff, mut said) = (Backoff::default(), String::new());
-    let vet = |place: &TreePosition| {
-        let above = place.line.iter().take_while(|hub| *hub != own);
-        let _ = tell.send(News::Saw(above.cloned().collect()));
-        check_for_loop(own, place)
+    let (mut backoff, mut last_error) = (Backoff::default(), String::new());
+    let check_position = |position: &TreePosition| {
+        let above = position.line.iter().take_while(|hub| *hub != own);
+        let _ = tell.send(UplinkEvent::Ancestors(above.cloned().collect()));
+        check_for_loop(own, position)
     };
     loop {
-        match dialer.check_for_duplicate(&backoff).and_then(|()| dialer.join_as_hub(&vet)) {
+        match dialer
+            .check_for_duplicate(&backoff)
+            .and_then(|()| dialer.join_as_hub(&check_position))
+        {
             Ok((joined, reply, address)) => {
                 let since = Instant::now();
-                if tell.send(News::Joined(joined, reply.into(), address)).is_err()
+                if tell.send(UplinkEvent::Joined(joined, reply.into(), address)).is_err()
                     || losses.recv().is_err()
                 {
                     return;
                 }
                 backoff.held_for(since.elapsed());
-                said.clear();
+                last_error.clear();
             }
             Err(error) => {
-                if std::mem::replace(&mut said, error.to_string()) != said {
+                if std::mem::replace(&mut last_error, error.to_string()) != last_error {
                     tracing::warn!("cannot join a parent yet: {error}");
                 }
                 if error.kind() == ErrorKind::Conflict {

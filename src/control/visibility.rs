@@ -8,13 +8,13 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::requests::Failure;
-use super::{Asker, Control};
+use super::{Control, PendingRequest};
 use crate::pace::LogThrottle;
 use crate::plane::relay::Link;
 use crate::wire::auth::{Query, code};
 use crate::wire::{NodeId, printable};
 
-const MOST_CALLERS_PER_DEVICE: usize = 4096;
+const MAX_CALLERS_PER_DEVICE: usize = 4096;
 /// Counted from a caller's last request, or the last question about it.
 const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
@@ -32,10 +32,10 @@ impl Callers {
         let mut by_device = self.by_device.borrow_mut();
         let callers = by_device.entry(target.device()).or_default();
         callers.insert(caller.device(), Instant::now());
-        if callers.len() > MOST_CALLERS_PER_DEVICE {
+        if callers.len() > MAX_CALLERS_PER_DEVICE {
             // The older half goes, so that the search is rare.
             let mut times: Vec<_> = callers.values().copied().collect();
-            let median = *times.select_nth_unstable(MOST_CALLERS_PER_DEVICE / 2).1;
+            let median = *times.select_nth_unstable(MAX_CALLERS_PER_DEVICE / 2).1;
             callers.retain(|_, at| *at > median);
         }
     }
@@ -84,18 +84,19 @@ impl Control {
         Err((403, format!("the role {:?} has no permissions", grant.role)))
     }
 
-    pub(super) fn get_perms_if_visible(&mut self, asker: Asker, query: Query) {
-        let source = self.source_of(&asker);
+    pub(super) fn get_perms_if_visible(&mut self, pending: PendingRequest, query: Query) {
+        let source = self.source_of(&pending);
         let subject = match query.device_id.as_str() {
             "" => Some(query.node_id),
             name => self.registry.by_name(name).map(|device| device.node),
         };
         if !subject.is_some_and(|subject| self.callers.may_ask(source, subject))
-            && let Err((_, cause)) = self.require_any_permission(&asker.link, source, &asker.action)
+            && let Err((_, cause)) =
+                self.require_any_permission(&pending.link, source, &pending.action)
         {
-            return self.refuse(asker, code::FORBIDDEN, &cause);
+            return self.refuse(pending, code::FORBIDDEN, &cause);
         }
-        self.get_perms(asker, query);
+        self.get_perms(pending, query);
     }
 }
 
@@ -106,9 +107,9 @@ mod tests {
     #[test]
     fn callers_are_bounded_in_number_and_in_time() {
         let (mut callers, nas) = (Callers::default(), NodeId(2));
-        let last = NodeId(10 + 2 * MOST_CALLERS_PER_DEVICE as u32);
+        let last = NodeId(10 + 2 * MAX_CALLERS_PER_DEVICE as u32);
         (10..=last.0).for_each(|caller| callers.note(nas, NodeId(caller)));
-        assert!(callers.by_device.borrow()[&nas].len() <= MOST_CALLERS_PER_DEVICE);
+        assert!(callers.by_device.borrow()[&nas].len() <= MAX_CALLERS_PER_DEVICE);
         assert!(callers.may_ask(nas, last) && !callers.may_ask(last, nas));
         callers.expire(Instant::now() + REMEMBERED_FOR);
         assert!(callers.may_ask(nas, nas) && !callers.may_ask(nas, last));

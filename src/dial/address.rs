@@ -45,8 +45,8 @@ impl Address {
     }
 
     pub fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
-        let plain = Self { scheme: Scheme::Tcp, ..self.clone() };
-        Ok(index_zone(&plain.to_string())?.to_socket_addrs()?.collect())
+        let without_tls = Self { scheme: Scheme::Tcp, ..self.clone() };
+        Ok(index_zone(&without_tls.to_string())?.to_socket_addrs()?.collect())
     }
 
     /// A zone means nothing to another machine, or to a certificate.

@@ -39,12 +39,12 @@ pub fn connect(
                     attempts.push((socket, now + limit));
                     next_at = now + ATTEMPT_DELAY;
                 }
-                Err(error) => failure = more_telling(failure, error),
+                Err(error) => failure = more_informative(failure, error),
             }
             continue;
         }
         let until = if untried.is_empty() { now + CANCEL_INTERVAL } else { next_at };
-        let outcome = match first_settled(&attempts, (until - now).min(CANCEL_INTERVAL))? {
+        let outcome = match first_finished(&attempts, (until - now).min(CANCEL_INTERVAL))? {
             Some(index) => finish(attempts.remove(index).0),
             None if attempts.first().is_some_and(|(_, due)| *due <= now) => {
                 attempts.remove(0);
@@ -54,7 +54,7 @@ pub fn connect(
         };
         match outcome {
             Ok(stream) => return Ok(stream),
-            Err(error) => (failure, next_at) = (more_telling(failure, error), now),
+            Err(error) => (failure, next_at) = (more_informative(failure, error), now),
         }
     }
     Err(failure)
@@ -68,7 +68,7 @@ fn interleave(addresses: &[SocketAddr]) -> VecDeque<SocketAddr> {
 }
 
 /// A refusal shows that the host is there, which says more than another address's lack of a route.
-fn more_telling(earlier: io::Error, later: io::Error) -> io::Error {
+fn more_informative(earlier: io::Error, later: io::Error) -> io::Error {
     if earlier.kind() == io::ErrorKind::ConnectionRefused { earlier } else { later }
 }
 
@@ -81,7 +81,7 @@ fn start(address: SocketAddr, pace_loopback: bool) -> io::Result<Socket> {
     }
 }
 
-fn first_settled(attempts: &[(Socket, Instant)], wait: Duration) -> io::Result<Option<usize>> {
+fn first_finished(attempts: &[(Socket, Instant)], wait: Duration) -> io::Result<Option<usize>> {
     let mut polled: Vec<_> = attempts.iter().map(|it| PollFd::new(&it.0, PollFlags::OUT)).collect();
     match poll(&mut polled, Some(&Timespec::try_from(wait).unwrap_or_default())) {
         Ok(_) | Err(Errno::INTR) => Ok(polled.iter().position(|it| !it.revents().is_empty())),

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::{Address, Backoff, Dialer, Exchange, Number};
+use super::{Address, AuthClient, Backoff, Dialer, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plane::tls::Trust;
 use crate::wire::NodeId;
@@ -20,9 +20,9 @@ impl Dialer {
         if self.number == Number::Temporary || !backoff.is_flapping() {
             return Ok(());
         }
-        let asker = Self { number: Number::Temporary, heartbeat: None, ..self.clone() };
+        let prober = Self { number: Number::Temporary, heartbeat: None, ..self.clone() };
         let ask = |(address, trust): &(Address, Option<Trust>)| {
-            Some((address.clone(), asker.own_number_answers(address, trust.as_ref()).ok()?))
+            Some((address.clone(), prober.own_number_answers(address, trust.as_ref()).ok()?))
         };
         match self.hubs.iter().find_map(ask) {
             Some((address, true)) => {
@@ -35,7 +35,7 @@ impl Dialer {
 
     /// Enrols nothing.
     fn own_number_answers(&self, address: &Address, trust: Option<&Trust>) -> Result<bool> {
-        let mut link = Exchange::connect(address, trust, self.pace_loopback)?;
+        let mut link = AuthClient::connect(address, trust, self.pace_loopback)?;
         let (known, key) = self.look_up(&mut link, false)?;
         if known.app != auth::APP || known.node_id == NodeId::NONE {
             return Ok(false);

@@ -1,21 +1,26 @@
-//! Joining a hub: connect, enrol if the device is new, and log in. All of it blocks.
+//! Joining a hub: connect, enrol if the device is new, and log in.
+//!
+//! - Every call blocks, so none may run on an executor.
+//! - No byte past a reply is read: what follows the login is for the link's next owner.
+//! - Hubs are tried in the order given, and the result is `Denied` only if all of them have
+//!   refused.
 
 mod address;
+mod auth_client;
 mod backoff;
 mod connect;
 mod duplicate;
-mod exchange;
+mod enrolments;
+mod myflowhub;
 mod probe;
 mod rekey;
-mod remembered;
-mod stock;
 
 pub use address::{Address, Scheme, index_zone};
+pub use auth_client::AuthClient;
 pub use backoff::Backoff;
 pub use connect::connect;
-pub use exchange::Exchange;
-pub use probe::{Probe, probe};
-pub use remembered::{Enrolment, Remembered};
+pub use enrolments::{Enrolment, Enrolments};
+pub use probe::{ProbeResult, probe};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{DeviceKey, StateDir, random};
@@ -27,7 +32,8 @@ use crate::wire::auth::{self, Login, Register, Reply, code};
 use crate::wire::envelope::OK;
 use crate::wire::tree::TreePosition;
 
-/// Draws of a temporary number. With half of a device's numbers in use, all fail once in 2^32.
+/// Tries at a random temporary number. With half of a device's numbers in use, all fail once in
+/// 2^32.
 const TEMPORARY_DRAWS: usize = 32;
 
 /// Which number a link logs in under.
@@ -48,7 +54,7 @@ pub struct Joined {
     /// The hub is a ringhaul hub, so it knows `find_node` and pages its lists.
     pub hub_is_ours: bool,
     /// Stands in for a temporary number where there are none. Keep it as long as the link.
-    pub slot: Option<stock::Slot>,
+    pub slot: Option<myflowhub::Slot>,
 }
 
 #[derive(Debug, Clone)]
@@ -70,14 +76,14 @@ pub struct Dialer {
 
 /// A link that has just logged in, with the key that the hub knows.
 struct Admitted<'a> {
-    link: Exchange,
+    link: AuthClient,
     reply: Reply,
     key: DeviceKey,
     address: &'a Address,
 }
 
-/// A hub's check of the place that it is about to join. A node has none.
-type Vet<'a> = Option<&'a dyn Fn(&TreePosition) -> Result<()>>;
+/// A hub's check of the position that it is about to join. A node has none.
+type PositionCheck<'a> = Option<&'a dyn Fn(&TreePosition) -> Result<()>>;
 
 impl Dialer {
     /// No addresses stand for the default one.
@@ -117,30 +123,31 @@ impl Dialer {
         Self { permit: permit.unwrap_or_default(), ..self }
     }
 
-    /// An error of any kind but `Denied` and `Conflict` may pass, so it is worth trying again.
+    /// An error of any kind but `Denied` and `Conflict` may be temporary, so it is worth trying
+    /// again.
     pub fn join(&self) -> Result<Joined> {
         self.first_that_admits(None).map(|it| Joined::new(it.link, &it.reply))
     }
 
     pub fn join_as_hub(
         &self,
-        vet: &dyn Fn(&TreePosition) -> Result<()>,
+        check_position: &dyn Fn(&TreePosition) -> Result<()>,
     ) -> Result<(Joined, Reply, Address)> {
-        let Admitted { link, reply, address, .. } = self.first_that_admits(Some(vet))?;
+        let Admitted { link, reply, address, .. } = self.first_that_admits(Some(check_position))?;
         Ok((Joined::new(link, &reply), reply, address.clone()))
     }
 
-    /// Logs in, for more auth requests. Nobody minds such a link between them, so it has no
+    /// Logs in, for more auth requests. No task runs such a link between requests, so it has no
     /// heartbeats.
-    pub fn converse(&self) -> Result<Exchange> {
+    pub fn auth_client(&self) -> Result<AuthClient> {
         Self { heartbeat: None, ..self.clone() }.first_that_admits(None).map(|it| it.link)
     }
 
-    fn first_that_admits(&self, vet: Vet) -> Result<Admitted<'_>> {
+    fn first_that_admits(&self, check_position: PositionCheck) -> Result<Admitted<'_>> {
         let mut errors = Vec::new();
         for (address, trust) in &self.hubs {
-            let link = Exchange::connect(address, trust.as_ref(), self.pace_loopback);
-            match link.and_then(|link| self.join_at(link, address, vet)) {
+            let link = AuthClient::connect(address, trust.as_ref(), self.pace_loopback);
+            match link.and_then(|link| self.join_at(link, address, check_position)) {
                 Ok(admitted) => return Ok(admitted),
                 Err(error) if error.kind() == ErrorKind::Conflict => return Err(error),
                 Err(error) => errors.push(error),
@@ -156,19 +163,19 @@ impl Dialer {
 
     fn join_at<'a>(
         &self,
-        mut link: Exchange,
+        mut link: AuthClient,
         address: &'a Address,
-        vet: Vet,
+        check_position: PositionCheck,
     ) -> Result<Admitted<'a>> {
-        let hub = vet.is_some();
+        let hub = check_position.is_some();
         let (known, key) = self.look_up(&mut link, hub)?;
         if known.code == code::MALFORMED && known.app != auth::APP {
-            let (link, reply) = self.join_stock(link, address)?;
+            let (link, reply) = self.join_myflowhub(link, address)?;
             return Ok(Admitted { link, reply, key, address });
         }
         let known =
             if known.code == code::TOO_MANY { self.expect_ok(known, address)? } else { known };
-        vet.map_or(Ok(()), |vet| vet(&known.place))?;
+        check_position.map_or(Ok(()), |check_position| check_position(&known.place))?;
         let device = match known.node_id {
             NodeId::NONE => self.enrol(&mut link, hub, address)?,
             device => device,
@@ -180,7 +187,7 @@ impl Dialer {
 
     /// The hub remembers the number, so the state folder holds only keys. Gives the one that the
     /// hub knows, or else the current one.
-    fn look_up(&self, link: &mut Exchange, hub: bool) -> Result<(Reply, DeviceKey)> {
+    fn look_up(&self, link: &mut AuthClient, hub: bool) -> Result<(Reply, DeviceKey)> {
         let mut ask = |key: DeviceKey| {
             let (lookup, pubkey) = (self.name.clone(), key.public().encode());
             Ok((link.call(auth::LOGIN, &Login { lookup, pubkey, hub, ..Login::default() })?, key))
@@ -194,7 +201,7 @@ impl Dialer {
         self.keyring().others().into_iter().map(ask).find(ends).unwrap_or(Ok(first))
     }
 
-    fn enrol(&self, link: &mut Exchange, hub: bool, address: &Address) -> Result<NodeId> {
+    fn enrol(&self, link: &mut AuthClient, hub: bool, address: &Address) -> Result<NodeId> {
         if !self.enrols {
             let cause = format!("the hub at {address} does not know {} by its key", self.name);
             return Err(Error::new(ErrorKind::Denied, cause));
@@ -217,7 +224,7 @@ impl Dialer {
 
     fn log_in(
         &self,
-        link: &mut Exchange,
+        link: &mut AuthClient,
         (device, key): (NodeId, &DeviceKey),
         challenge: &str,
         hub: bool,
@@ -267,7 +274,7 @@ fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>> {
 }
 
 impl Joined {
-    fn new(link: Exchange, reply: &Reply) -> Self {
+    fn new(link: AuthClient, reply: &Reply) -> Self {
         let (node, hub, hub_is_ours) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
         Self { slot: link.slot, transport: link.transport, node, hub, hub_is_ours }
     }

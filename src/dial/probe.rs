@@ -2,17 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Address, Exchange, trust_for};
+use super::{Address, AuthClient, trust_for};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::PublicKey;
 use crate::settings::Settings;
 use crate::wire::auth::{self, Login, code};
 use crate::wire::{NodeId, unix_now};
 
-pub struct Probe {
+pub struct ProbeResult {
     pub round_trip: Duration,
     /// A MyFlowHub hub tells none of what follows.
-    pub is_ours: bool,
+    pub is_ringhaul: bool,
     /// `NONE` unless the hub has this name with this key.
     pub node: NodeId,
     /// By how many seconds our clock is ahead of the hub's.
@@ -20,17 +20,22 @@ pub struct Probe {
 }
 
 /// One look-up, of which the hub keeps nothing.
-pub fn probe(address: &Address, name: &str, key: &PublicKey, settings: &Settings) -> Result<Probe> {
+pub fn probe(
+    address: &Address,
+    name: &str,
+    key: &PublicKey,
+    settings: &Settings,
+) -> Result<ProbeResult> {
     let trust = trust_for(address, settings)?;
-    let mut link = Exchange::connect(address, trust.as_ref(), settings.link.pace_loopback)?;
+    let mut link = AuthClient::connect(address, trust.as_ref(), settings.link.pace_loopback)?;
     let question = Login { lookup: name.into(), pubkey: key.encode(), ..Login::default() };
     let asked = Instant::now();
     let reply = link.call(auth::LOGIN, &question)?;
-    let is_ours = reply.app == auth::APP;
-    if is_ours && reply.code != code::REFUSED {
+    let is_ringhaul = reply.app == auth::APP;
+    if is_ringhaul && reply.code != code::REFUSED {
         let message = format!("the hub at {address} refused: {} (code {})", reply.msg, reply.code);
         return Err(Error::new(ErrorKind::Denied, message));
     }
     let ahead = (reply.now != 0).then(|| unix_now().saturating_sub(reply.now));
-    Ok(Probe { round_trip: asked.elapsed(), is_ours, node: reply.node_id, ahead })
+    Ok(ProbeResult { round_trip: asked.elapsed(), is_ringhaul, node: reply.node_id, ahead })
 }

@@ -11,21 +11,21 @@ use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::frame::{self, Frame, MOST_BYTES, MOST_HEADER_BYTES};
+use super::frame::{self, Frame, MAX_BYTES, MAX_HEADER_BYTES};
 use super::header::{self, Header, ReqRep};
 use super::message::{BROKER, Fault, Kind, Message, UNASSIGNED, now_ms, status};
-use super::transport::{self, Inlet, Outlet};
+use super::transport::{self, ReadHalf, WriteHalf};
 use super::{Login, Url};
 use crate::error::{Error, ErrorKind, Result};
 use crate::settings::{Settings, TlsSettings};
 use crate::wire::printable;
 
 /// For connecting, and for any answer from the broker itself.
-const PATIENCE: Duration = Duration::from_secs(10);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this long with nothing to send, a PING goes out.
 const KEEPALIVE: Duration = Duration::from_secs(20);
 /// Silence that ends the connection. Half-way through it, a PING goes out.
-const DEAD: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// Messages on their way to and from the thread.
 const QUEUED_MESSAGES: usize = 256;
 /// Of those on their way from it. A larger one goes alone.
@@ -35,7 +35,7 @@ const HELD_BYTES: usize = 64 << 20;
 
 /// Whose messages a client is given.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Hearing {
+pub(crate) enum SenderFilter {
     Everyone,
     /// For one that only publishes, so that others can neither fill its memory nor hold it up.
     Broker,
@@ -81,7 +81,7 @@ impl Client {
     /// Joins the broker at a `tcp://`, `ipc://`, `ws://` or `wss://` URL. A program that the broker
     /// has spawned gives `stdio://`, and must then leave stdin and stdout alone.
     pub fn connect(url: &str, login: Option<Login>) -> Result<Self> {
-        Self::join(&url.parse()?, login, &TlsSettings::default(), Hearing::Everyone)
+        Self::join(&url.parse()?, login, &TlsSettings::default(), SenderFilter::Everyone)
     }
 
     /// The login of `events.login`.
@@ -94,29 +94,31 @@ impl Client {
         url: &Url,
         auth: Option<Login>,
         tls: &TlsSettings,
-        hearing: Hearing,
+        filter: SenderFilter,
     ) -> Result<Self> {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).thread_name("fleximq").enable_all().build();
         let runtime = runtime.map_err(|cause| Error::io("cannot start a thread", cause))?;
         let (handle, _thread) = (runtime.handle().clone(), Background(Some(runtime)));
         let joining = async {
-            let (mut inlet, mut outlet) = transport::dial(url, tls).await.map_err(unreachable)?;
+            let (mut read_half, mut write_half) =
+                transport::dial(url, tls).await.map_err(unreachable)?;
             let hello =
                 frame::encode(Kind::Join, UNASSIGNED, &Header { auth, ..Header::default() }, &[]);
-            outlet.send(&[hello]).await.map_err(unreachable)?;
-            Ok((welcomed(&next(&mut inlet).await?)?, inlet, outlet))
+            write_half.send(&[hello]).await.map_err(unreachable)?;
+            Ok((assigned_id(&next(&mut read_half).await?)?, read_half, write_half))
         };
-        let joined = handle.block_on(async { timeout(PATIENCE, joining).await });
-        let (id, inlet, outlet) = joined.unwrap_or_else(|_| Err(late())).map_err(|error| {
-            Error::new(error.kind(), format!("cannot join the broker at {url}: {error}"))
-        })?;
+        let joined = handle.block_on(async { timeout(REPLY_TIMEOUT, joining).await });
+        let (id, read_half, write_half) =
+            joined.unwrap_or_else(|_| Err(timed_out())).map_err(|error| {
+                Error::new(error.kind(), format!("cannot join the broker at {url}: {error}"))
+            })?;
         let (outgoing, to_write) = mpsc::channel(QUEUED_MESSAGES);
         let (arrived, incoming) = mpsc::channel(QUEUED_MESSAGES);
-        handle.spawn(write(id, outlet, to_write));
+        handle.spawn(write(id, write_half, to_write));
         let answers = outgoing.clone();
         handle.spawn(async move {
-            let ended = read(id, inlet, &answers, &arrived, hearing).await;
+            let ended = read(id, read_half, &answers, &arrived, filter).await;
             drop(arrived.send(Err(ended.err().unwrap_or_else(lost))).await);
         });
         let held = VecDeque::new();
@@ -196,7 +198,7 @@ impl Client {
         // If it cannot be sent the connection has ended, and waiting finds out why.
         let sent = self.send(Kind::Ping, &Header::alive(serial, None), &[]);
         let answer =
-            self.wait(PATIENCE, |it| it.kind == Kind::Pong && it.header.timestamp() == serial);
+            self.wait(REPLY_TIMEOUT, |it| it.kind == Kind::Pong && it.header.timestamp() == serial);
         let refusal = |it: &Message| it.kind == Kind::Reply && it.sender == BROKER;
         let found = self.held.iter().position(refusal).and_then(|at| self.release(at));
         found.map_or(answer.and(sent), |it| Err(refused(it.status(), &it.payload)))
@@ -205,7 +207,7 @@ impl Client {
     /// Waits for the next message. An error means that the connection has ended.
     pub fn receive(&mut self) -> Result<Message> {
         loop {
-            if let Some(message) = self.receive_within(DEAD)? {
+            if let Some(message) = self.receive_within(IDLE_TIMEOUT)? {
                 return Ok(message);
             }
         }
@@ -221,12 +223,12 @@ impl Client {
 
     fn send(&self, kind: Kind, header: &Header, payload: &[u8]) -> Result<()> {
         let bytes = frame::encode(kind, self.id, header, payload);
-        // The broker would end the connection, and a reply's header is the asker's to choose.
-        if bytes.len() - payload.len() > frame::FIXED_BYTES + MOST_HEADER_BYTES {
+        // The broker would end the connection, and a reply's header is the requester's to choose.
+        if bytes.len() - payload.len() > frame::FIXED_BYTES + MAX_HEADER_BYTES {
             let cause = format!("a topic, path or request id is too long for {}", kind.name());
             return Err(Error::new(ErrorKind::TooLarge, cause));
         }
-        let sending = self.outgoing.send_timeout(bytes, DEAD);
+        let sending = self.outgoing.send_timeout(bytes, IDLE_TIMEOUT);
         self.handle.block_on(sending).map_err(|_| lost())
     }
 
@@ -240,7 +242,7 @@ impl Client {
         while self.held_bytes < HELD_BYTES {
             let left = limit.saturating_sub(started.elapsed());
             let next = self.handle.block_on(async { timeout(left, self.incoming.recv()).await });
-            let (message, _) = next.map_err(|_| late())?.ok_or_else(lost)??;
+            let (message, _) = next.map_err(|_| timed_out())?.ok_or_else(lost)??;
             if wanted(&message) {
                 return Ok(message);
             } else if message.kind != Kind::Pong {
@@ -267,7 +269,7 @@ fn ping(id: u32) -> Bytes {
     frame::encode(Kind::Ping, id, &Header::alive(now_ms(), None), &[])
 }
 
-async fn write(id: u32, mut outlet: Outlet, mut queue: Receiver<Bytes>) {
+async fn write(id: u32, mut write_half: WriteHalf, mut queue: Receiver<Bytes>) {
     let mut batch = Vec::new();
     loop {
         match timeout(KEEPALIVE, queue.recv_many(&mut batch, QUEUED_MESSAGES)).await {
@@ -275,7 +277,7 @@ async fn write(id: u32, mut outlet: Outlet, mut queue: Receiver<Bytes>) {
             Ok(_) => {}
             Err(_) => batch.push(ping(id)),
         }
-        if outlet.send(&batch).await.is_err() {
+        if write_half.send(&batch).await.is_err() {
             return;
         }
         batch.clear();
@@ -284,22 +286,22 @@ async fn write(id: u32, mut outlet: Outlet, mut queue: Receiver<Bytes>) {
 
 async fn read(
     id: u32,
-    mut inlet: Inlet,
+    mut read_half: ReadHalf,
     answers: &Sender<Bytes>,
     arrived: &Sender<Arrival>,
-    hearing: Hearing,
+    filter: SenderFilter,
 ) -> Result<()> {
     let room = Arc::new(Semaphore::new(QUEUED_BYTES));
     loop {
-        let deadline = Instant::now() + DEAD;
-        let frame = match timeout(DEAD / 2, next(&mut inlet)).await {
+        let deadline = Instant::now() + IDLE_TIMEOUT;
+        let frame = match timeout(IDLE_TIMEOUT / 2, next(&mut read_half)).await {
             Ok(frame) => frame?,
             Err(_) => {
-                let before = inlet.buffer.len();
+                let before = read_half.buffer.len();
                 drop(answers.try_send(ping(id)));
-                match timeout_at(deadline, next(&mut inlet)).await {
+                match timeout_at(deadline, next(&mut read_half)).await {
                     Ok(frame) => frame?,
-                    Err(_) if inlet.buffer.len() > before => continue,
+                    Err(_) if read_half.buffer.len() > before => continue,
                     Err(_) => return Err(unreachable("the broker has fallen silent")),
                 }
             }
@@ -317,7 +319,7 @@ async fn read(
             {
                 return Err(unreachable(refused(message.status(), &message.payload)));
             }
-            _ if hearing == Hearing::Broker && message.sender != BROKER => {}
+            _ if filter == SenderFilter::Broker && message.sender != BROKER => {}
             _ => {
                 let part =
                     room.clone().acquire_many_owned(weight(&message).min(QUEUED_BYTES) as u32);
@@ -328,19 +330,21 @@ async fn read(
     }
 }
 
-async fn next(inlet: &mut Inlet) -> Result<Frame> {
+async fn next(read_half: &mut ReadHalf) -> Result<Frame> {
     loop {
-        if let Some(frame) = Frame::cut(&mut inlet.buffer, MOST_BYTES, false).map_err(broken)? {
+        if let Some(frame) =
+            Frame::take_from(&mut read_half.buffer, MAX_BYTES, false).map_err(broken)?
+        {
             return Ok(frame);
         }
-        if !inlet.fill().await.map_err(broken)? {
+        if !read_half.fill().await.map_err(broken)? {
             return Err(lost());
         }
     }
 }
 
 /// The ClientID in the answer to a JOIN, which is a REP that lacks a REP's required fields.
-fn welcomed(frame: &Frame) -> Result<u32> {
+fn assigned_id(frame: &Frame) -> Result<u32> {
     let header = header::parse(frame.header()).map_err(broken)?;
     let code = header::fields(&header, ["status"]).filter(|_| frame.kind() == Ok(Kind::Reply));
     let [code] = code.ok_or_else(|| broken(Fault::bad("a JOIN must get a REP")))?;
@@ -382,7 +386,7 @@ fn lost() -> Error {
     unreachable("the connection to the broker has ended")
 }
 
-fn late() -> Error {
+fn timed_out() -> Error {
     Error::new(ErrorKind::TimedOut, "no answer came in time")
 }
 
@@ -391,19 +395,22 @@ mod tests {
     use super::*;
 
     /// How many of 16 broadcasts of 1 MiB the reader queues for a caller that takes none.
-    async fn queued(hearing: Hearing) -> usize {
+    async fn queued(filter: SenderFilter) -> usize {
         let one = frame::encode(Kind::Broadcast, 1001, &Header::default(), &vec![0; 1 << 20]);
-        let (inlet, _) = transport::stream((std::io::Cursor::new(one.repeat(16)), Vec::new()));
+        let (read_half, _) = transport::stream((std::io::Cursor::new(one.repeat(16)), Vec::new()));
         let ((answers, _), (arrived, incoming)) =
             (mpsc::channel(1), mpsc::channel(QUEUED_MESSAGES));
         // The clock is asked only once the reader waits, which it does only for room.
-        let reading = tokio::task::unconstrained(read(1000, inlet, &answers, &arrived, hearing));
+        let reading = tokio::task::unconstrained(read(1000, read_half, &answers, &arrived, filter));
         drop(timeout(Duration::ZERO, reading).await);
         incoming.len()
     }
 
     #[tokio::test]
     async fn what_others_send_is_queued_within_a_limit_and_not_at_all_for_a_publisher() {
-        assert_eq!([queued(Hearing::Everyone).await, queued(Hearing::Broker).await], [3, 0]);
+        assert_eq!(
+            [queued(SenderFilter::Everyone).await, queued(SenderFilter::Broker).await],
+            [3, 0]
+        );
     }
 }

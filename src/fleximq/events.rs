@@ -15,7 +15,7 @@ use serde_json::{Map, Value};
 
 use super::header::{pack, parse};
 use super::message::now_ms;
-use super::{Client, Hearing, Login, Message, Url};
+use super::{Client, Login, Message, SenderFilter, Url};
 use crate::dial::Backoff;
 use crate::error::Result;
 use crate::identity::random_hex;
@@ -27,9 +27,9 @@ use crate::threads::lock;
 /// Events that are sent before the broker is asked to confirm them.
 const BATCH_EVENTS: usize = 1024;
 /// How often an idle publisher looks whether it has lost the broker, or should stop.
-const LOOK: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// How long a process that is stopping waits for its last events to leave.
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 
 type Event = (&'static str, Vec<u8>);
 
@@ -48,7 +48,7 @@ struct Shared {
     source: String,
     /// New at each start, when the numbers begin again.
     run: String,
-    bell: Sender<()>,
+    wakeup: Sender<()>,
 }
 
 /// Sends what is left when it is dropped, if the broker is there.
@@ -60,13 +60,13 @@ pub struct Publisher {
 impl Publisher {
     /// `source` is the name of the node or hub.
     pub fn start(url: Url, source: String, settings: &Settings) -> Result<Self> {
-        let ((bell, rung), (running, ended)) = (bounded(1), bounded(0));
+        let ((wakeup, woken), (running, ended)) = (bounded(1), bounded(0));
         let (limit, run) = (settings.events.buffer_bytes, random_hex::<8>());
-        let shared = Arc::new(Shared { backlog: Mutex::default(), limit, source, run, bell });
+        let shared = Arc::new(Shared { backlog: Mutex::default(), limit, source, run, wakeup });
         let (login, tls) = (Client::login_in(settings)?, settings.tls.clone());
-        let mut courier = Courier { shared: shared.clone(), rung, unconfirmed: Vec::new() };
+        let mut worker = Worker { shared: shared.clone(), woken, unconfirmed: Vec::new() };
         spawn_thread("events", move || {
-            courier.run(&url, login, &tls);
+            worker.run(&url, login, &tls);
             drop(running);
         })?;
         Ok(Self { shared, ended })
@@ -81,8 +81,8 @@ impl Publisher {
 impl Drop for Publisher {
     fn drop(&mut self) {
         lock(&self.shared.backlog).stopping = true;
-        self.shared.ring();
-        if self.ended.recv_timeout(FAREWELL) == Err(RecvTimeoutError::Timeout) {
+        self.shared.wake();
+        if self.ended.recv_timeout(SHUTDOWN_GRACE) == Err(RecvTimeoutError::Timeout) {
             tracing::warn!("stopping before the broker has confirmed the last events");
         }
     }
@@ -95,9 +95,9 @@ impl Backlog {
 }
 
 impl Shared {
-    fn ring(&self) {
-        // It fails if it has been rung already.
-        let _ = self.bell.try_send(());
+    fn wake(&self) {
+        // It fails if a wake-up is pending already.
+        let _ = self.wakeup.try_send(());
     }
 
     fn add(&self, notice: &Notice) {
@@ -123,17 +123,17 @@ impl Shared {
             backlog.dropped += 1;
         }
         drop(backlog);
-        self.ring();
+        self.wake();
     }
 }
 
-struct Courier {
+struct Worker {
     shared: Arc<Shared>,
-    rung: Receiver<()>,
+    woken: Receiver<()>,
     unconfirmed: Vec<Event>,
 }
 
-impl Courier {
+impl Worker {
     fn run(&mut self, url: &Url, login: Option<Login>, tls: &TlsSettings) {
         let (mut backoff, mut last_cause) = (Backoff::default(), String::new());
         loop {
@@ -142,7 +142,7 @@ impl Courier {
                 return;
             }
             let outcome =
-                Client::join(url, login.clone(), tls, Hearing::Broker).and_then(|client| {
+                Client::join(url, login.clone(), tls, SenderFilter::Broker).and_then(|client| {
                     tracing::info!("publishing events to {url}");
                     last_cause.clear();
                     self.deliver(client)
@@ -158,7 +158,7 @@ impl Courier {
             backoff.held_for(started.elapsed());
             let until = Instant::now() + backoff.pause();
             while Instant::now() < until && !lock(&self.shared.backlog).stopping {
-                let _ = self.rung.recv_deadline(until);
+                let _ = self.woken.recv_deadline(until);
             }
         }
     }
@@ -189,7 +189,7 @@ impl Courier {
             } else if stopping {
                 return Ok(());
             } else {
-                let _ = self.rung.recv_timeout(LOOK);
+                let _ = self.woken.recv_timeout(POLL_INTERVAL);
             }
         }
     }

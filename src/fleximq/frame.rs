@@ -4,7 +4,7 @@
 //! version 1 | type 1 | ClientID 4 | reserved 16 | length 4 | header | length 8 | payload
 //! ```
 //!
-//! Nothing is allocated on the word of a declared length.
+//! Nothing is allocated for a length that is only declared.
 
 use std::ops::Range;
 
@@ -17,13 +17,13 @@ const VERSION: u8 = 1;
 const RESERVED: Range<usize> = 6..22;
 const HEADER_AT: usize = 26;
 pub(super) const FIXED_BYTES: usize = 34;
-pub(super) const MOST_HEADER_BYTES: usize = 64 << 10;
+pub(super) const MAX_HEADER_BYTES: usize = 64 << 10;
 /// The protocol's own limit on a whole message.
-pub(super) const MOST_BYTES: usize = 1 << 30;
+pub(super) const MAX_BYTES: usize = 1 << 30;
 /// The most that is read at once.
 pub(super) const BLOCK_BYTES: usize = 256 << 10;
 
-/// One message, or several PUBs in a row that differ only in their payloads. Those are judged
+/// One message, or several PUBs in a row that differ only in their payloads. Those are validated
 /// once and queued as one slice.
 #[derive(Debug)]
 pub(super) struct Frame {
@@ -40,8 +40,8 @@ pub(super) fn measure(bytes: &[u8], limit: usize) -> Result<Option<(usize, usize
     }
     let Some(mut length) = bytes.get(RESERVED.end..HEADER_AT) else { return Ok(None) };
     let header = length.get_u32() as usize;
-    if header > MOST_HEADER_BYTES {
-        let cause = format!("a header may have {MOST_HEADER_BYTES} bytes");
+    if header > MAX_HEADER_BYTES {
+        let cause = format!("a header may have {MAX_HEADER_BYTES} bytes");
         return Err(Fault::new(status::TOO_LARGE, cause));
     }
     let room = limit.checked_sub(FIXED_BYTES + header).ok_or_else(|| too_large(limit))?;
@@ -59,7 +59,11 @@ pub(super) fn too_large(limit: usize) -> Fault {
 impl Frame {
     /// Takes the first message off `buffer`, and with `runs` the like PUBs that follow it. After an
     /// error the stream cannot be read on.
-    pub fn cut(buffer: &mut BytesMut, limit: usize, runs: bool) -> Result<Option<Self>, Fault> {
+    pub fn take_from(
+        buffer: &mut BytesMut,
+        limit: usize,
+        runs: bool,
+    ) -> Result<Option<Self>, Fault> {
         let Some((header_end, mut end)) = measure(buffer, limit)? else { return Ok(None) };
         buffer[RESERVED].fill(0);
         let mut count = 1;

@@ -10,12 +10,12 @@ use super::Login;
 use super::message::{Fault, Kind, status};
 
 /// Maps and arrays within one another.
-const MOST_LEVELS: usize = 32;
+const MAX_LEVELS: usize = 32;
 /// rmpv counts two for each level, and three for a string at the bottom.
-const DEPTH: usize = 2 * MOST_LEVELS + 3;
-const MOST_ROUTES: usize = 1024;
+const DEPTH: usize = 2 * MAX_LEVELS + 3;
+const MAX_ROUTES: usize = 1024;
 /// A longer request id is not repeated, for the answer's header would be too large.
-const MOST_ECHOED_BYTES: usize = super::frame::MOST_HEADER_BYTES - 128;
+const MAX_ECHOED_BYTES: usize = super::frame::MAX_HEADER_BYTES - 128;
 const FIELDS: [&str; 6] = ["routing", "reqrep", "topic", "status", "auth", "keepalive"];
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -145,7 +145,7 @@ pub(super) fn request_id(header: &[u8]) -> Option<String> {
     let value = parse(header).ok()?;
     let [reqrep] = fields(&value, ["reqrep"])?;
     let [id] = fields(reqrep?, ["id"])?;
-    text(id?).filter(|id| id.len() <= MOST_ECHOED_BYTES)
+    text(id?).filter(|id| id.len() <= MAX_ECHOED_BYTES)
 }
 
 /// One value that fills `bytes`. No bytes are an empty map.
@@ -156,7 +156,7 @@ pub(super) fn parse(mut bytes: &[u8]) -> Result<ValueRef<'_>, Fault> {
     match read_value_ref_with_max_depth(&mut bytes, DEPTH) {
         Ok(value) if bytes.is_empty() => Ok(value),
         Err(DecodeError::DepthLimitExceeded) => {
-            Err(Fault::bad(format!("the header nests more than {MOST_LEVELS} deep")))
+            Err(Fault::bad(format!("the header nests more than {MAX_LEVELS} deep")))
         }
         _ => Err(Fault::bad("the header is not one MessagePack value")),
     }
@@ -204,7 +204,7 @@ pub(super) fn pack<'a>(
 
 fn read_routing(kind: Kind, value: &ValueRef) -> Result<Vec<Route>, Fault> {
     let invalid = |cause: String| Fault::new(status::BAD_ROUTING, cause);
-    let most = if matches!(kind, Kind::Request | Kind::Reply) { 1 } else { MOST_ROUTES };
+    let most = if matches!(kind, Kind::Request | Kind::Reply) { 1 } else { MAX_ROUTES };
     let entries = value.as_array().filter(|entries| (1..=most).contains(&entries.len()));
     let entries = entries.ok_or_else(|| {
         let count = if most == 1 { "one entry".into() } else { format!("1 to {most} entries") };

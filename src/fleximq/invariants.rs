@@ -11,7 +11,7 @@ const LIMIT: usize = 1 << 17;
 /// Takes `bytes` as a stream, and as the header of each type. Cutting in runs gives the same
 /// bytes as cutting singly, and whatever is accepted survives being written and read again.
 pub fn stream(bytes: &[u8]) {
-    let (singly, in_runs) = (cut_all(bytes, false), cut_all(bytes, true));
+    let (singly, in_runs) = (take_all(bytes, false), take_all(bytes, true));
     let joined =
         |frames: &[Frame]| frames.iter().flat_map(|it| it.bytes.to_vec()).collect::<Vec<_>>();
     assert_eq!(joined(&singly), joined(&in_runs));
@@ -19,7 +19,7 @@ pub fn stream(bytes: &[u8]) {
     assert!(singly.iter().all(|frame| frame.bytes.len() <= LIMIT));
     for message in singly.iter().filter_map(|frame| frame.message().ok()) {
         let again = frame::encode(message.kind, message.sender, &message.header, &message.payload);
-        let again = cut_all(&again, false)[0].message();
+        let again = take_all(&again, false)[0].message();
         let again = again.map(|it| Message { header_bytes: message.header_bytes, ..it });
         assert_eq!(again.as_ref(), Ok(&message));
         super::json_line(&message);
@@ -32,9 +32,9 @@ pub fn stream(bytes: &[u8]) {
     }
 }
 
-fn cut_all(bytes: &[u8], runs: bool) -> Vec<Frame> {
+fn take_all(bytes: &[u8], runs: bool) -> Vec<Frame> {
     let mut buffer = BytesMut::from(bytes);
-    std::iter::from_fn(|| Frame::cut(&mut buffer, LIMIT, runs).ok()?).collect()
+    std::iter::from_fn(|| Frame::take_from(&mut buffer, LIMIT, runs).ok()?).collect()
 }
 
 #[cfg(test)]
@@ -87,7 +87,7 @@ mod tests {
             let (mut buffer, mut got) = (BytesMut::new(), Vec::new());
             for piece in written(&sent).chunks(step) {
                 buffer.extend_from_slice(piece);
-                while let Some(frame) = Frame::cut(&mut buffer, LIMIT, false).unwrap() {
+                while let Some(frame) = Frame::take_from(&mut buffer, LIMIT, false).unwrap() {
                     got.push(frame.message().unwrap());
                 }
             }
@@ -95,7 +95,7 @@ mod tests {
         }
 
         #[test]
-        fn damaged_streams_keep_their_laws(sent in messages(), damage in vec(any::<(Index, u8)>(), 0..4)) {
+        fn damaged_streams_keep_the_invariants(sent in messages(), damage in vec(any::<(Index, u8)>(), 0..4)) {
             let mut bytes = written(&sent);
             damage.iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = *byte);
             stream(&bytes);

@@ -25,20 +25,20 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
 use tokio_tungstenite::tungstenite::{Error as WebError, Message as WebMessage};
 
 use super::Url;
-use super::frame::{self, BLOCK_BYTES, MOST_BYTES};
+use super::frame::{self, BLOCK_BYTES, MAX_BYTES};
 use super::message::{Fault, status};
-use super::ration::{RATION_BYTES, Ration};
+use super::quota::{QUOTA_BYTES, ReadQuota};
 use crate::dial::{Address, Scheme, connect};
 use crate::plane::tls::Trust;
 use crate::settings::TlsSettings;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
-/// A connection reads this much at once, until it shows that it has more to say.
+/// A connection reads this much at once, until a read fills it.
 const FIRST_READ_BYTES: usize = 4 << 10;
 /// tungstenite copies each frame that it writes, so a large message leaves in pieces.
 const FRAGMENT_BYTES: usize = 64 << 10;
 /// tungstenite answers each ping, and would keep the answers for a peer that does not read.
-const MOST_UNWRITTEN_BYTES: usize = 8 * FRAGMENT_BYTES;
+const MAX_UNWRITTEN_BYTES: usize = 8 * FRAGMENT_BYTES;
 /// What a client's WebSocket control frame has beside its payload.
 const CONTROL_HEADER_BYTES: usize = 6;
 
@@ -46,21 +46,21 @@ pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
 type Web = WebSocketStream<Box<dyn Socket>>;
-pub(super) type Halves = (Inlet, Outlet);
+pub(super) type Halves = (ReadHalf, WriteHalf);
 
 enum Source {
     Stream(Box<dyn AsyncRead + Send + Unpin>),
     /// With what is left of the last message.
-    Web(SplitStream<Web>, Bytes, Ration),
+    Web(SplitStream<Web>, Bytes, ReadQuota),
 }
 
-pub(super) struct Inlet {
+pub(super) struct ReadHalf {
     source: Source,
     pub buffer: BytesMut,
     read_bytes: usize,
 }
 
-pub(super) enum Outlet {
+pub(super) enum WriteHalf {
     Stream(Box<dyn AsyncWrite + Send + Unpin>),
     Web(SplitSink<Web, WebMessage>),
 }
@@ -71,18 +71,18 @@ pub(super) fn stream(
         impl AsyncWrite + Send + Unpin + 'static,
     ),
 ) -> Halves {
-    (Inlet::new(Source::Stream(Box::new(reader))), Outlet::Stream(Box::new(writer)))
+    (ReadHalf::new(Source::Stream(Box::new(reader))), WriteHalf::Stream(Box::new(writer)))
 }
 
-pub(super) fn web(socket: Web, ration: Ration) -> Halves {
+pub(super) fn web(socket: Web, quota: ReadQuota) -> Halves {
     let (sink, source) = socket.split();
-    (Inlet::new(Source::Web(source, Bytes::new(), ration)), Outlet::Web(sink))
+    (ReadHalf::new(Source::Web(source, Bytes::new(), quota)), WriteHalf::Web(sink))
 }
 
 pub(super) fn web_config(limit: usize) -> Option<WebSocketConfig> {
     let config = WebSocketConfig::default().read_buffer_size(4 * FIRST_READ_BYTES);
     let config =
-        config.write_buffer_size(FRAGMENT_BYTES).max_write_buffer_size(MOST_UNWRITTEN_BYTES);
+        config.write_buffer_size(FRAGMENT_BYTES).max_write_buffer_size(MAX_UNWRITTEN_BYTES);
     Some(config.max_message_size(Some(limit)).max_frame_size(Some(limit)))
 }
 
@@ -101,20 +101,26 @@ pub(super) async fn dial(url: &Url, tls: &TlsSettings) -> io::Result<Halves> {
                     Trust::new(address.host_without_zone(), pin, tls).map_err(io::Error::other)?;
                 let (config, name): (Arc<_>, _) = trust.into_parts();
                 socket = Box::new(
-                    TlsConnector::from(config).connect(name, socket).await.map_err(distrust)?,
+                    TlsConnector::from(config)
+                        .connect(name, socket)
+                        .await
+                        .map_err(explain_tls_failure)?,
                 );
             }
             let (host, port) = (address.host_without_zone().into(), address.port);
-            let plain = Url::Web(Address { host, port, scheme: Scheme::Tcp }, path.clone());
-            let config = web_config(MOST_BYTES);
-            let shaken =
-                tokio_tungstenite::client_async_with_config(plain.to_string(), socket, config);
-            Ok(web(shaken.await.map_err(io::Error::other)?.0, Ration::default()))
+            let without_tls = Url::Web(Address { host, port, scheme: Scheme::Tcp }, path.clone());
+            let config = web_config(MAX_BYTES);
+            let handshake = tokio_tungstenite::client_async_with_config(
+                without_tls.to_string(),
+                socket,
+                config,
+            );
+            Ok(web(handshake.await.map_err(io::Error::other)?.0, ReadQuota::default()))
         }
     }
 }
 
-fn distrust(cause: io::Error) -> io::Error {
+fn explain_tls_failure(cause: io::Error) -> io::Error {
     let next = "use the whole URL that the broker prints, or set tls.ca_file";
     io::Error::other(format!("the TLS handshake failed ({cause}); {next}"))
 }
@@ -128,15 +134,15 @@ async fn dial_tcp(address: &Address) -> io::Result<TcpStream> {
     TcpStream::from_std(socket)
 }
 
-impl Inlet {
+impl ReadHalf {
     fn new(source: Source) -> Self {
         Self { source, buffer: BytesMut::new(), read_bytes: FIRST_READ_BYTES }
     }
 
     /// The peer has joined.
-    pub fn trust(&self) {
-        if let Source::Web(.., ration) = &self.source {
-            ration.lift();
+    pub fn lift_quota(&self) {
+        if let Source::Web(.., quota) = &self.source {
+            quota.lift();
         }
     }
 
@@ -153,18 +159,18 @@ impl Inlet {
                 self.read_bytes = self.read_bytes.max(2 * count).min(BLOCK_BYTES);
                 Ok(count > 0)
             }
-            Source::Web(messages, left, ration) => {
+            Source::Web(messages, left, quota) => {
                 if left.is_empty() {
                     // Part of a message is progress too, which the caller must get to count.
-                    let before = ration.gathered();
+                    let before = quota.gathered();
                     let next = poll_fn(|context| match messages.poll_next_unpin(context) {
-                        Poll::Pending if ration.gathered() > before => Poll::Ready(None),
+                        Poll::Pending if quota.gathered() > before => Poll::Ready(None),
                         polled => polled.map(Some),
                     });
                     let Some(message) = next.await else { return Ok(true) };
                     match &message {
-                        Some(Ok(WebMessage::Binary(_))) => ration.release(usize::MAX),
-                        Some(Ok(other)) => ration.release(other.len() + CONTROL_HEADER_BYTES),
+                        Some(Ok(WebMessage::Binary(_))) => quota.release(usize::MAX),
+                        Some(Ok(other)) => quota.release(other.len() + CONTROL_HEADER_BYTES),
                         _ => {}
                     }
                     let Some(bytes) = binary(message)? else { return Ok(false) };
@@ -180,7 +186,7 @@ impl Inlet {
     pub fn unfinished(&self) -> usize {
         match &self.source {
             Source::Stream(_) => self.buffer.len(),
-            Source::Web(_, left, ration) => self.buffer.len() + left.len() + ration.gathered(),
+            Source::Web(_, left, quota) => self.buffer.len() + left.len() + quota.gathered(),
         }
     }
 }
@@ -195,7 +201,7 @@ fn binary(message: Option<Result<WebMessage, WebError>>) -> Result<Option<Bytes>
             Err(frame::too_large(max_size))
         }
         Some(Err(WebError::Io(cause))) if cause.kind() == io::ErrorKind::QuotaExceeded => {
-            let cause = format!("{RATION_BYTES} bytes may come before a JOIN is answered");
+            let cause = format!("{QUOTA_BYTES} bytes may come before a JOIN is answered");
             Err(Fault::new(status::TOO_LARGE, cause))
         }
         Some(Err(_)) | None => Ok(None),
@@ -210,7 +216,7 @@ fn fragments(message: Bytes) -> impl Iterator<Item = WebMessage> {
     })
 }
 
-impl Outlet {
+impl WriteHalf {
     /// Each item is one or more whole messages.
     pub async fn send(&mut self, batch: &[Bytes]) -> io::Result<()> {
         match self {
@@ -260,33 +266,33 @@ mod tests {
     async fn pair() -> (Halves, Web) {
         let (ours, theirs) = tokio::io::duplex(1024);
         let strict = WebSocketConfig::default().max_frame_size(Some(FRAGMENT_BYTES));
-        let ours = Web::from_raw_socket(Box::new(ours), Role::Server, web_config(MOST_BYTES)).await;
+        let ours = Web::from_raw_socket(Box::new(ours), Role::Server, web_config(MAX_BYTES)).await;
         let peer = Web::from_raw_socket(Box::new(theirs), Role::Client, Some(strict)).await;
-        (web(ours, Ration::default()), peer)
+        (web(ours, ReadQuota::default()), peer)
     }
 
     #[tokio::test]
     async fn a_large_message_is_written_and_read_in_pieces() {
-        let ((mut inlet, mut outlet), mut peer) = pair().await;
+        let ((mut read_half, mut write_half), mut peer) = pair().await;
         let large = [frame::encode(Kind::Broadcast, 1000, &Default::default(), &[7; 300 << 10])];
-        let (sent, got) = tokio::join!(outlet.send(&large), peer.next());
+        let (sent, got) = tokio::join!(write_half.send(&large), peer.next());
         let got = sent.map(|()| got.unwrap().unwrap()).unwrap();
-        let (sent, filled) = tokio::join!(peer.send(got), inlet.fill());
-        assert!(sent.is_ok() && filled == Ok(true) && inlet.buffer.len() == BLOCK_BYTES);
-        assert!(inlet.fill().await == Ok(true) && inlet.buffer == large[0]);
+        let (sent, filled) = tokio::join!(peer.send(got), read_half.fill());
+        assert!(sent.is_ok() && filled == Ok(true) && read_half.buffer.len() == BLOCK_BYTES);
+        assert!(read_half.fill().await == Ok(true) && read_half.buffer == large[0]);
     }
 
     #[tokio::test]
     async fn pongs_do_not_pile_up_for_a_peer_that_does_not_read() {
-        const PINGS: usize = 2 * MOST_UNWRITTEN_BYTES / 125;
-        let ((mut inlet, mut outlet), mut peer) = pair().await;
+        const PINGS: usize = 2 * MAX_UNWRITTEN_BYTES / 125;
+        let ((mut read_half, mut write_half), mut peer) = pair().await;
         for _ in 0..PINGS {
             peer.send(WebMessage::Ping(vec![0; 125].into())).await.unwrap();
-            assert_eq!(inlet.fill().await, Ok(true));
+            assert_eq!(read_half.fill().await, Ok(true));
         }
         let closing = async {
-            outlet.send(&[]).await.unwrap();
-            outlet.close().await;
+            write_half.send(&[]).await.unwrap();
+            write_half.close().await;
         };
         let pongs = peer.take_while(|it| ready(it.as_ref().is_ok_and(WebMessage::is_pong)));
         let ((), pongs) = tokio::join!(closing, pongs.count());

@@ -43,17 +43,17 @@ impl FromStr for Url {
 }
 
 fn parse(text: &str) -> Option<Url> {
-    let has_port = |place: &str| place.contains(':') && !place.ends_with(']');
+    let has_port = |authority: &str| authority.contains(':') && !authority.ends_with(']');
     let web = |rest: &str, scheme: &str, usual_port: u16| {
         let (rest, pin) = rest.split_once('#').unwrap_or((rest, ""));
-        let (place, path) = rest.split_once('/').unwrap_or((rest, ""));
-        let address: Address = format!("{scheme}://{place}/{pin}").parse().ok()?;
-        let port = if has_port(place) { address.port } else { usual_port };
-        let plain = path.bytes().all(|it| it.is_ascii_graphic());
-        plain.then(|| Url::Web(Address { port, ..address }, format!("/{path}")))
+        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let address: Address = format!("{scheme}://{authority}/{pin}").parse().ok()?;
+        let port = if has_port(authority) { address.port } else { usual_port };
+        let printable = path.bytes().all(|it| it.is_ascii_graphic());
+        printable.then(|| Url::Web(Address { port, ..address }, format!("/{path}")))
     };
     match text.split_once("://")? {
-        ("tcp", place) if has_port(place) => text.parse().ok().map(Url::Tcp),
+        ("tcp", authority) if has_port(authority) => text.parse().ok().map(Url::Tcp),
         ("ipc", path) if !path.is_empty() => Some(Url::Ipc(Path::new(IPC_FOLDER).join(path))),
         ("ws", rest) => web(rest, "tcp", 80),
         ("wss", rest) => web(rest, "tls", 443),
@@ -69,11 +69,11 @@ impl fmt::Display for Url {
             Self::Ipc(path) => write!(f, "ipc://{}", path.display()),
             Self::Stdio => f.write_str("stdio://"),
             Self::Web(address, path) => {
-                let place = Address { scheme: Scheme::Tcp, ..address.clone() };
+                let authority = Address { scheme: Scheme::Tcp, ..address.clone() };
                 match address.scheme {
-                    Scheme::Tcp => write!(f, "ws://{place}{path}"),
-                    Scheme::Tls { pin: None } => write!(f, "wss://{place}{path}"),
-                    Scheme::Tls { pin: Some(pin) } => write!(f, "wss://{place}{path}#{pin}"),
+                    Scheme::Tcp => write!(f, "ws://{authority}{path}"),
+                    Scheme::Tls { pin: None } => write!(f, "wss://{authority}{path}"),
+                    Scheme::Tls { pin: Some(pin) } => write!(f, "wss://{authority}{path}#{pin}"),
                 }
             }
         }

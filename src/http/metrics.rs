@@ -2,9 +2,9 @@
 
 use std::fmt::{Display, Write};
 
-use crate::api::Probe;
+use crate::api::HubHandle;
 use crate::control::WAIT_BOUNDS;
-use crate::plane::relay::{CUT_REASONS, CoreStats, DROP_REASONS, Excess};
+use crate::plane::relay::{CUT_REASONS, CoreStats, DROP_REASONS, LinkLimit};
 
 #[derive(Default)]
 struct Page(String);
@@ -30,9 +30,9 @@ impl Page {
     }
 }
 
-pub fn render(probe: &Probe) -> String {
-    let (mut page, control) = (Page::default(), &probe.control);
-    let cores = || probe.relay.stats().iter().enumerate();
+pub fn render(handle: &HubHandle) -> String {
+    let (mut page, control) = (Page::default(), &handle.control);
+    let cores = || handle.relay.stats().iter().enumerate();
     let each = |value: fn(&CoreStats) -> u64| {
         cores().map(move |(core, it)| (format!("{{core=\"{core}\"}}"), value(it)))
     };
@@ -90,8 +90,8 @@ pub fn render(probe: &Probe) -> String {
     let refusals = [
         ("login", control.refused_logins.get()),
         ("permission", control.denied_requests.get()),
-        ("links", probe.relay.refused(Excess::Links)),
-        ("links_per_address", probe.relay.refused(Excess::LinksPerAddress)),
+        ("links", handle.relay.refused(LinkLimit::Links)),
+        ("links_per_address", handle.relay.refused(LinkLimit::LinksPerAddress)),
         ("requests_per_sec", control.limited_requests.get()),
     ];
     page.family(
@@ -117,7 +117,7 @@ pub fn render(probe: &Probe) -> String {
     page.family(
         "ready",
         "1 if /readyz succeeds.",
-        [(String::new(), u8::from(probe.unready().is_none()))],
+        [(String::new(), u8::from(handle.unready().is_none()))],
     );
     page.family(
         "build_info",

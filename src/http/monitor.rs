@@ -15,17 +15,17 @@ use axum::{Extension, Json, Router};
 use serde_json::json;
 use tokio::task::spawn_blocking;
 
-use super::{Place, Token, metrics};
-use crate::api::Probe;
+use super::{ConnectionSlot, Token, metrics};
+use crate::api::HubHandle;
 use crate::plane::relay::CoreStats;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'unsafe-inline'; frame-ancestors 'none'";
 
 /// Without a `token`, the page is only for those who call this machine by a loopback name.
-pub fn monitor(probe: Probe, token: Option<Token>) -> Router {
+pub fn monitor(handle: HubHandle, token: Option<Token>) -> Router {
     let script = async || ([(CONTENT_TYPE, "text/javascript")], include_str!("status.js"));
-    let metrics = async |State(probe)| {
-        ([(CONTENT_TYPE, "text/plain; version=0.0.4")], metrics::render(&probe))
+    let metrics = async |State(handle)| {
+        ([(CONTENT_TYPE, "text/plain; version=0.0.4")], metrics::render(&handle))
     };
     Router::new()
         .route("/", get(Html(include_str!("status.html"))))
@@ -34,12 +34,12 @@ pub fn monitor(probe: Probe, token: Option<Token>) -> Router {
         .route("/status.js", get(script))
         .route("/metrics", get(metrics))
         .route("/healthz", get(health))
-        .route("/readyz", get(async |State(probe): State<Probe>| verdict(probe.unready())))
-        .with_state(probe)
+        .route("/readyz", get(async |State(handle): State<HubHandle>| verdict(handle.unready())))
+        .with_state(handle)
 }
 
 /// A web page from elsewhere can point its own name at loopback, but cannot send ours as `Host`.
-fn calls_us_loopback(request: &Request) -> bool {
+fn has_loopback_host(request: &Request) -> bool {
     let host = request.headers().get(HOST).and_then(|it| Authority::try_from(it.as_bytes()).ok());
     host.is_some_and(|it| {
         it.host() == "localhost"
@@ -54,19 +54,19 @@ async fn guard(State(token): State<Option<Token>>, request: Request, next: Next)
         .into_iter()
         .flat_map(|it| it.split('&'))
         .filter_map(|it| it.strip_prefix("token="));
-    let borne = request
+    let bearer = request
         .headers()
         .get(AUTHORIZATION)
         .and_then(|it| it.to_str().ok()?.strip_prefix("Bearer "));
     match token {
-        Some(token) if !in_link.chain(borne).any(|shown| token.matches(shown.as_bytes())) => {
+        Some(token) if !in_link.chain(bearer).any(|shown| token.matches(shown.as_bytes())) => {
             return (
                 StatusCode::UNAUTHORIZED,
                 "Open the link that the hub printed: it has the token.\n",
             )
                 .into_response();
         }
-        None if !calls_us_loopback(&request) => {
+        None if !has_loopback_host(&request) => {
             return (StatusCode::FORBIDDEN, "Open it as localhost, or set http.token.\n")
                 .into_response();
         }
@@ -86,21 +86,27 @@ fn verdict(fault: Option<&str>) -> (StatusCode, String) {
     })
 }
 
-/// The question outlasts a caller that hangs up, so it keeps the caller's place. Otherwise nothing
+/// The question outlasts a caller that hangs up, so it keeps the caller's slot. Otherwise nothing
 /// would limit how many wait for a control thread that is behind.
 async fn ask<T: Send + 'static>(
-    place: Place,
+    slot: ConnectionSlot,
     question: impl FnOnce() -> T + Send + 'static,
 ) -> Option<T> {
-    spawn_blocking(move || (question(), place).0).await.ok()
+    spawn_blocking(move || (question(), slot).0).await.ok()
 }
 
-async fn health(State(probe): State<Probe>, Extension(place): Extension<Place>) -> Response {
-    let alive = ask(place, move || probe.is_alive()).await.unwrap_or(false);
+async fn health(
+    State(handle): State<HubHandle>,
+    Extension(slot): Extension<ConnectionSlot>,
+) -> Response {
+    let alive = ask(slot, move || handle.is_alive()).await.unwrap_or(false);
     verdict((!alive).then_some("the control thread does not answer")).into_response()
 }
 
-async fn status(State(probe): State<Probe>, Extension(place): Extension<Place>) -> Response {
+async fn status(
+    State(handle): State<HubHandle>,
+    Extension(slot): Extension<ConnectionSlot>,
+) -> Response {
     let core = |it: &CoreStats| {
         json!({
             "links": it.links.get(),
@@ -111,15 +117,15 @@ async fn status(State(probe): State<Probe>, Extension(place): Extension<Place>) 
         })
     };
     let mut status = json!({
-        "name": &*probe.name,
+        "name": &*handle.name,
         "version": env!("CARGO_PKG_VERSION"),
-        "seconds": probe.started.elapsed().as_secs_f64(),
-        "unready": probe.unready(),
-        "cores": probe.relay.stats().iter().map(core).collect::<Vec<_>>(),
+        "seconds": handle.started.elapsed().as_secs_f64(),
+        "unready": handle.unready(),
+        "cores": handle.relay.stats().iter().map(core).collect::<Vec<_>>(),
     });
-    let Some(Some(roll)) = ask(place, move || probe.roll()).await else {
+    let Some(Some(branch_status)) = ask(slot, move || handle.branch_status()).await else {
         return verdict(Some("the control thread does not answer")).into_response();
     };
-    status["branch"] = json!(roll);
+    status["branch"] = json!(branch_status);
     Json(status).into_response()
 }

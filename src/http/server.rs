@@ -14,13 +14,13 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Runtime;
 use tokio_rustls::TlsAcceptor;
 
-use super::places::Places;
+use super::slots::ConnectionLimiter;
 use crate::error::{Error, Result};
 use crate::plane::AcceptBackoff;
 
 /// For a TLS handshake, and for the head of each request.
 const HEAD_LIMIT: Duration = Duration::from_secs(10);
-/// A peer that takes none of what is written for this long loses its connection, and so its place.
+/// A peer that takes none of what is written for this long loses its connection, and so its slot.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
 
 /// Stops when dropped.
@@ -73,7 +73,7 @@ async fn accept(
     router: Router,
     most: usize,
 ) {
-    let (mut places, mut backoff) = (Places::new(most), AcceptBackoff::default());
+    let (mut limiter, mut backoff) = (ConnectionLimiter::new(most), AcceptBackoff::default());
     loop {
         let (socket, peer) = match listener.accept().await {
             Ok(accepted) => accepted,
@@ -84,19 +84,22 @@ async fn accept(
         };
         // Without it, answers only come a little later.
         let _ = socket.set_nodelay(true);
-        let place = places.take(peer.ip()).await;
-        let (router, tls) = (router.clone().layer(Extension(place.clone())), tls.clone());
+        let slot = limiter.take(peer.ip()).await;
+        let (router, tls) = (router.clone().layer(Extension(slot.clone())), tls.clone());
         let serve = async move {
-            let Some(tls) = tls else { return converse(socket, router).await };
+            let Some(tls) = tls else { return serve_connection(socket, router).await };
             if let Ok(Ok(socket)) = tokio::time::timeout(HEAD_LIMIT, tls.accept(socket)).await {
-                converse(socket, router).await;
+                serve_connection(socket, router).await;
             }
         };
-        tokio::spawn(async move { place.until_evicted(serve).await });
+        tokio::spawn(async move { slot.until_evicted(serve).await });
     }
 }
 
-async fn converse(socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, router: Router) {
+async fn serve_connection(
+    socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    router: Router,
+) {
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEAD_LIMIT);
     let connection =
@@ -116,10 +119,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_peer_that_does_not_read_gives_up_its_place() {
+    fn a_peer_that_does_not_read_loses_its_slot() {
         let listener = listen("127.0.0.1:0", Duration::from_millis(500)).unwrap();
-        let large = async |Extension(place): Extension<crate::http::Place>| {
-            place.protect();
+        let large = async |Extension(slot): Extension<crate::http::ConnectionSlot>| {
+            slot.protect();
             vec![0_u8; 64 << 20]
         };
         let router = Router::new().route("/", get(large));

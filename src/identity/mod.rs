@@ -1,7 +1,13 @@
 //! Who a device is and what it may do: keys, roles and the registry of devices.
+//!
+//! - A key is on disk, whole and with mode 0600, before any hub hears of it.
+//! - A root never gives a number out twice, even after a crash or a restore.
+//! - Every stored format has a version, and each older version still opens.
+//! - Nothing here uses the network.
 
-mod attempts;
+mod approvals;
 mod backup;
+mod failures;
 mod folder;
 mod key;
 mod keyring;
@@ -9,20 +15,19 @@ mod registry;
 mod replay;
 mod roles;
 mod state;
-mod waiting;
 
-pub use attempts::{Attempts, origin};
+pub use approvals::{ApprovalQueue, PendingDevice};
 pub use backup::{Backup, Installed, TLS_FILE};
+pub use failures::{FailureLimiter, origin};
 pub use folder::folder_id;
 pub use key::{DeviceKey, PublicKey};
 pub use keyring::Keyring;
-pub use registry::{Above, Device, Permit, Registry, Written};
-pub use replay::{Stale, Use, mark_of};
+pub use registry::{Device, ParentGrant, Permit, Registry, Written};
+pub use replay::{LoginRecord, ReplayError, login_id};
 pub use roles::{
     ACT_AS_HUB, APPROVE, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, ISSUE_PERMITS, perms_of,
 };
 pub use state::{LocalHub, StateDir, host_name, read_or_create, write_private};
-pub use waiting::{Applicant, WaitingRoom};
 
 /// `N` random bytes, as hex.
 pub fn random_hex<const N: usize>() -> String {

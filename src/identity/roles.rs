@@ -79,9 +79,9 @@ mod tests {
     }
 
     #[test]
-    fn an_usher_gives_the_default_role_unless_that_administers_or_relays() {
+    fn an_issuer_gives_the_default_role_unless_that_administers_or_relays() {
         let mut settings = Settings::default();
-        settings.set("auth.role_perms", "usher:auth.permit.issue;writer:file.write").unwrap();
+        settings.set("auth.role_perms", "issuer:auth.permit.issue;writer:file.write").unwrap();
         for (default, role, allowed) in [
             ("node", "", true),
             ("node", "writer", false),
@@ -89,8 +89,8 @@ mod tests {
             ("admin", "admin", false),
         ] {
             settings.set("auth.default_role", default).unwrap();
-            let [usher, given] = ["usher", role].map(|role| Grant::of(&settings.auth, role));
-            assert_eq!(usher.may_admit(&settings.auth, &given), allowed, "{default} {role}");
+            let [issuer, given] = ["issuer", role].map(|role| Grant::of(&settings.auth, role));
+            assert_eq!(issuer.may_admit(&settings.auth, &given), allowed, "{default} {role}");
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::threads::lock;
 
 const POOLED_BYTES: usize = 8 << 20;
 /// Smaller buffers are left to the allocator.
-const LEAST_BYTES: usize = 32 << 10;
+const MIN_BYTES: usize = 32 << 10;
 
 /// Oldest first.
 static POOL: Mutex<Vec<BytesMut>> = Mutex::new(Vec::new());
@@ -20,21 +20,17 @@ fn pool() -> MutexGuard<'static, Vec<BytesMut>> {
 
 /// An empty buffer with room for `bytes`, and for little more, since limits count only `bytes`.
 pub(super) fn take(bytes: usize) -> BytesMut {
-    let pooled = (bytes >= LEAST_BYTES).then(pool).and_then(|mut pool| {
+    let pooled = (bytes >= MIN_BYTES).then(pool).and_then(|mut pool| {
         // The newest is the likeliest to be in the processor's cache.
         let fits = |buffer: &BytesMut| (bytes..bytes + bytes / 4).contains(&buffer.capacity());
-        pool.iter().rposition(fits).map(|place| pool.remove(place))
+        pool.iter().rposition(fits).map(|index| pool.remove(index))
     });
     pooled.unwrap_or_else(|| BytesMut::with_capacity(bytes))
 }
 
 /// The buffer goes back to the pool when the last slice of the result is dropped.
 pub(super) fn share(buffer: BytesMut) -> Bytes {
-    if buffer.capacity() < LEAST_BYTES {
-        buffer.freeze()
-    } else {
-        Bytes::from_owner(Pooled(buffer))
-    }
+    if buffer.capacity() < MIN_BYTES { buffer.freeze() } else { Bytes::from_owner(Pooled(buffer)) }
 }
 
 struct Pooled(BytesMut);

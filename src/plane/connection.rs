@@ -1,6 +1,6 @@
 //! A node's end of its link: whole frames in, pieces of frames out.
 //!
-//! It keeps to the heartbeats that the login agreed on by itself, and its user sees none of them.
+//! It sends and checks the heartbeats that the login agreed on, and its user sees none of them.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, IoSlice};
@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::buffers;
-use super::heartbeat::{Heartbeat, Pulse};
+use super::heartbeat::{Heartbeat, HeartbeatTimer};
 use super::runtime::{sleep, spawn, yield_now};
-use super::socket::{Socket, Transport, Wire};
+use super::socket::{Socket, SocketWrite, Transport};
 use crate::wire::{Frame, HEADER_BYTES, Header};
 
 /// Smaller payloads are copied out of the read buffer, so that holding one pins no more than
@@ -26,13 +26,13 @@ const CHECKS_PER_BEAT: u32 = 4;
 
 /// One task may `recv` while one other may `send`.
 pub struct Connection {
-    line: Rc<Line>,
+    shared: Rc<Shared>,
     max_frame_bytes: u32,
     incoming: RefCell<Incoming>,
 }
 
-/// What a connection shares with the task that minds its heartbeats.
-struct Line {
+/// What a connection shares with its heartbeat task.
+struct Shared {
     socket: Socket,
     /// A `send` is under way, so the socket may be in the middle of a frame.
     sending: Cell<bool>,
@@ -56,16 +56,16 @@ impl Connection {
     /// Call on the executor that will use it.
     pub fn open(transport: Transport, max_frame_bytes: u32) -> io::Result<Self> {
         let heartbeat = transport.heartbeat;
-        let line = Rc::new(Line {
+        let shared = Rc::new(Shared {
             socket: Socket::attach(transport)?,
             sending: Cell::new(false),
             unsent: Cell::default(),
             silence: Cell::new(None),
         });
         if let Some(terms) = heartbeat {
-            spawn(mind_heartbeats(Rc::downgrade(&line), terms));
+            spawn(run_heartbeats(Rc::downgrade(&shared), terms));
         }
-        Ok(Self { line, max_frame_bytes, incoming: RefCell::default() })
+        Ok(Self { shared, max_frame_bytes, incoming: RefCell::default() })
     }
 
     /// The next frame. Cancel-safe. Any error, the end of the stream included, is final.
@@ -78,7 +78,7 @@ impl Connection {
             if let Some(frame) = self.try_recv()? {
                 return Ok(frame);
             }
-            self.line.socket.readable().await.map_err(|cause| self.line.explain(cause))?;
+            self.shared.socket.readable().await.map_err(|cause| self.shared.explain(cause))?;
         }
     }
 
@@ -100,8 +100,8 @@ impl Connection {
                 None if incoming.in_bulk => (&mut incoming.buffer, HEADER_BYTES),
                 None => (&mut incoming.buffer, READ_BYTES),
             };
-            let count = self.line.socket.read_into(buffer, most);
-            let count = count.map_err(|cause| self.line.explain(cause))?;
+            let count = self.shared.socket.read_into(buffer, most);
+            let count = count.map_err(|cause| self.shared.explain(cause))?;
             if count == 0 {
                 return Ok(None);
             }
@@ -111,14 +111,14 @@ impl Connection {
 
     /// Writes `pieces`, which together are whole frames. If this is dropped early, close the link.
     pub async fn send(&self, pieces: &[Bytes]) -> io::Result<()> {
-        self.line.sending.set(true);
-        self.write_all(pieces).await.map_err(|cause| self.line.explain(cause))?;
-        self.line.sending.set(false);
+        self.shared.sending.set(true);
+        self.write_all(pieces).await.map_err(|cause| self.shared.explain(cause))?;
+        self.shared.sending.set(false);
         Ok(())
     }
 
     async fn write_all(&self, pieces: &[Bytes]) -> io::Result<()> {
-        let (socket, unsent) = (&self.line.socket, self.line.unsent.take());
+        let (socket, unsent) = (&self.shared.socket, self.shared.unsent.take());
         let pieces = [&unsent].into_iter().chain(pieces).filter(|piece| !piece.is_empty());
         let mut slices: Vec<_> = pieces.map(|piece| IoSlice::new(piece)).collect();
         let mut rest = &mut slices[..];
@@ -133,11 +133,11 @@ impl Connection {
 
     /// Ends the link. A waiting `recv` or `send` returns an error.
     pub fn close(&self) {
-        self.line.socket.shut_down();
+        self.shared.socket.shut_down();
     }
 }
 
-impl Line {
+impl Shared {
     fn explain(&self, cause: io::Error) -> io::Error {
         self.silence.get().map_or(cause, |silence| {
             io::Error::new(
@@ -147,9 +147,9 @@ impl Line {
         })
     }
 
-    fn beat(&self, pulse: &mut Pulse, now: Instant) -> io::Result<()> {
+    fn beat(&self, heartbeat_timer: &mut HeartbeatTimer, now: Instant) -> io::Result<()> {
         let mut unsent = self.unsent.take();
-        if unsent.is_empty() && pulse.take_beat(now) {
+        if unsent.is_empty() && heartbeat_timer.take_beat(now) {
             unsent = Heartbeat::frame();
         }
         if !unsent.is_empty() {
@@ -160,19 +160,24 @@ impl Line {
     }
 }
 
-/// A task of its own, so that a node which waits for its disk and reads nothing is still heard.
-async fn mind_heartbeats(line: Weak<Line>, terms: Heartbeat) {
-    let mut pulse = Pulse::new(terms, Instant::now(), 0);
+/// A task of its own, so that a node which waits for its disk and reads nothing still sends
+/// heartbeats.
+async fn run_heartbeats(shared: Weak<Shared>, terms: Heartbeat) {
+    let mut heartbeat_timer = HeartbeatTimer::new(terms, Instant::now(), 0);
     loop {
         sleep(terms.every() / CHECKS_PER_BEAT).await;
-        let (Some(line), now) = (line.upgrade(), Instant::now()) else { return };
+        let (Some(shared), now) = (shared.upgrade(), Instant::now()) else { return };
         // Whenever `recv` is waiting it takes every byte, so any that are left mean a pause.
-        line.silence.set(pulse.silence(&line.socket, line.socket.unread() > 0, now));
-        if line.silence.get().is_some() {
-            return line.socket.shut_down();
+        shared.silence.set(heartbeat_timer.silence(
+            &shared.socket,
+            shared.socket.unread() > 0,
+            now,
+        ));
+        if shared.silence.get().is_some() {
+            return shared.socket.shut_down();
         }
         // `recv` will meet a failure too, and report it.
-        if !line.sending.get() && line.beat(&mut pulse, now).is_err() {
+        if !shared.sending.get() && shared.beat(&mut heartbeat_timer, now).is_err() {
             return;
         }
     }

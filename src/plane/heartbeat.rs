@@ -1,6 +1,7 @@
 //! Finding links that have died without closing.
 //!
-//! - Any byte that has arrived is life, whether or not it has been read or completes a frame.
+//! - Any byte that has arrived counts as activity, whether or not it has been read or completes a
+//!   frame.
 //! - Reading costs one addition. The clock is read only by whoever calls in here, now and then.
 
 use std::time::{Duration, Instant};
@@ -8,13 +9,13 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::socket::Socket;
-use crate::settings::{LEAST_HEARTBEAT, LinkSettings};
+use crate::settings::{LinkSettings, MIN_HEARTBEAT};
 use crate::wire::{Frame, Header};
 
-/// An end asks for at least this many heartbeats within the silence that it bears.
+/// An end asks for at least this many heartbeats within its idle timeout.
 const BEATS_BEFORE_DEAD: u32 = 3;
 
-/// One end's terms for a link.
+/// One end's heartbeat interval and idle timeout.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Heartbeat {
     /// The same at both ends, once it is agreed.
@@ -32,7 +33,7 @@ impl Heartbeat {
 
     /// The terms with a peer that has named `theirs_ms`. A peer that names none gets none.
     pub fn agree(self, theirs_ms: u64) -> Option<Self> {
-        let every = self.every.min(Duration::from_millis(theirs_ms)).max(LEAST_HEARTBEAT);
+        let every = self.every.min(Duration::from_millis(theirs_ms)).max(MIN_HEARTBEAT);
         (theirs_ms > 0).then_some(Self { every, ..self })
     }
 
@@ -50,7 +51,7 @@ impl Heartbeat {
 }
 
 /// When a link was last heard from, and when it is next to be told that we are alive.
-pub(super) struct Pulse {
+pub(super) struct HeartbeatTimer {
     terms: Heartbeat,
     beat_at: Instant,
     heard_at: Instant,
@@ -58,8 +59,9 @@ pub(super) struct Pulse {
     arrived: u64,
 }
 
-impl Pulse {
-    /// The first heartbeat is early by `phase`, so that links which came together beat apart.
+impl HeartbeatTimer {
+    /// The first heartbeat is early by `phase`, so that links which opened together do not all send
+    /// at once.
     pub fn new(terms: Heartbeat, now: Instant, phase: u8) -> Self {
         let beat_at = now + terms.every - terms.every * u32::from(phase) / 256;
         Self { terms, beat_at, heard_at: now, arrived: 0 }
@@ -74,7 +76,8 @@ impl Pulse {
         due
     }
 
-    /// Gives the silence, once it is too long. That of a link which we have `paused` is our doing.
+    /// Gives the silence, once it is too long. Time for which we have `paused` the link does not
+    /// count.
     pub fn silence(&mut self, socket: &Socket, paused: bool, now: Instant) -> Option<Duration> {
         let mut arrived = socket.received();
         // A reader is not woken for part of a large frame, so ask the kernel about a late link.
@@ -98,7 +101,7 @@ mod tests {
     use crate::settings::Settings;
 
     #[test]
-    fn the_more_demanding_end_sets_the_pace() {
+    fn the_shorter_interval_is_agreed_on() {
         let mut settings = Settings::default();
         let agreed = |settings: &Settings, theirs| {
             Heartbeat::wanted(&settings.link).agree(theirs).map(Heartbeat::millis)
@@ -110,18 +113,19 @@ mod tests {
     }
 
     #[test]
-    fn unread_bytes_are_life_once_and_a_pause_is_no_silence() {
+    fn unread_bytes_count_as_activity_once_and_a_paused_link_does_not_time_out() {
         let (tell, verdicts) = crossbeam_channel::unbounded();
         let main = || async move {
             let ((near, mut far), start) = (Transport::pair().unwrap(), Instant::now());
             let socket = Socket::attach(near).unwrap();
-            let mut pulse = Pulse::new(Heartbeat::wanted(&Settings::default().link), start, 0);
+            let mut heartbeat_timer =
+                HeartbeatTimer::new(Heartbeat::wanted(&Settings::default().link), start, 0);
             for (second, bytes, paused) in
                 [(14, 0, false), (20, 1, false), (34, 0, false), (99, 0, true), (114, 0, false)]
             {
                 far.write_all(&vec![0; bytes]).unwrap();
                 let now = start + Duration::from_secs(second);
-                tell.send(pulse.silence(&socket, paused, now).is_some()).unwrap();
+                tell.send(heartbeat_timer.silence(&socket, paused, now).is_some()).unwrap();
             }
         };
         Executor::start("test", Io::Auto, None, main).unwrap().join();

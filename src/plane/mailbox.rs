@@ -1,4 +1,4 @@
-//! The way into an executor from any thread: a lock-free queue, and an eventfd that is rung only
+//! The way into an executor from any thread: a lock-free queue, and an eventfd that is written only
 //! when the receiver sleeps, so a batch costs one wake-up.
 //!
 //! The queue itself has no limit. Each user bounds what it posts, by bytes or by count.
@@ -17,13 +17,13 @@ struct Shared<T> {
     queue: SegQueue<T>,
     asleep: AtomicBool,
     closed: AtomicBool,
-    bell: OwnedFd,
+    wakeup: OwnedFd,
 }
 
 impl<T> Shared<T> {
-    fn ring(&self) {
-        // Fails only if the counter is full, and then the bell is ringing anyway.
-        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+    fn wake(&self) {
+        // Fails only if the counter is full, and then the eventfd is readable anyway.
+        let _ = rustix::io::write(&self.wakeup, &1_u64.to_ne_bytes());
     }
 
     fn discard(&self) {
@@ -37,21 +37,21 @@ pub struct Sender<T>(Arc<Shared<T>>);
 /// The receiving end, before it is on its executor.
 #[derive(Debug)]
 pub struct Receiver<T> {
-    owner: Owner<T>,
-    bell: OwnedFd,
+    owner: CloseOnDrop<T>,
+    wakeup: OwnedFd,
 }
 
 /// The receiving end, for one task to wait on.
 pub struct Inbox<T> {
-    owner: Owner<T>,
-    bell: UnixStream,
+    owner: CloseOnDrop<T>,
+    wakeup: UnixStream,
 }
 
 /// Closes the mailbox when the receiving end goes, so that no message waits in it for ever.
 #[derive(Debug)]
-struct Owner<T>(Arc<Shared<T>>);
+struct CloseOnDrop<T>(Arc<Shared<T>>);
 
-impl<T> Drop for Owner<T> {
+impl<T> Drop for CloseOnDrop<T> {
     fn drop(&mut self) {
         self.0.closed.store(true, SeqCst);
         fence(SeqCst);
@@ -60,14 +60,14 @@ impl<T> Drop for Owner<T> {
 }
 
 pub fn new<T>() -> io::Result<(Sender<T>, Receiver<T>)> {
-    let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+    let wakeup = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
     let shared = Arc::new(Shared {
         queue: SegQueue::new(),
         asleep: AtomicBool::new(false),
         closed: AtomicBool::new(false),
-        bell: bell.try_clone()?,
+        wakeup: wakeup.try_clone()?,
     });
-    Ok((Sender(shared.clone()), Receiver { owner: Owner(shared), bell }))
+    Ok((Sender(shared.clone()), Receiver { owner: CloseOnDrop(shared), wakeup }))
 }
 
 impl<T> Clone for Sender<T> {
@@ -86,7 +86,7 @@ impl<T> Sender<T> {
         if shared.closed.load(SeqCst) {
             shared.discard();
         } else if shared.asleep.load(SeqCst) && shared.asleep.swap(false, SeqCst) {
-            shared.ring();
+            shared.wake();
         }
     }
 }
@@ -95,8 +95,8 @@ impl<T> Receiver<T> {
     /// Call on the executor that will receive.
     pub fn attach(self) -> Inbox<T> {
         // monoio waits only on its own socket types, but asks no more of them than a descriptor.
-        let bell = UnixStream::from_std(self.bell.into()).expect("an eventfd can be polled");
-        Inbox { owner: self.owner, bell }
+        let wakeup = UnixStream::from_std(self.wakeup.into()).expect("an eventfd can be polled");
+        Inbox { owner: self.owner, wakeup }
     }
 }
 
@@ -127,16 +127,16 @@ impl<T> Inbox<T> {
         let empty = shared.queue.is_empty();
         if empty {
             // An interrupted wait is only an early return.
-            let _ = self.bell.readable(false).await;
-            let _ = rustix::io::read(&shared.bell, &mut [0; 8]);
+            let _ = self.wakeup.readable(false).await;
+            let _ = rustix::io::read(&shared.wakeup, &mut [0; 8]);
         }
         shared.asleep.store(false, SeqCst);
         empty
     }
 
     /// Ends the current or the next wait in [`Self::ready`].
-    pub fn ring(&self) {
-        self.owner.0.ring();
+    pub fn wake(&self) {
+        self.owner.0.wake();
     }
 }
 

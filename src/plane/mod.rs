@@ -1,4 +1,9 @@
-//! Executors, sockets, buffers and pipes. All use of monoio, and all `unsafe`, is in here.
+//! Executors, sockets, TLS, buffers and pipes, and the relay that a hub builds from them.
+//!
+//! - All use of monoio, and all `unsafe`, is in here.
+//! - A task never blocks its executor, and other threads reach it only through a [`mailbox`].
+//! - A wait for a socket holds no buffer, so it may be dropped. File I/O on the ring does hold one,
+//!   so it always runs to its end.
 
 mod accept_backoff;
 mod buffers;

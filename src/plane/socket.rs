@@ -1,6 +1,6 @@
 //! A link's socket.
 //!
-//! The executor only says when a socket is ready; reads and writes are plain non-blocking calls.
+//! The executor only says when a socket is ready; reads and writes are ordinary non-blocking calls.
 //! So an idle link needs no buffer, and a wait can be dropped without losing a byte.
 
 use std::cell::{Cell, RefCell};
@@ -50,7 +50,7 @@ pub struct Transport {
 }
 
 impl Transport {
-    fn plain(socket: socket2::Socket) -> Self {
+    fn unencrypted(socket: socket2::Socket) -> Self {
         Self { socket, tls: None, heartbeat: None }
     }
 
@@ -58,7 +58,7 @@ impl Transport {
         let socket = socket.into();
         socket.set_tcp_nodelay(true)?;
         socket.set_tcp_keepalive(&KEEPALIVE)?;
-        Ok(Self::plain(socket))
+        Ok(Self::unencrypted(socket))
     }
 
     /// Two ends within this process.
@@ -68,7 +68,7 @@ impl Transport {
             // Unix sockets do not grow their buffers as TCP does. The kernel caps this.
             end.set_send_buffer_size(2 << 20)?;
         }
-        Ok((Self::plain(a), Self::plain(b)))
+        Ok((Self::unencrypted(a), Self::unencrypted(b)))
     }
 
     /// The dialler's side of a handshake. It blocks, and fails with `WouldBlock` after `limit`.
@@ -81,7 +81,7 @@ impl Transport {
                 return Err(io::ErrorKind::WouldBlock.into());
             }
             self.set_timeout(left)?;
-            session.shake(self.socket.as_fd())?;
+            session.step_handshake(self.socket.as_fd())?;
         }
         Ok(Self { tls: Some(session), ..self })
     }
@@ -90,14 +90,14 @@ impl Transport {
     pub(super) async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<Self> {
         let mut session = Session::new(ServerConnection::new(config).map_err(io::Error::other)?);
         // An executor does not give a descriptor back, so this one gets a duplicate to wait on.
-        let watched = Socket::attach(Self::plain(self.socket.try_clone()?))?;
+        let watched = Socket::attach(Self::unencrypted(self.socket.try_clone()?))?;
         loop {
             match session.handshake() {
                 Handshake::Read => watched.readable().await?,
                 Handshake::Write => watched.writable().await?,
                 Handshake::Done => return Ok(Self { tls: Some(session), ..self }),
             }
-            session.shake(self.socket.as_fd())?;
+            session.step_handshake(self.socket.as_fd())?;
             // Under epoll a socket that is ready does not pass through the scheduler.
             yield_now().await;
         }
@@ -236,17 +236,17 @@ impl Socket {
 }
 
 /// The writing side of a socket.
-pub(super) trait Wire: AsFd {
-    /// Only a plain socket's bytes can be spliced.
-    fn is_plain(&self) -> bool;
+pub(super) trait SocketWrite: AsFd {
+    /// Only an unencrypted socket's bytes can be spliced.
+    fn is_unencrypted(&self) -> bool;
 
     /// Gives 0 if the socket is full. `more` holds back a last short segment for the next write.
     /// After a short write, the next one must start with the first byte that was left over.
     fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize>;
 }
 
-impl Wire for Socket {
-    fn is_plain(&self) -> bool {
+impl SocketWrite for Socket {
+    fn is_unencrypted(&self) -> bool {
         self.tls.is_none()
     }
 
@@ -258,8 +258,8 @@ impl Wire for Socket {
     }
 }
 
-impl Wire for BorrowedFd<'_> {
-    fn is_plain(&self) -> bool {
+impl SocketWrite for BorrowedFd<'_> {
+    fn is_unencrypted(&self) -> bool {
         true
     }
 

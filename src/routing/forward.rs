@@ -8,10 +8,10 @@ use crate::wire::{Header, Major, NodeId, SubProto};
 /// The first payload byte of a file frame that holds JSON.
 const FILE_CTRL: u8 = 1;
 
-/// What a hub knows of the other end of a link.
+/// Whether the other end of a link has logged in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
-    Stranger,
+pub enum AuthState {
+    Unauthenticated,
     LoggedIn,
 }
 
@@ -48,7 +48,7 @@ pub enum Verdict<'a, L> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Discard {
     NotLoggedIn,
-    /// No fault: it has done its work by arriving.
+    /// Not an error: a heartbeat only needs to arrive.
     Heartbeat,
     FalseSource,
     /// A request, or what some peer could read as one, outside Major `Cmd`.
@@ -59,17 +59,17 @@ pub enum Discard {
 
 /// Where a request goes.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Passage<'a, L> {
+pub enum RequestRoute<'a, L> {
     /// The target is this hub.
-    Here {
+    Local {
         check: bool,
     },
-    /// `check`: this hub is the lowest that covers both ends, so it owes the permission check.
-    Onward {
+    /// `check`: this hub is the lowest that covers both ends, so it must check the permission.
+    Forward {
         link: &'a L,
         check: bool,
     },
-    Nowhere,
+    Unreachable,
 }
 
 impl<L: PartialEq> Routes<L> {
@@ -105,14 +105,14 @@ impl<L: PartialEq> Routes<L> {
     pub fn decide(
         &self,
         from: &L,
-        standing: Standing,
+        auth_state: AuthState,
         header: &Header,
         payload: &[u8],
     ) -> Verdict<'_, L> {
         if header.sub == SubProto::AUTH {
             return Verdict::Control;
         }
-        if standing == Standing::Stranger {
+        if auth_state == AuthState::Unauthenticated {
             return Verdict::Discard(Discard::NotLoggedIn);
         }
         if header.is_heartbeat() {
@@ -133,7 +133,7 @@ impl<L: PartialEq> Routes<L> {
         if header.target == NodeId::NONE {
             return Verdict::Broadcast { hop_limit };
         }
-        match self.link_to(header.target).or_else(|| self.upward(from, header.target)) {
+        match self.link_to(header.target).or_else(|| self.toward_parent(from, header.target)) {
             Some(link) => Verdict::Forward { link, hop_limit },
             None => Verdict::Discard(Discard::NoRoute),
         }
@@ -164,22 +164,22 @@ impl<L: PartialEq> Routes<L> {
     }
 
     /// Where a request for `target` that came over `from` goes.
-    pub fn passage(&self, from: &L, target: NodeId) -> Passage<'_, L> {
+    pub fn route_request(&self, from: &L, target: NodeId) -> RequestRoute<'_, L> {
         // What comes down has been checked above. Everything that turns downward here is checked
         // here, even toward the child that it came from, since that child will trust it.
         let check = self.parent.as_ref() != Some(from);
         if target == self.hub {
-            Passage::Here { check }
+            RequestRoute::Local { check }
         } else if let Some(link) = self.link_to(target) {
-            Passage::Onward { link, check }
-        } else if let Some(link) = self.upward(from, target) {
-            Passage::Onward { link, check: false }
+            RequestRoute::Forward { link, check }
+        } else if let Some(link) = self.toward_parent(from, target) {
+            RequestRoute::Forward { link, check: false }
         } else {
-            Passage::Nowhere
+            RequestRoute::Unreachable
         }
     }
 
-    fn upward(&self, from: &L, target: NodeId) -> Option<&L> {
+    fn toward_parent(&self, from: &L, target: NodeId) -> Option<&L> {
         self.parent.as_ref().filter(|parent| *parent != from && target != self.hub)
     }
 }
@@ -218,7 +218,7 @@ mod tests {
 
     fn outcome(from: &'static str, major: Major, ends: (u32, u32), payload: &[u8]) -> String {
         let header = Header::new(major, SubProto::FILE, NodeId(ends.0), NodeId(ends.1));
-        match routes().decide(&from, Standing::LoggedIn, &header, payload) {
+        match routes().decide(&from, AuthState::LoggedIn, &header, payload) {
             Verdict::Forward { link, .. } => link.to_string(),
             other => format!("{other:?}"),
         }
@@ -258,7 +258,7 @@ mod tests {
         let passes = |json: &[u8]| {
             let routes = routes();
             matches!(
-                routes.decide(&"a", Standing::LoggedIn, &header, json),
+                routes.decide(&"a", AuthState::LoggedIn, &header, json),
                 Verdict::Forward { .. }
             )
         };
@@ -270,12 +270,12 @@ mod tests {
     #[test]
     fn the_hub_where_a_request_turns_downward_checks_it() {
         let routes = routes();
-        let passage = |from, target| routes.passage(&from, NodeId(target));
-        assert_eq!(passage("a", 8), Passage::Onward { link: &"b", check: true });
-        assert_eq!(passage("b", 8), Passage::Onward { link: &"b", check: true });
-        assert_eq!(passage("a", 99), Passage::Onward { link: &"up", check: false });
-        assert_eq!(passage("up", 8), Passage::Onward { link: &"b", check: false });
-        assert_eq!(passage("a", 5), Passage::Here { check: true });
-        assert_eq!(passage("up", 99), Passage::Nowhere);
+        let route_request = |from, target| routes.route_request(&from, NodeId(target));
+        assert_eq!(route_request("a", 8), RequestRoute::Forward { link: &"b", check: true });
+        assert_eq!(route_request("b", 8), RequestRoute::Forward { link: &"b", check: true });
+        assert_eq!(route_request("a", 99), RequestRoute::Forward { link: &"up", check: false });
+        assert_eq!(route_request("up", 8), RequestRoute::Forward { link: &"b", check: false });
+        assert_eq!(route_request("a", 5), RequestRoute::Local { check: true });
+        assert_eq!(route_request("up", 99), RequestRoute::Unreachable);
     }
 }

@@ -1,8 +1,8 @@
 //! Which nodes are online below a hub, and how hubs keep that in step.
 //!
 //! A login is a *claim* on a route. It travels up as far as links are up, and each hub installs it
-//! as the confirmation comes back down. So once a node hears "yes", every hub above it knows the
-//! way, and all of them have seen competing claims in the same order.
+//! as the confirmation comes back down. So once a node hears "yes", every hub above it has its
+//! route, and all of them have seen competing claims in the same order.
 //!
 //! - A fresh claim replaces any older one, which is evicted. A temporary number is never replaced.
 //! - A claim made again after a reconnect replaces only an older login.
@@ -23,7 +23,7 @@ use crate::wire::NodeId;
 /// Announcements in flight after a reconnect, so that new logins do not queue behind them all.
 const REPEAT_WINDOW: usize = 64;
 /// Claims that wait for the parent.
-const MOST_PENDING: usize = 4096;
+const MAX_PENDING: usize = 4096;
 
 /// One login of one node.
 #[derive(Debug, Clone, PartialEq)]
@@ -35,7 +35,7 @@ pub struct Claim<P> {
     pub login: u64,
     /// When the device signed it.
     pub signed_at: i64,
-    /// What convinces the parent. A node that only registered has none.
+    /// The signed login, for the parent to verify. A node that only registered has none.
     pub proof: Option<P>,
 }
 
@@ -44,9 +44,9 @@ pub enum Refusal {
     /// Another login has the number.
     Taken,
     /// Its link closed, its home is not beneath that link, or too many claims wait.
-    NoWay,
+    NoRoute,
     /// A hub above said no.
-    Above,
+    ByAncestor,
     /// The login that has the number has answered a probe, here or above.
     Duplicate,
 }
@@ -151,9 +151,9 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
 
     /// Takes a claim whose proof has been checked. It ends in one [`Step::Answer`].
     pub fn claim(&mut self, link: L, claim: Claim<P>, again: bool, waiter: T) {
-        let full = self.pending.len() >= MOST_PENDING;
+        let full = self.pending.len() >= MAX_PENDING;
         if let Err(refusal) =
-            if full { Err(Refusal::NoWay) } else { self.admits(&link, &claim, again) }
+            if full { Err(Refusal::NoRoute) } else { self.admits(&link, &claim, again) }
         {
             self.steps.push_back(Step::Answer(waiter, Err(refusal)));
         } else if self.routes.parent.is_some() && claim.proof.is_some() {
@@ -184,7 +184,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
                     (Ok(()), true) => self.queue_repeats(node),
                     (Ok(()), false) => self.retract(node, login),
                     // Some hubs above may have it from an earlier announcement.
-                    (Err(_), true) => self.dismiss(node),
+                    (Err(_), true) => self.end_everywhere(node),
                     (Err(_), false) => {}
                 }
                 self.repeat_more();
@@ -199,7 +199,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
         let leads_home = claim.home == hub || self.routes.link_to(claim.home) == Some(link);
         let mut line = std::iter::successors(Some(claim.home), |at| Some(self.get(*at)?.home));
         if !leads_home || line.any(|above| above == claim.node) || claim.node == NodeId::NONE {
-            return Err(Refusal::NoWay);
+            return Err(Refusal::NoRoute);
         }
         let Some(old) = self.get(claim.node) else { return Ok(()) };
         let same_way = old.home == claim.home && self.routes.link_to(claim.node) == Some(link);
@@ -251,13 +251,13 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
     }
 
     /// Ends every login of a device.
-    pub fn expel(&mut self, device: NodeId) {
+    pub fn disconnect_device(&mut self, device: NodeId) {
         let temporary = device.temporary(0).zip(device.temporary(u32::MAX));
         let temporary =
             temporary.into_iter().flat_map(|(first, last)| self.online.range(first..=last));
         let logins = temporary.map(|(_, claim)| claim).chain(self.get(device));
         for node in logins.map(|claim| claim.node).collect::<Vec<_>>() {
-            self.dismiss(node);
+            self.end_everywhere(node);
         }
         self.abandon(|_, claim| claim.node.device() == device);
     }
@@ -278,7 +278,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
         for (id, pending) in picked.collect::<Vec<_>>() {
             if let Pending::New { claim: Claim { node, login, .. }, waiter, .. } = pending {
                 self.pending.insert(id, Pending::Abandoned { node, login });
-                self.steps.push_back(Step::Answer(waiter, Err(Refusal::NoWay)));
+                self.steps.push_back(Step::Answer(waiter, Err(Refusal::NoRoute)));
             }
         }
     }
@@ -326,7 +326,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
                     self.repeating += 1;
                     self.announce(claim, true, Pending::Repeat { node, login });
                 }
-                // The parent would not believe it. The node must come back with a signed login.
+                // The parent could not verify it. The node must come back with a signed login.
                 Some(_) => self.evict(node, login),
                 None => {}
             }
@@ -349,7 +349,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
     }
 
     /// Ends a login both below and above.
-    fn dismiss(&mut self, node: NodeId) {
+    fn end_everywhere(&mut self, node: NodeId) {
         self.notify_replaced(node);
         self.end(node);
     }
@@ -371,11 +371,11 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
 
     /// Forgets a node and all beneath it.
     fn remove(&mut self, node: NodeId) {
-        let mut doomed = vec![node];
-        while let Some(node) = doomed.pop() {
+        let mut to_remove = vec![node];
+        while let Some(node) = to_remove.pop() {
             let Some(claim) = self.online.remove(&node) else { continue };
             self.homes.remove(&(claim.home, node));
-            doomed.extend(self.linked_to(node));
+            to_remove.extend(self.linked_to(node));
             if let Some(link) = self.routes.link_to(node).filter(|_| claim.home == self.routes.hub)
             {
                 self.ends.remove(link);
@@ -430,7 +430,7 @@ mod tests {
         let mut hub = hub();
         let id = log_in(&mut hub, "b", 2);
         hub.link_closed(&"b");
-        assert_eq!(steps(&mut hub), [Step::Answer((), Err(Refusal::NoWay))]);
+        assert_eq!(steps(&mut hub), [Step::Answer((), Err(Refusal::NoRoute))]);
         hub.settle(id, answer);
         steps(&mut hub)
     }
@@ -466,7 +466,7 @@ mod tests {
         let mut hub = hub();
         hub.parent_joined("other");
         let id = announced(&mut hub);
-        hub.settle(id, Err(Refusal::NoWay));
+        hub.settle(id, Err(Refusal::NoRoute));
         let withdrawal = Step::Withdraw { node: NODE, login: 1 };
         assert_eq!(steps(&mut hub), [Step::Cut("a"), Step::Route(NODE, None), withdrawal]);
     }
@@ -480,7 +480,7 @@ mod tests {
         let waiting = log_in(&mut hub, "c", 2);
         hub.settle(lost, Ok(()));
         hub.settle(waiting, Ok(()));
-        assert!(steps(&mut hub).contains(&Step::Answer((), Err(Refusal::NoWay))));
+        assert!(steps(&mut hub).contains(&Step::Answer((), Err(Refusal::NoRoute))));
         assert_eq!(hub.get(NODE), None);
     }
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::values::{
     self, bytes, count, duration, duration_from, flag, node_roles, role_name, role_perms,
 };
-use super::{LEAST_HEARTBEAT, Secret, Settings};
+use super::{MIN_HEARTBEAT, Secret, Settings};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
-const LEAST_DEAD: Duration = Duration::from_secs(2);
+const MIN_DEAD: Duration = Duration::from_secs(2);
 
 pub(super) struct Key {
     pub name: &'static str,
@@ -75,8 +75,8 @@ pub(super) const KEYS: &[Key] = keys! { v;
     "limit.links_per_address", "4096" => limit.links_per_address = count(v, 1..=1 << 30)?,
     "limit.node_bytes_per_sec", "64G" => limit.node_bytes_per_second = bytes(v, 16 * KIB..=1 << 50)?,
     "limit.requests_per_sec", "50000" => limit.requests_per_second = count(v, 1..=1 << 30)?,
-    "link.dead_sec", "15" => link.dead = duration_from(v, LEAST_DEAD)?,
-    "link.heartbeat_sec", "5" => link.heartbeat = duration_from(v, LEAST_HEARTBEAT)?,
+    "link.dead_sec", "15" => link.dead = duration_from(v, MIN_DEAD)?,
+    "link.heartbeat_sec", "5" => link.heartbeat = duration_from(v, MIN_HEARTBEAT)?,
     "link.max_frame_bytes", "16M" => link.max_frame_bytes = bytes(v, MIB..=64 * MIB)?,
     "link.pace_loopback", "false" => link.pace_loopback = flag(v)?,
     "log.format", "text" => log.json = values::is_json(v)?,

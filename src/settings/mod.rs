@@ -1,4 +1,8 @@
-//! Settings, under the protocol's own names. An unknown or malformed one is an error.
+//! Settings, under the protocol's own names, from a file, the environment or the program.
+//!
+//! - Each key, its default and its parser are in one table, in `keys.rs`.
+//! - An unknown key or a malformed value is an error, and leaves that setting as it was.
+//! - The value of a secret setting is hidden in `Debug` output and in descriptions.
 
 mod keys;
 mod rules;
@@ -18,7 +22,7 @@ pub use values::{bytes, duration};
 
 const HIDDEN: &str = "(hidden)";
 /// A hub looks at its links no more often than this.
-pub(crate) const LEAST_HEARTBEAT: Duration = Duration::from_millis(500);
+pub(crate) const MIN_HEARTBEAT: Duration = Duration::from_millis(500);
 
 /// The settings of a [`Hub`](crate::Hub) or a node.
 ///
@@ -41,7 +45,7 @@ pub struct Settings {
     pub(crate) broker: BrokerSettings,
     pub(crate) events: EventSettings,
     pub(crate) share: ShareSettings,
-    origins: LocalPaths,
+    origins: Origins,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -187,9 +191,9 @@ impl Default for Settings {
 /// The value of each key that has been given, and where it came from. It makes no two settings
 /// unequal.
 #[derive(Debug, Clone, Default)]
-struct LocalPaths(BTreeMap<&'static str, (String, String)>);
+struct Origins(BTreeMap<&'static str, (String, String)>);
 
-impl PartialEq for LocalPaths {
+impl PartialEq for Origins {
     fn eq(&self, _: &Self) -> bool {
         true
     }

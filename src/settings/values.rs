@@ -109,9 +109,9 @@ pub fn is_json(text: &str) -> Result<bool, String> {
 }
 
 pub fn secret(text: &str) -> Result<super::Secret, String> {
-    let plain = text.len() >= 8
+    let url_safe = text.len() >= 8
         && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_.~".contains(&it));
-    plain
+    url_safe
         .then(|| super::Secret(text.into()))
         .ok_or("expected at least 8 letters, digits or -_.~".into())
 }

@@ -17,7 +17,7 @@ impl CheckpointSchedule {
     }
 
     /// For one whose peer waits during each sync. The step keeps the last sync within that peer's
-    /// patience, whatever the file's size.
+    /// timeout, whatever the file's size.
     pub fn blocking(now: Instant, offset: u64) -> Self {
         Self { interval: Duration::from_secs(5), step: 256 << 20, last: (now, offset) }
     }

@@ -15,18 +15,18 @@ use crate::wire::file::{Abilities, Ack, Chunk, Digest, Fault, Seal};
 const MAX_READS_IN_FLIGHT: usize = 8;
 /// Smaller chunks are read from the disk several at a time, up to this much.
 const READ_BYTES: u64 = 256 << 10;
-/// What a plain peer can hold out of order, and the chunk size that it is known to take.
-const PLAIN_WINDOW_BYTES: u64 = 2 << 20;
-const PLAIN_CHUNK_BYTES: usize = 256 << 10;
-/// A plain peer cannot tell us of a loss, so we go back after a wait between these two.
+/// What a MyFlowHub peer can hold out of order, and the chunk size that it is known to take.
+const MYFLOWHUB_WINDOW_BYTES: u64 = 2 << 20;
+const MYFLOWHUB_CHUNK_BYTES: usize = 256 << 10;
+/// A MyFlowHub peer cannot tell us of a loss, so we go back after a wait between these two.
 const MIN_RESEND_WAIT: Duration = Duration::from_secs(1);
 const MAX_RESEND_WAIT: Duration = Duration::from_secs(16);
-/// Some plain peers never acknowledge a transfer with no bytes left to move.
+/// Some MyFlowHub peers never acknowledge a transfer with no bytes left to move.
 const EMPTY_ACK_WAIT: Duration = Duration::from_secs(2);
 
 /// The size of the chunks that `peer` gets, if we would like them to be `wanted`.
 pub fn chunk_bytes_for(peer: Abilities, wanted: usize) -> usize {
-    if peer.window == 0 { wanted.min(PLAIN_CHUNK_BYTES) } else { wanted }
+    if peer.window == 0 { wanted.min(MYFLOWHUB_CHUNK_BYTES) } else { wanted }
 }
 
 /// What the provider wants done.
@@ -43,7 +43,7 @@ pub enum ProviderStep {
     Done(Result<Receipt, Fault>),
 }
 
-/// What the consumer's last word proves.
+/// What the consumer's final ACK proves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Receipt {
     /// The file is checked and durable.
@@ -110,7 +110,7 @@ impl Provider {
         let chunk_bytes = chunk_bytes_for(peer, chunk_bytes);
         let (window, granted) = match peer.window {
             // Any less, and we would wait for an ACK that such a peer saves for more data.
-            0 => (PLAIN_WINDOW_BYTES, u64::MAX),
+            0 => (MYFLOWHUB_WINDOW_BYTES, u64::MAX),
             first => (window, start.saturating_add(first)),
         };
         let sees_all = seals && start == 0 && size != OPEN_ENDED;
@@ -226,7 +226,7 @@ impl Provider {
         if self.peer.durable {
             self.outcome = Some(Ok(Receipt::Durable));
         } else {
-            // One plain peer forgets a FIN that overtook other chunks, and waits for another.
+            // One MyFlowHub peer forgets a FIN that overtook other chunks, and waits for another.
             self.send_empty();
             self.outcome = Some(Ok(Receipt::Delivered));
         }

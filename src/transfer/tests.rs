@@ -198,7 +198,7 @@ fn silence_ends_both_sides_with_a_timeout() {
 }
 
 #[test]
-fn the_window_is_the_one_granted_or_two_mebibytes_toward_a_plain_peer() {
+fn the_window_is_the_one_granted_or_two_mebibytes_toward_a_myflowhub_peer() {
     let (now, (bytes, _)) = (Instant::now(), file(3 << 20));
     let sent =
         |peer| Sender::new(now, &bytes, peer).run(now).iter().map(|c| c.body.len()).sum::<usize>();
@@ -216,7 +216,7 @@ fn a_slow_link_is_probed_but_nothing_is_sent_twice() {
 }
 
 #[test]
-fn a_plain_peer_gets_one_more_fin_and_counts_as_delivered() {
+fn a_myflowhub_peer_gets_one_more_fin_and_counts_as_delivered() {
     let (now, (bytes, _)) = (Instant::now(), file(10));
     let mut sender = Sender::new(now, &bytes, Abilities::default());
     sender.provider.handle_ack(now, Ack::plain(10));
@@ -227,7 +227,7 @@ fn a_plain_peer_gets_one_more_fin_and_counts_as_delivered() {
 }
 
 #[test]
-fn an_empty_file_that_a_plain_peer_never_acknowledges_is_unconfirmed() {
+fn an_empty_file_that_a_myflowhub_peer_never_acknowledges_is_unconfirmed() {
     let (now, (bytes, _)) = (Instant::now(), file(0));
     let mut sender = Sender::new(now, &bytes, Abilities::default());
     assert_eq!(sender.run(now), [chunk(&bytes, 0, 0)]);

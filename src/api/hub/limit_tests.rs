@@ -23,7 +23,7 @@ fn hub(state: &TempDir, name: &str, parent: Option<&Hub>, more: &[(&str, &str)])
     let hub = Hub::builder().listen("127.0.0.1:0").name(name).state(state.path()).cores(1);
     let hub = parent.iter().fold(hub, |hub, parent| hub.parent(parent.address()));
     let hub = hub.settings(settings(more)).start().unwrap();
-    while !hub.probe().control.is_placed() {
+    while !hub.handle().control.is_attached() {
         std::thread::sleep(Duration::from_millis(10));
     }
     hub
@@ -45,7 +45,7 @@ impl Peer {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let link = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let transport = Transport::tcp(listener.accept().unwrap().0).unwrap();
-        hub.probe().relay.admit(transport, "192.0.2.1:1".parse().unwrap());
+        hub.handle().relay.admit(transport, "192.0.2.1:1".parse().unwrap());
         Self::over(link)
     }
 
@@ -105,7 +105,7 @@ fn an_address_that_keeps_failing_is_slowed_and_its_valid_devices_get_in() {
         std::thread::scope(|threads| {
             let fail = |_| threads.spawn(|| [(); 2].map(|()| log_in(&false_key)));
             let failing: Vec<_> = (0..45).map(fail).collect();
-            while hub.probe().control.refused_logins.get() < 45 {
+            while hub.handle().control.refused_logins.get() < 45 {
                 std::thread::sleep(Duration::from_millis(10));
             }
             assert_eq!(log_in(&key).0, 1);

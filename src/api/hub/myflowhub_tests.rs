@@ -85,7 +85,7 @@ fn register_takes_over_no_device_and_a_login_works_once() {
 }
 
 #[test]
-fn a_named_go_hub_registers_twice_without_a_key_and_gets_routes_for_its_devices() {
+fn a_named_myflowhub_hub_registers_twice_without_a_key_and_gets_routes_for_its_devices() {
     let ((hub, _state), key) = (hub(None), DeviceKey::generate());
     assert_eq!(Peer::at(&hub).call("register", &json!({"device_id": "other"}))["code"], 400);
     let [_, mut go] = [(); 2].map(|()| {
@@ -114,7 +114,7 @@ fn a_named_go_hub_registers_twice_without_a_key_and_gets_routes_for_its_devices(
 }
 
 #[test]
-fn beneath_a_go_hub_it_logs_in_again_after_each_registration_and_withdraws_nothing() {
+fn beneath_a_myflowhub_hub_it_logs_in_again_after_each_registration_and_withdraws_nothing() {
     let (listener, key) = (TcpListener::bind("127.0.0.1:0").unwrap(), DeviceKey::generate());
     let (hub, _state) = hub(Some(&listener));
     let mut go = Peer::new(listener.accept().unwrap().0);

@@ -33,7 +33,7 @@ fn stops_as_a_whole(thread: &str, fail: impl FnOnce(&Hub, &Node)) {
     let error = hub.reload(&settings).unwrap_err().to_string();
     assert!(error.contains(thread) && error.contains("panicked"), "{error}");
     let started = Instant::now();
-    while hub.probe.is_alive() || hub.addresses().iter().any(|it| TcpStream::connect(it).is_ok()) {
+    while hub.handle.is_alive() || hub.addresses().iter().any(|it| TcpStream::connect(it).is_ok()) {
         assert!(started.elapsed() < LIMIT, "it still answers");
         std::thread::sleep(Duration::from_millis(10));
     }
@@ -46,7 +46,7 @@ fn a_panic_on_a_core_stops_the_hub() {
 
 #[test]
 fn a_panic_on_the_control_thread_stops_the_hub() {
-    stops_as_a_whole("control", |hub, _| assert!(hub.probe.ask::<()>(|_| panic!()).is_none()));
+    stops_as_a_whole("control", |hub, _| assert!(hub.handle.ask::<()>(|_| panic!()).is_none()));
 }
 
 #[test]

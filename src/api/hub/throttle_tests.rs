@@ -18,7 +18,7 @@ fn link_behind_nat(hub: &Hub, host: u8) -> TcpStream {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let link = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
     let transport = Transport::tcp(listener.accept().unwrap().0).unwrap();
-    hub.probe().relay.admit(transport, ([192, 0, 2, host], 1).into());
+    hub.handle().relay.admit(transport, ([192, 0, 2, host], 1).into());
     link
 }
 

@@ -6,7 +6,7 @@ use super::{Finding, Level};
 use crate::Settings;
 use crate::cli::client::Client;
 use crate::cli::home::JoinTarget;
-use crate::dial::{Address, Probe, probe};
+use crate::dial::{Address, ProbeResult, probe};
 use crate::identity::DeviceKey;
 use crate::wire::NodeId;
 use crate::wire::auth::name_fault;
@@ -69,14 +69,14 @@ fn key_of(join_target: &JoinTarget) -> Result<DeviceKey, Finding> {
     key.map_err(|cause| failed(format!("cannot use {}: {cause}", path.display()), remedy))
 }
 
-fn assess(address: &Address, name: &str, probe: &Probe, settings: &Settings) -> Vec<Finding> {
-    let kind = if probe.is_ours { "" } else { ", a MyFlowHub hub," };
+fn assess(address: &Address, name: &str, probe: &ProbeResult, settings: &Settings) -> Vec<Finding> {
+    let kind = if probe.is_ringhaul { "" } else { ", a MyFlowHub hub," };
     let millis = probe.round_trip.as_secs_f64() * 1e3;
     let is_private = address.is_tls() || address.is_loopback();
     let unencrypted =
         "the link is not encrypted: unless you trust the network, use a tls:// listener";
     let hub = Finding::new("hub", format!("{address}{kind} answers in {millis:.1} ms"));
-    let device = probe.is_ours.then(|| match probe.node {
+    let device = probe.is_ringhaul.then(|| match probe.node {
         NodeId::NONE => Finding::new("device", format!("the hub does not know {name} by this key"))
             .rated(
                 Level::Note,

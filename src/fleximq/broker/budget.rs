@@ -2,7 +2,7 @@
 //!
 //! - A message counts once, however many receivers share it, until the last has been sent it.
 //! - Beyond the limit, clients that hold more than an even share are dropped, the longest stuck
-//!   first. By size alone, one large message would doom a client that keeps up.
+//!   first. By size alone, one large message would drop a client that keeps up.
 //! - Nobody waits for a client to read.
 
 use std::cmp::Reverse;
@@ -62,7 +62,7 @@ impl AsRef<[u8]> for Held {
 pub(super) struct Budget {
     limit: usize,
     root: Charge,
-    /// Of every connection: one that has left the switch may still have a backlog.
+    /// Of every connection: one that has left the router may still have a backlog.
     outboxes: Mutex<Slab<Arc<Outbox>>>,
 }
 
@@ -132,10 +132,10 @@ mod tests {
         let dropped = || accounts.each_ref().map(|it| u8::from(it.outbox.closed.is_cancelled()));
         let shared = budget.hold(vec![0; 60 * KIB].into());
         accounts.iter().for_each(|it| it.outbox.push(shared.clone()));
-        accounts[2].outbox.say(vec![0; 20 * KIB].into());
+        accounts[2].outbox.push_own(vec![0; 20 * KIB].into());
         budget.make_room().await;
         assert_eq!(dropped(), [0; 8]);
-        accounts[5].outbox.say(vec![0; 30 * KIB].into());
+        accounts[5].outbox.push_own(vec![0; 30 * KIB].into());
         budget.make_room().await;
         assert_eq!(dropped(), [0, 0, 0, 0, 0, 1, 0, 0]);
         drop((accounts, shared));

@@ -18,14 +18,14 @@ use super::{Shared, session};
 use crate::dial::{Address, Scheme};
 use crate::error::{Error, Result};
 use crate::fleximq::Url;
-use crate::fleximq::ration::Ration;
+use crate::fleximq::quota::ReadQuota;
 use crate::fleximq::transport::{self, Halves, Socket};
 use crate::identity::host_name;
 use crate::plane::AcceptBackoff;
 use crate::plane::tls::{Certificate, server_config};
 
 pub(super) enum Listener {
-    Tcp(TcpListener, Option<Door>),
+    Tcp(TcpListener, Option<WebSocketAcceptor>),
     /// The file goes first: while the listener is open, no other file can have its inode.
     Ipc(SocketFile, UnixListener),
 }
@@ -36,9 +36,9 @@ pub(super) struct SocketFile {
     inode: u64,
 }
 
-/// What a WebSocket client must get through.
+/// Does a WebSocket client's TLS and HTTP handshakes.
 #[derive(Clone)]
-pub(super) struct Door {
+pub(super) struct WebSocketAcceptor {
     tls: Option<TlsAcceptor>,
     path: String,
     has_logins: bool,
@@ -59,12 +59,13 @@ impl Listener {
             Url::Ipc(path) => return Ok((bind_ipc(path).map_err(failed)?, url.clone())),
             Url::Stdio => return Err(Error::invalid("stdio:// clients come from --spawn")),
         };
-        let (places, has_logins) = (address.resolve().map_err(failed)?, shared.gate.has_logins());
-        if !has_logins && !places.iter().all(|place| place.ip().is_loopback()) {
+        let (addresses, has_logins) =
+            (address.resolve().map_err(failed)?, shared.authenticator.has_logins());
+        if !has_logins && !addresses.iter().all(|address| address.ip().is_loopback()) {
             let next = "set broker.logins, for instance as RINGHAUL_BROKER_LOGINS=token:SECRET";
             return Err(Error::invalid(format!("{url} is open to other machines: {next}")));
         }
-        let socket = std::net::TcpListener::bind(&places[..]).map_err(failed)?;
+        let socket = std::net::TcpListener::bind(&addresses[..]).map_err(failed)?;
         let socket = socket.set_nonblocking(true).and_then(|()| TcpListener::from_std(socket));
         let (local, socket) = socket.and_then(|it| Ok((it.local_addr()?, it))).map_err(failed)?;
         let host = if local.ip().is_unspecified() { host_name() } else { address.host.clone() };
@@ -77,9 +78,13 @@ impl Listener {
                 certificate.name_in_place_of(&address.host).unwrap_or(address.host.clone());
             TlsAcceptor::from(Arc::new(server_config(certificate)))
         });
-        let door =
-            Door { tls, path: path.clone(), has_logins, limit: shared.settings.max_message_bytes };
-        Ok((Self::Tcp(socket, Some(door)), Url::Web(address, path)))
+        let acceptor = WebSocketAcceptor {
+            tls,
+            path: path.clone(),
+            has_logins,
+            limit: shared.settings.max_message_bytes,
+        };
+        Ok((Self::Tcp(socket, Some(acceptor)), Url::Web(address, path)))
     }
 
     /// A peer's address, if it has one, and what is left to do before it can speak.
@@ -90,11 +95,11 @@ impl Listener {
                 let halves = transport::stream(listener.accept().await?.0.into_split());
                 Ok((None, done(halves)))
             }
-            Self::Tcp(listener, door) => {
+            Self::Tcp(listener, acceptor) => {
                 let (socket, peer) = listener.accept().await?;
                 socket.set_nodelay(true)?;
-                let opening = match door.clone() {
-                    Some(door) => door.open(socket).boxed(),
+                let opening = match acceptor.clone() {
+                    Some(acceptor) => acceptor.open(socket).boxed(),
                     None => done(transport::stream(socket.into_split())),
                 };
                 Ok((Some(peer.ip()), opening))
@@ -116,19 +121,19 @@ impl Listener {
                 Self::Ipc(file, _) => file.path.display().to_string(),
                 Self::Tcp(..) => address.iter().map(IpAddr::to_string).collect(),
             };
-            let Some(stranger) = shared.gate.enter(address) else {
+            let Some(unauthenticated) = shared.authenticator.enter(address) else {
                 tracing::warn!(peer, "closed a connection: too many from {peer} have not joined");
                 continue;
             };
-            let (place, shared) = (shared.places.clone().acquire_owned().await, shared.clone());
+            let (slot, shared) = (shared.slots.clone().acquire_owned().await, shared.clone());
             shared.clone().spawn(async move {
                 match tokio::time::timeout(shared.settings.join_timeout, opening).await {
                     Ok(Some(halves)) => {
-                        session::serve(&shared, halves, &peer, Some(stranger)).await
+                        session::serve(&shared, halves, &peer, Some(unauthenticated)).await
                     }
                     _ => tracing::debug!("{peer} did not open a WebSocket"),
                 }
-                drop(place);
+                drop(slot);
             });
         }
     }
@@ -157,20 +162,20 @@ impl Drop for SocketFile {
     }
 }
 
-impl Door {
+impl WebSocketAcceptor {
     async fn open(self, socket: TcpStream) -> Option<Halves> {
         let socket: Box<dyn Socket> = match &self.tls {
             Some(tls) => Box::new(tls.accept(socket).await.ok()?),
             None => Box::new(socket),
         };
-        let (config, ration) = (transport::web_config(self.limit), Ration::default());
-        let socket = ration.impose(socket);
+        let (config, quota) = (transport::web_config(self.limit), ReadQuota::default());
+        let socket = quota.wrap(socket);
         let opened = tokio_tungstenite::accept_hdr_async_with_config(socket, self, config).await;
-        opened.ok().map(|socket| transport::web(socket, ration))
+        opened.ok().map(|socket| transport::web(socket, quota))
     }
 }
 
-impl Callback for Door {
+impl Callback for WebSocketAcceptor {
     fn on_request(self, request: &Request, response: Response) -> Result<Response, ErrorResponse> {
         // Any page in a browser can reach loopback, so being there proves nothing for it.
         let from_page = request.headers().contains_key("origin");

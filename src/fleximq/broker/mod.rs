@@ -7,12 +7,12 @@
 //! - Messages from one client to another keep their order.
 //! - A panic in any task stops the whole broker.
 
+mod auth;
 mod budget;
-mod gate;
 mod listen;
 mod outbox;
+mod router;
 mod session;
-mod switch;
 
 use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
@@ -31,23 +31,23 @@ use crate::error::{Error, Result};
 use crate::identity::StateDir;
 use crate::plane::tls::Certificate;
 use crate::settings::{BrokerSettings, Settings};
+use auth::Authenticator;
 use budget::Budget;
-use gate::Gate;
 use listen::Listener;
-use switch::Switch;
+use router::Router;
 
 /// Connections beyond `broker.clients`: those that are joining, being refused, or leaving.
-const SPARE_PLACES: usize = 256;
+const SPARE_SLOTS: usize = 256;
 /// How long clients get to hear that the broker stops, and a child to end by itself.
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 
 struct Shared {
     settings: BrokerSettings,
-    gate: Arc<Gate>,
+    authenticator: Arc<Authenticator>,
     budget: Budget,
-    switch: Switch,
+    router: Router,
     /// One for each connection.
-    places: Arc<Semaphore>,
+    slots: Arc<Semaphore>,
     panicked: CancellationToken,
 }
 
@@ -58,7 +58,7 @@ impl Shared {
         tokio::spawn(async move {
             if AssertUnwindSafe(task).catch_unwind().await.is_err() {
                 shared.panicked.cancel();
-                shared.switch.stop();
+                shared.router.stop();
             }
         });
     }
@@ -84,11 +84,11 @@ impl Broker {
             return Err(Error::invalid(format!("the largest message would not fit: {next}")));
         }
         let shared = Arc::new(Shared {
-            gate: Gate::new(logins),
+            authenticator: Authenticator::new(logins),
             budget: Budget::new(settings.broker.buffer_bytes),
             settings: settings.broker.clone(),
-            switch: Switch::default(),
-            places: Arc::new(Semaphore::new(settings.broker.clients + SPARE_PLACES)),
+            router: Router::default(),
+            slots: Arc::new(Semaphore::new(settings.broker.clients + SPARE_SLOTS)),
             panicked: CancellationToken::new(),
         });
         let runtime =
@@ -120,9 +120,9 @@ impl Broker {
         let pipes = child.stdout.take().zip(child.stdin.take()).expect("both are piped");
         let (shared, program) = (self.shared.clone(), program.to_owned());
         self.shared.spawn(async move {
-            let _place = shared.places.acquire().await;
+            let _slot = shared.slots.acquire().await;
             session::serve(&shared, transport::stream(pipes), &program, None).await;
-            match timeout(FAREWELL, child.wait()).await {
+            match timeout(SHUTDOWN_GRACE, child.wait()).await {
                 Ok(Ok(status)) => tracing::info!("{program} has ended, with {status}"),
                 _ => tracing::warn!("killing {program}, which is no longer a client"),
             }
@@ -133,10 +133,10 @@ impl Broker {
 
 impl Drop for Broker {
     fn drop(&mut self) {
-        let Shared { switch, places, settings, .. } = &*self.shared;
-        switch.stop();
-        let all = places.acquire_many((settings.clients + SPARE_PLACES) as u32);
-        self.runtime.block_on(async { drop(timeout(FAREWELL, all).await) });
+        let Shared { router, slots, settings, .. } = &*self.shared;
+        router.stop();
+        let all = slots.acquire_many((settings.clients + SPARE_SLOTS) as u32);
+        self.runtime.block_on(async { drop(timeout(SHUTDOWN_GRACE, all).await) });
     }
 }
 

@@ -14,7 +14,7 @@ use super::budget::Charge;
 use crate::fleximq::frame;
 use crate::fleximq::header::{Header, ReqRep, pack};
 use crate::fleximq::message::{BROKER, Fault, Kind, status};
-use crate::fleximq::transport::Outlet;
+use crate::fleximq::transport::WriteHalf;
 use crate::threads::lock;
 
 /// Charged for each entry beside its bytes.
@@ -28,7 +28,7 @@ pub(super) struct Outbox {
     pub id: OnceLock<u32>,
     pub closed: CancellationToken,
     /// The connection must end at once, without its last messages.
-    pub cut: CancellationToken,
+    pub aborted: CancellationToken,
     limit: usize,
     queue: Mutex<Queue>,
     filled: Notify,
@@ -67,7 +67,7 @@ impl Queue {
 
 impl Outbox {
     pub fn new(limit: usize, room: Charge) -> Self {
-        let (id, closed, cut, filled, entries) = Default::default();
+        let (id, closed, aborted, filled, entries) = Default::default();
         let queue = Mutex::new(Queue {
             entries,
             bytes: 0,
@@ -78,7 +78,7 @@ impl Outbox {
             room,
             closed: false,
         });
-        Self { id, closed, cut, limit, queue, filled }
+        Self { id, closed, aborted, limit, queue, filled }
     }
 
     /// `bytes` must count against the budget already. A queue below its limit takes any size.
@@ -97,7 +97,7 @@ impl Outbox {
     }
 
     /// Pushes a message of the broker's own.
-    pub fn say(&self, bytes: Bytes) {
+    pub fn push_own(&self, bytes: Bytes) {
         let held = lock(&self.queue).room.hold(bytes);
         self.push(held);
     }
@@ -126,7 +126,11 @@ impl Outbox {
     /// could be told only after the rest of the message that it is not reading.
     pub fn shed(&self) {
         let queue = lock(&self.queue);
-        if queue.closed { self.cut.cancel() } else { self.too_slow(queue, "broker.buffer_bytes") }
+        if queue.closed {
+            self.aborted.cancel()
+        } else {
+            self.too_slow(queue, "broker.buffer_bytes")
+        }
     }
 
     pub fn discard(&self) {
@@ -158,15 +162,15 @@ impl Outbox {
     /// The REP to a message that broke a rule. The one to a JOIN has no routing.
     pub fn refusal(&self, fault: &Fault, request: Option<String>) -> Bytes {
         let request = request.or(self.id.get().map(|_| String::new()));
-        self.bad_news(Kind::Reply, fault, request.map(ReqRep::Correlation))
+        self.error_message(Kind::Reply, fault, request.map(ReqRep::Correlation))
     }
 
     /// The NOTIF that tells a client why it is being dropped.
     pub fn notice(&self, fault: &Fault) -> Bytes {
-        self.bad_news(Kind::Notification, fault, None)
+        self.error_message(Kind::Notification, fault, None)
     }
 
-    fn bad_news(&self, kind: Kind, fault: &Fault, reqrep: Option<ReqRep>) -> Bytes {
+    fn error_message(&self, kind: Kind, fault: &Fault, reqrep: Option<ReqRep>) -> Bytes {
         let routed = self.id.get().map(|id| Header::to(*id, "")).unwrap_or_default();
         let header = Header { reqrep, status: Some(fault.status), ..routed };
         frame::encode(kind, BROKER, &header, &pack([("error", Some(fault.cause.as_str().into()))]))
@@ -192,17 +196,17 @@ impl Outbox {
     }
 
     /// Writes until the outbox is closed and empty, or the connection fails.
-    pub async fn write_to(&self, mut outlet: Outlet) -> io::Result<()> {
+    pub async fn write_to(&self, mut write_half: WriteHalf) -> io::Result<()> {
         let mut batch = Vec::new();
         while self.take(&mut batch) {
             if batch.is_empty() {
                 self.filled.notified().await;
             } else {
-                outlet.send(&batch).await?;
+                write_half.send(&batch).await?;
             }
             batch.clear();
         }
-        outlet.close().await;
+        write_half.close().await;
         Ok(())
     }
 }

@@ -11,15 +11,15 @@ use bytes::{Bytes, BytesMut};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Shared;
-use super::gate::Stranger;
+use super::auth::Unauthenticated;
 use super::outbox::Outbox;
-use crate::fleximq::frame::{self, FIXED_BYTES, Frame, MOST_HEADER_BYTES};
+use crate::fleximq::frame::{self, FIXED_BYTES, Frame, MAX_HEADER_BYTES};
 use crate::fleximq::header::{Header, ReqRep, request_id};
 use crate::fleximq::message::{BROKER, Fault, Kind, UNASSIGNED, now_ms, status};
-use crate::fleximq::transport::{Halves, Inlet};
+use crate::fleximq::transport::{Halves, ReadHalf};
 
-/// The most that a stranger can make us hold.
-const JOIN_BYTES: usize = FIXED_BYTES + MOST_HEADER_BYTES;
+/// The most that a client can make us hold before it joins.
+const JOIN_BYTES: usize = FIXED_BYTES + MAX_HEADER_BYTES;
 /// Keepalive intervals of silence that end a client. Each earlier one gets a PING.
 const SILENT_INTERVALS: u32 = 3;
 /// A client that is working through a backlog may answer a PING much later.
@@ -35,7 +35,7 @@ struct Session<'a> {
     /// Where it came from, for the log.
     peer: &'a str,
     /// Until it joins. A program that the broker has started is none, and needs no login.
-    stranger: &'a mut Option<Stranger>,
+    unauthenticated: &'a mut Option<Unauthenticated>,
     id: u32,
     topics: HashSet<String>,
     pings: VecDeque<u64>,
@@ -43,26 +43,28 @@ struct Session<'a> {
 
 pub(super) async fn serve(
     shared: &Shared,
-    (mut inlet, outlet): Halves,
+    (mut read_half, write_half): Halves,
     peer: &str,
-    mut stranger: Option<Stranger>,
+    mut unauthenticated: Option<Unauthenticated>,
 ) {
     let account = shared.budget.open(shared.settings.queue_bytes);
     let outbox = &account.outbox;
     let reading = async {
-        let ((topics, pings), stranger) = (Default::default(), &mut stranger);
-        let mut session = Session { shared, outbox, peer, stranger, id: UNASSIGNED, topics, pings };
-        let last = outbox.closed.run_until_cancelled(session.listen(&mut inlet)).await.flatten();
+        let ((topics, pings), unauthenticated) = (Default::default(), &mut unauthenticated);
+        let mut session =
+            Session { shared, outbox, peer, unauthenticated, id: UNASSIGNED, topics, pings };
+        let last =
+            outbox.closed.run_until_cancelled(session.listen(&mut read_half)).await.flatten();
         drop(session);
         let told = last.is_some();
         outbox.close(last);
         // Closing with bytes unread would reset the connection, and the peer might lose our last
-        // words. A WebSocket goes on gathering whole messages meanwhile.
-        inlet.buffer = BytesMut::new();
-        outbox.set_unfinished(inlet.unfinished());
-        while inlet.fill().await != Ok(false) {
-            inlet.buffer.clear();
-            outbox.set_unfinished(inlet.unfinished());
+        // message. A WebSocket goes on gathering whole messages meanwhile.
+        read_half.buffer = BytesMut::new();
+        outbox.set_unfinished(read_half.unfinished());
+        while read_half.fill().await != Ok(false) {
+            read_half.buffer.clear();
+            outbox.set_unfinished(read_half.unfinished());
             shared.budget.make_room().await;
         }
         // A WebSocket that has failed cannot be drained, so its peer gets time instead.
@@ -72,7 +74,7 @@ pub(super) async fn serve(
     };
     let writing = async {
         // It will hear no more, but what it sent before it left may still be unread.
-        if outbox.write_to(outlet).await.is_err() {
+        if outbox.write_to(write_half).await.is_err() {
             outbox.closed.run_until_cancelled(sleep(SHORT_LINGER)).await;
             outbox.close(None);
             outbox.discard();
@@ -85,19 +87,19 @@ pub(super) async fn serve(
     tokio::select! {
         _ = async { tokio::join!(reading, writing) } => {}
         () = overdue => {}
-        () = outbox.cut.cancelled() => {}
+        () = outbox.aborted.cancelled() => {}
     }
 }
 
 impl Session<'_> {
-    /// Gives the last words for the client, unless it was the one to leave.
-    async fn listen(&mut self, inlet: &mut Inlet) -> Option<Bytes> {
+    /// Gives the last message for the client, unless it was the one to leave.
+    async fn listen(&mut self, read_half: &mut ReadHalf) -> Option<Bytes> {
         let settings = &self.shared.settings;
         let (mut due, mut silences) = (Instant::now() + settings.join_timeout, 0);
         loop {
             let filled = tokio::select! {
                 biased;
-                filled = inlet.fill() => Some(filled),
+                filled = read_half.fill() => Some(filled),
                 () = sleep_until(due) => None,
             };
             match filled {
@@ -106,10 +108,10 @@ impl Session<'_> {
                 Some(Ok(true)) => silences = 0,
                 None => silences += 1,
             }
-            if let Err(last) = self.digest(inlet) {
+            if let Err(last) = self.handle_messages(read_half) {
                 return Some(last);
             }
-            self.outbox.set_unfinished(inlet.unfinished());
+            self.outbox.set_unfinished(read_half.unfinished());
             self.shared.budget.make_room().await;
             if self.id != UNASSIGNED {
                 due = Instant::now() + settings.keepalive;
@@ -133,17 +135,17 @@ impl Session<'_> {
         self.pings.truncate(REMEMBERED_PINGS - 1);
         self.pings.push_front(now);
         let header = Header::alive(now, interval.try_into().ok());
-        self.outbox.say(frame::encode(Kind::Ping, BROKER, &header, &[]));
+        self.outbox.push_own(frame::encode(Kind::Ping, BROKER, &header, &[]));
     }
 
     /// Acts on every whole message. An error is the client's last message.
-    fn digest(&mut self, inlet: &mut Inlet) -> Result<(), Bytes> {
+    fn handle_messages(&mut self, read_half: &mut ReadHalf) -> Result<(), Bytes> {
         let mut first = true;
         loop {
             let joined = self.id != UNASSIGNED;
             let limit = if joined { self.shared.settings.max_message_bytes } else { JOIN_BYTES };
-            let cut = Frame::cut(&mut inlet.buffer, limit, true);
-            let Some(mut frame) = cut.map_err(|fault| self.outbox.refusal(&fault, None))? else {
+            let taken = Frame::take_from(&mut read_half.buffer, limit, true);
+            let Some(mut frame) = taken.map_err(|fault| self.outbox.refusal(&fault, None))? else {
                 return Ok(());
             };
             if std::mem::take(&mut first) {
@@ -151,8 +153,11 @@ impl Session<'_> {
                 self.outbox.set_unfinished(0);
             }
             frame.bytes = self.shared.budget.hold(frame.bytes);
-            let outcome =
-                if joined { self.act(&frame) } else { self.join(&frame).map(|()| inlet.trust()) };
+            let outcome = if joined {
+                self.act(&frame)
+            } else {
+                self.join(&frame).map(|()| read_half.lift_quota())
+            };
             let Err(fault) = outcome else { continue };
             // The id in a REP is another client's, and would be taken for one of this client's.
             let request = request_id(frame.header()).filter(|_| frame.kind() != Ok(Kind::Reply));
@@ -171,23 +176,23 @@ impl Session<'_> {
         if frame.kind() != Ok(Kind::Join) || frame.sender() != UNASSIGNED {
             return Err(Fault::bad("the first message must be a JOIN with ClientID 0"));
         }
-        let Shared { switch, settings, .. } = self.shared;
+        let Shared { router, settings, .. } = self.shared;
         let auth = Header::decode(Kind::Join, frame.header())?.auth;
-        if let Some(stranger) = self.stranger {
-            stranger.show(auth.as_ref(), Instant::now().into_std())?;
+        if let Some(unauthenticated) = self.unauthenticated {
+            unauthenticated.authenticate(auth.as_ref(), Instant::now().into_std())?;
         }
         let reqrep = request_id(frame.header()).map(ReqRep::Correlation);
         let header = Header { reqrep, status: Some(status::OK), ..Header::default() };
         let welcome = |id| frame::encode(Kind::Reply, id, &header, &[]);
-        self.id = switch.join(self.outbox, settings.clients, welcome)?;
-        *self.stranger = None;
+        self.id = router.join(self.outbox, settings.clients, welcome)?;
+        *self.unauthenticated = None;
         let peer = self.peer;
         tracing::info!(audit = "login", allowed = true, peer, "client {} joined", self.id);
         Ok(())
     }
 
     fn act(&mut self, frame: &Frame) -> Result<(), Fault> {
-        let (kind, switch) = (frame.kind()?, &self.shared.switch);
+        let (kind, router) = (frame.kind()?, &self.shared.router);
         if kind != Kind::Join && frame.sender() != self.id {
             return Err(Fault::new(status::FORBIDDEN, format!("your ClientID is {}", self.id)));
         }
@@ -196,18 +201,18 @@ impl Session<'_> {
         match kind {
             Kind::Join => return Err(Fault::new(status::CONFLICT, "you have joined already")),
             Kind::Request | Kind::Reply | Kind::Notification => {
-                switch.deliver(header.routes(), &frame.bytes)?;
+                router.deliver(header.routes(), &frame.bytes)?;
             }
-            Kind::Broadcast => switch.broadcast(&frame.bytes),
-            Kind::Publication => switch.publish(topic, header.routes(), &frame.bytes)?,
+            Kind::Broadcast => router.broadcast(&frame.bytes),
+            Kind::Publication => router.publish(topic, header.routes(), &frame.bytes)?,
             Kind::Subscribe => self.subscribe(topic)?,
-            Kind::Unsubscribe if self.topics.remove(topic) => switch.unsubscribe(self.id, topic),
+            Kind::Unsubscribe if self.topics.remove(topic) => router.unsubscribe(self.id, topic),
             Kind::Unsubscribe => {
                 return Err(Fault::new(status::NO_TOPIC, "you do not subscribe to that topic"));
             }
             Kind::Ping => {
                 let echo = Header::alive(header.timestamp(), None);
-                self.outbox.say(frame::encode(Kind::Pong, BROKER, &echo, &[]));
+                self.outbox.push_own(frame::encode(Kind::Pong, BROKER, &echo, &[]));
             }
             Kind::Pong => {
                 let asked = self.pings.iter().position(|sent| *sent == header.timestamp());
@@ -222,7 +227,7 @@ impl Session<'_> {
             let cause = "too many subscriptions (broker.subscriptions)";
             return Err(Fault::new(status::SUBSCRIPTION_FAILED, cause));
         }
-        self.shared.switch.subscribe(self.id, self.outbox, topic)?;
+        self.shared.router.subscribe(self.id, self.outbox, topic)?;
         self.topics.insert(topic.into());
         Ok(())
     }
@@ -230,7 +235,7 @@ impl Session<'_> {
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
-        self.topics.iter().for_each(|topic| self.shared.switch.unsubscribe(self.id, topic));
-        self.shared.switch.leave(self.id);
+        self.topics.iter().for_each(|topic| self.shared.router.unsubscribe(self.id, topic));
+        self.shared.router.leave(self.id);
     }
 }

@@ -15,7 +15,7 @@ use super::codec::{self, MAX_DATA_BYTES, Request, Terms};
 use super::refusal::{Answer, Reason};
 use super::session::Session;
 use super::web::Gateway;
-use crate::http::Place;
+use crate::http::ConnectionSlot;
 
 /// Room for a rename of the two longest paths that the fields can hold.
 pub const MAX_MESSAGE_BYTES: usize = 192 << 10;
@@ -30,11 +30,11 @@ const MAX_PING_SECONDS: u16 = 300;
 
 type Incoming = SplitStream<WebSocket>;
 
-pub async fn serve_socket(socket: WebSocket, gateway: Arc<Gateway>, place: Place) {
+pub async fn serve_socket(socket: WebSocket, gateway: Arc<Gateway>, slot: ConnectionSlot) {
     let (sink, mut incoming) = socket.split();
     let (replies, outgoing) = channel(QUEUED_MESSAGES);
     let read_loop = async {
-        let terms = match handshake(&mut incoming, &gateway, &place).await {
+        let terms = match handshake(&mut incoming, &gateway, &slot).await {
             Ok(terms) => terms,
             Err(it) => {
                 let _ = replies.send(codec::failure(codec::HANDSHAKE_RESPONSE, &it)).await;
@@ -42,11 +42,11 @@ pub async fn serve_socket(socket: WebSocket, gateway: Arc<Gateway>, place: Place
             }
         };
         let _ = replies.send(codec::handshake_response(terms)).await;
-        let ((requests, queue), place) = (channel(QUEUED_MESSAGES), place.clone());
+        let ((requests, queue), slot) = (channel(QUEUED_MESSAGES), slot.clone());
         let answers = replies.clone();
         tokio::task::spawn_blocking(move || {
             run_session(Session::new(&gateway, terms.data_bytes), queue, &answers);
-            drop(place);
+            drop(slot);
         });
         tokio::select! {
             () = read_loop(&mut incoming, terms, &requests, replies) => {}
@@ -79,7 +79,11 @@ async fn next(incoming: &mut Incoming) -> Option<Answer<Request>> {
     }
 }
 
-async fn handshake(incoming: &mut Incoming, gateway: &Gateway, place: &Place) -> Answer<Terms> {
+async fn handshake(
+    incoming: &mut Incoming,
+    gateway: &Gateway,
+    slot: &ConnectionSlot,
+) -> Answer<Terms> {
     let first = timeout(HANDSHAKE_LIMIT, next(incoming)).await.ok().flatten();
     let Some(Request::Handshake { major, files, terms, token }) = first.transpose()? else {
         return Err(Reason::WrongState.because("the first message must be a handshake"));
@@ -87,7 +91,7 @@ async fn handshake(incoming: &mut Incoming, gateway: &Gateway, place: &Place) ->
     if major != 1 {
         return Err(Reason::Version.because("this server speaks SocketPipe 1.0"));
     }
-    gateway.admit(&token, place).await?;
+    gateway.admit(&token, slot).await?;
     if !files {
         return Err(Reason::NotAllowed.because("only file transfer is served; set flag bit 4"));
     }

@@ -22,7 +22,7 @@ use super::reader::Reader;
 use super::refusal::{Answer, Reason, Refusal};
 use super::root::Root;
 use super::socket::{MAX_MESSAGE_BYTES, STALL_LIMIT, serve_socket};
-use crate::http::{Place, Token};
+use crate::http::{ConnectionSlot, Token};
 use crate::wire::file::Fault;
 
 pub const MAX_CONNECTIONS: usize = 64;
@@ -72,14 +72,14 @@ impl Gateway {
         format!("#token={}", percent_encoded(self.token.reveal()))
     }
 
-    pub(super) async fn admit(&self, token: &[u8], place: &Place) -> Answer<()> {
+    pub(super) async fn admit(&self, token: &[u8], slot: &ConnectionSlot) -> Answer<()> {
         if self.token.matches(token) {
-            place.protect();
+            slot.protect();
             return Ok(());
         }
         tracing::warn!(audit = "denied", "a SocketPipe client showed a wrong token");
         // The connection's slot stays taken for the whole pause, even if the connection ends first.
-        let held = place.clone();
+        let held = slot.clone();
         let pause = tokio::spawn(async move {
             tokio::time::sleep(WRONG_TOKEN_PAUSE).await;
             drop(held);
@@ -131,12 +131,12 @@ async fn check_origin(
 
 async fn upgrade(
     State(gateway): State<Arc<Gateway>>,
-    Extension(place): Extension<Place>,
+    Extension(slot): Extension<ConnectionSlot>,
     upgrade: WebSocketUpgrade,
 ) -> Response {
     let upgrade = upgrade.max_message_size(MAX_MESSAGE_BYTES).max_frame_size(MAX_MESSAGE_BYTES);
     upgrade.on_upgrade(async move |socket| {
-        place.until_evicted(serve_socket(socket, gateway, place.clone())).await;
+        slot.until_evicted(serve_socket(socket, gateway, slot.clone())).await;
     })
 }
 
@@ -154,12 +154,12 @@ async fn form(request: Request) -> Option<DownloadForm> {
 
 async fn download(
     State(gateway): State<Arc<Gateway>>,
-    Extension(place): Extension<Place>,
+    Extension(slot): Extension<ConnectionSlot>,
     request: Request,
 ) -> Answer<Response> {
     let unreadable = || Reason::Malformed.because("post a form with a token and a path");
     let request = form(request).await.ok_or_else(unreadable)?;
-    gateway.admit(request.token.as_bytes(), &place).await?;
+    gateway.admit(request.token.as_bytes(), &slot).await?;
     let open = move || {
         let (volume, path) = gateway.root.entry(&request.path, Reason::IsAFolder)?;
         Reader::open(&volume, &path).map(|reader| (reader, path.name))

@@ -13,7 +13,7 @@ use rusqlite::{Connection, ErrorCode, Transaction, params};
 use super::watermark::Watermark;
 use super::{Change, Contents, Device, Permit, SNAPSHOT_FILE, Written};
 use crate::error::{Error, Result};
-use crate::identity::Use;
+use crate::identity::LoginRecord;
 use crate::wire::NodeId;
 
 /// Each turns the format of its index into the next.
@@ -226,8 +226,11 @@ fn load(file: &Transaction, contents: &mut Contents) -> rusqlite::Result<()> {
     })?;
     each("SELECT signed_at, digest, device, home FROM logins", |row| {
         let (signed_at, digest, device, home): (_, i64, _, _) = row.try_into()?;
-        let login =
-            Use { device: NodeId(device), mark: (signed_at, digest as u64), home: NodeId(home) };
+        let login = LoginRecord {
+            device: NodeId(device),
+            id: (signed_at, digest as u64),
+            home: NodeId(home),
+        };
         Ok(Change::Login { login, forget_before: 0 })
     })
 }
@@ -274,7 +277,10 @@ fn store(file: &Transaction, change: &Change) -> rusqlite::Result<()> {
         Change::Tree { id, highest } => {
             run("UPDATE tree SET id = ?, highest = ?", params![id, highest.0])
         }
-        Change::Login { login: Use { device, mark: (signed_at, digest), home }, forget_before } => {
+        Change::Login {
+            login: LoginRecord { device, id: (signed_at, digest), home },
+            forget_before,
+        } => {
             run("DELETE FROM logins WHERE signed_at < ?", params![forget_before])?;
             run(
                 "REPLACE INTO logins VALUES (?, ?, ?, ?)",

@@ -16,7 +16,7 @@ use std::thread::JoinHandle;
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
-use super::replay::{SeenLogins, Stale, Use};
+use super::replay::{LoginRecord, ReplayCache, ReplayError};
 use super::{Grant, PublicKey};
 use crate::error::Result;
 use crate::threads::spawn_thread;
@@ -42,10 +42,10 @@ pub struct Device {
     pub pubkey: String,
     /// Empty for the default role.
     pub role: String,
-    /// The record stays, so that neither the number nor the name is free for the taking.
+    /// The record stays, so that neither the number nor the name can be registered again.
     pub revoked: bool,
     /// Set on a hub that has a parent.
-    pub above: Option<Above>,
+    pub above: Option<ParentGrant>,
     /// It has logged in over TLS, somewhere in the tree.
     pub tls: bool,
     /// It was logged in by registering, and has signed nothing yet: `pubkey` may be another's.
@@ -69,14 +69,15 @@ impl Device {
 
 /// What the parent last said that a device may do.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Above {
+pub struct ParentGrant {
     #[serde(flatten)]
     pub grant: Grant,
     /// The parent is a MyFlowHub hub, which knows nothing of permits, approvals or our roles.
-    pub stock: bool,
+    #[serde(rename = "stock")]
+    pub myflowhub: bool,
 }
 
-/// Leave for one device to register, once.
+/// Lets one device register, once.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Permit {
     /// The digest of the token, which is not kept; or of the name and key, for an approval.
@@ -100,7 +101,7 @@ enum Change {
     Permit(Permit),
     Spend(String),
     Login {
-        login: Use,
+        login: LoginRecord,
         forget_before: i64,
     },
     Tree {
@@ -127,7 +128,7 @@ struct Contents {
     highest: NodeId,
     tree: String,
     permits: BTreeMap<String, Permit>,
-    logins: SeenLogins,
+    logins: ReplayCache,
 }
 
 impl Contents {
@@ -288,11 +289,11 @@ impl Registry {
     /// Remembers a login, or refuses it. With `durable` it is remembered across restarts too.
     pub fn admit_login(
         &mut self,
-        login: Use,
+        login: LoginRecord,
         durable: bool,
         now: i64,
         window_secs: u64,
-    ) -> Result<(), Stale> {
+    ) -> Result<(), ReplayError> {
         self.contents.logins.admit(login, now, window_secs)?;
         if durable && self.fault.is_none() {
             let forget_before = now.saturating_sub_unsigned(window_secs);
@@ -370,10 +371,10 @@ mod tests {
             registry.permit("00ff").map(|it| (&*it.name, it.expires_at)),
             Some(("nas", 2000))
         );
-        let login = Use { device: NodeId(2), mark: (1000, u64::MAX), home: NodeId::ROOT };
+        let login = LoginRecord { device: NodeId(2), id: (1000, u64::MAX), home: NodeId::ROOT };
         assert_eq!(
             registry.admit_login(login, true, 1000, 300),
-            Err(Stale::Replayed(NodeId::NONE))
+            Err(ReplayError::Replayed(NodeId::NONE))
         );
     }
 
@@ -400,7 +401,10 @@ mod tests {
         let laptop = registry.by_name("laptop").unwrap();
         assert!(laptop.tls && laptop.has_had("an older key") && laptop.pubkey == "a key");
         assert_eq!((registry.tree(), registry.next_number()), ("0123abcd", Some(NodeId(10))));
-        let login = Use { device: NodeId(2), mark: (1000, u64::MAX), home: NodeId::ROOT };
-        assert_eq!(registry.admit_login(login, true, 1000, 300), Err(Stale::Replayed(NodeId(3))));
+        let login = LoginRecord { device: NodeId(2), id: (1000, u64::MAX), home: NodeId::ROOT };
+        assert_eq!(
+            registry.admit_login(login, true, 1000, 300),
+            Err(ReplayError::Replayed(NodeId(3)))
+        );
     }
 }

@@ -1,4 +1,4 @@
-//! A root's folder: noticing that its registry has gone back in time, and taking it back on purpose.
+//! A root's folder: noticing that its registry has been rolled back, and restoring it on purpose.
 //!
 //! Either way no number is given out again, and every permit is void.
 
@@ -19,7 +19,7 @@ use crate::wire::NodeId;
 const LOG_FILE: &str = "registry.db-wal";
 /// Long enough for a hub that was just killed to be gone.
 const LOCK_WAIT: Duration = Duration::from_millis(500);
-const LEAST_SKIP: u32 = 1024;
+const MIN_SKIP: u32 = 1024;
 
 /// What a restore has made of a backup. The lists hold devices' names.
 #[derive(Debug, Default)]
@@ -41,10 +41,10 @@ pub struct Restored {
 }
 
 /// A highest number for when the true one is not known. It is random, so that two restores of one
-/// backup part ways, and a share of what is left, so that many restores fit.
+/// backup give different numbers, and a share of what is left, so that many restores fit.
 fn skip_ahead(highest: NodeId) -> NodeId {
     let left = NodeId::LAST_DEVICE.0.saturating_sub(highest.0);
-    let skip = (left / 32).max(LEAST_SKIP) + u32::from_ne_bytes(random()) % (left / 8 + 1);
+    let skip = (left / 32).max(MIN_SKIP) + u32::from_ne_bytes(random()) % (left / 8 + 1);
     NodeId(highest.0 + skip.min(left))
 }
 
@@ -188,7 +188,7 @@ pub fn prepare_restore(
     let mut changes = void_permits;
     changes
         .extend(carry_over(&backup, &later, auth, &mut restored).into_iter().map(Change::Device));
-    changes.extend(later.logins.uses().map(|login| Change::Login { login, forget_before: 0 }));
+    changes.extend(later.logins.records().map(|login| Change::Login { login, forget_before: 0 }));
     let id = if taken.tree.is_empty() { reached.tree } else { taken.tree };
     let serial = reached.serial.max(mark.serial);
     changes.extend([Change::Tree { id, highest }, Change::Serial { serial, lost: !complete }]);
@@ -229,8 +229,8 @@ fn carry_over(
             }
         } else if let Some(node) = later.numbers.get(&old.name).filter(|node| **node > old.node) {
             // A name passes to a new number only by a revocation, or after a loss.
-            let heir = &later.devices[node];
-            device.revoked = report.complete || heir.revoked || heir.pubkey != old.pubkey;
+            let successor = &later.devices[node];
+            device.revoked = report.complete || successor.revoked || successor.pubkey != old.pubkey;
         }
         report.revoked.extend(device.revoked.then(|| old.name.clone()));
         records.extend((device != *old).then_some(device));
@@ -275,7 +275,7 @@ mod tests {
         let mut highest = NodeId::ROOT;
         for _ in 0..20 {
             let next = skip_ahead(highest);
-            assert!(next.0 > highest.0 + LEAST_SKIP && next < NodeId::LAST_DEVICE);
+            assert!(next.0 > highest.0 + MIN_SKIP && next < NodeId::LAST_DEVICE);
             highest = next;
         }
         assert_eq!(skip_ahead(NodeId(NodeId::LAST_DEVICE.0 - 1)), NodeId::LAST_DEVICE);

@@ -1,4 +1,4 @@
-//! Accepts connections, and turns them away while there are no descriptors for them.
+//! Accepts connections, and closes them at once while there are no descriptors for them.
 
 use std::fs::File;
 use std::io;

@@ -60,9 +60,9 @@ mod tests {
         let mut arena = Arena::default();
         let (first, second) = (fill(&mut arena, 1), fill(&mut arena, 2));
         assert!(first.iter().all(|byte| *byte == 1));
-        let place = first.as_ptr();
+        let position = first.as_ptr();
         drop(first);
-        assert_eq!(fill(&mut arena, 3).as_ptr(), place);
+        assert_eq!(fill(&mut arena, 3).as_ptr(), position);
         assert!(second.iter().all(|byte| *byte == 2));
     }
 }

@@ -12,17 +12,17 @@ use std::time::Instant;
 use rustc_hash::FxHashMap;
 
 use super::arena::Arena;
+use super::batch::FrameBatch;
 use super::outbox::Outbox;
-use super::outlet::Home;
-use super::parcel::Parcel;
 use super::pipe::Pipes;
+use super::shared_outbox::OwnedLink;
 use super::stats::{CoreStats, Cut};
 use super::{Event, Events, Link, Relay, accept, reader, sweep};
-use crate::plane::heartbeat::{Heartbeat, Pulse};
+use crate::plane::heartbeat::{Heartbeat, HeartbeatTimer};
 use crate::plane::mailbox::{Inbox, Receiver};
 use crate::plane::runtime::{spawn, timeout, yield_now};
 use crate::plane::socket::{Socket, Transport};
-use crate::routing::{Route, Routes, Standing};
+use crate::routing::{AuthState, Route, Routes};
 use crate::settings::{LimitSettings, Settings};
 use crate::wire::NodeId;
 
@@ -30,18 +30,18 @@ use crate::wire::NodeId;
 const QUEUE_CUTOFF_BYTES: usize = 1 << 30;
 
 pub(super) enum Mail {
-    Parcel(Parcel),
+    FrameBatch(FrameBatch),
     /// Another core has queued something, and could not write it.
     Flush(u64),
     /// Another core has filled the socket.
     Blocked(u64),
     Resume(u64),
-    Start(Link, Transport, Standing),
-    Standing(u64, Standing),
+    Start(Link, Transport, AuthState),
+    AuthState(u64, AuthState),
     Heartbeat(u64, Option<Heartbeat>),
     Close(u64, &'static str),
     Route(NodeId, Option<Route<Link>>),
-    Place(NodeId, Option<Link>),
+    Position(NodeId, Option<Link>),
     Limit(LimitSettings),
     Listen(TcpListener, Relay),
     Stop,
@@ -69,66 +69,68 @@ pub(super) struct Core {
 /// The open links of one core.
 pub(super) struct Links {
     pub core: usize,
-    pub open: FxHashMap<u64, Open>,
-    /// Links with parcels that no flush has tried yet.
+    pub open: FxHashMap<u64, OpenLink>,
+    /// Links with batches that no flush has tried yet.
     dirty: Vec<Link>,
 }
 
-pub(super) struct Open {
-    pub standing: Standing,
+pub(super) struct OpenLink {
+    pub auth_state: AuthState,
     /// The reader, while it is paused.
     pub paused: Option<Waker>,
-    pub home: Home,
-    pub pulse: Option<Pulse>,
-    pub seen: sweep::Seen,
+    pub owned: OwnedLink,
+    pub heartbeat_timer: Option<HeartbeatTimer>,
+    pub last_sweep: sweep::SweepState,
 }
 
-impl Open {
+impl OpenLink {
     fn set_heartbeat(&mut self, terms: Option<Heartbeat>) {
         // Links are numbered in a row, and this spreads neighbours over the whole interval.
-        let phase = (self.home.link().id() as u8).reverse_bits();
-        self.pulse = terms.map(|terms| Pulse::new(terms, Instant::now(), phase));
+        let phase = (self.owned.link().id() as u8).reverse_bits();
+        self.heartbeat_timer = terms.map(|terms| HeartbeatTimer::new(terms, Instant::now(), phase));
     }
 }
 
 impl Links {
-    pub fn get(&mut self, link: &Link) -> Option<&mut Open> {
+    pub fn get(&mut self, link: &Link) -> Option<&mut OpenLink> {
         self.open.get_mut(&link.id())
     }
 
-    /// Queues a parcel for its destination, or mails it to that link's core.
-    pub fn dispatch(&mut self, parcel: Parcel) {
-        let to = parcel.charge.destination().clone();
+    /// Queues a batch for its destination, or mails it to that link's core.
+    pub fn dispatch(&mut self, batch: FrameBatch) {
+        let to = batch.charge.destination().clone();
         if to.core() == self.core {
             if let Some(open) = self.open.get(&to.id()) {
-                queue(&mut open.home.state().outbox, parcel, &mut self.dirty);
+                queue(&mut open.owned.state().outbox, batch, &mut self.dirty);
             }
-        } else if let Some(mut state) = to.outlet().visit() {
-            queue(&mut state.outbox, parcel, &mut self.dirty);
+        } else if let Some(mut state) = to.shared_outbox().try_lock_remote() {
+            queue(&mut state.outbox, batch, &mut self.dirty);
         } else {
-            to.mail(parcel);
+            to.mail(batch);
         }
     }
 }
 
-/// Whoever queues the first parcel owes the flush.
-fn queue(outbox: &mut Outbox, parcel: Parcel, dirty: &mut Vec<Link>) {
-    let to = parcel.charge.destination();
+/// The core that queues the first batch must flush.
+fn queue(outbox: &mut Outbox, batch: FrameBatch, dirty: &mut Vec<Link>) {
+    let to = batch.charge.destination();
     if outbox.is_empty() {
         dirty.push(to.clone());
     } else if to.queued() > QUEUE_CUTOFF_BYTES {
         to.close("too much is queued for it");
     }
-    outbox.push(parcel);
+    outbox.push(batch);
 }
 
 /// Flushes a link of another core, which hears of it only if there is something left for it to do.
 fn flush_elsewhere(link: &Link) {
-    let Some(mut state) = link.outlet().visit() else { return link.post(Mail::Flush(link.id())) };
+    let Some(mut state) = link.shared_outbox().try_lock_remote() else {
+        return link.post(Mail::Flush(link.id()));
+    };
     if state.outbox.is_blocked() {
         return;
     }
-    match state.flush_as_visitor() {
+    match state.flush_remote() {
         // Its own core will meet the error too, and close it.
         Err(_) => link.post(Mail::Flush(link.id())),
         Ok(_) if state.outbox.is_blocked() => link.post(Mail::Blocked(link.id())),
@@ -160,7 +162,7 @@ impl Core {
                 stopping: false,
             })
         });
-        spawn(sweep::for_ever(core.clone()));
+        spawn(sweep::run(core.clone()));
         while !core.borrow().stopping {
             if !inbox.ready().await {
                 yield_now().await;
@@ -169,7 +171,7 @@ impl Core {
             core.read_mail();
             core.flush();
         }
-        core.borrow_mut().links.open.drain().for_each(|(_, open)| open.home.socket().shut_down());
+        core.borrow_mut().links.open.drain().for_each(|(_, open)| open.owned.socket().shut_down());
     }
 
     /// Takes the mail that is there now. Call [`Self::flush`] before the next wait.
@@ -182,23 +184,23 @@ impl Core {
 
     fn handle(&mut self, mail: Mail) {
         match mail {
-            Mail::Parcel(parcel) => {
-                let to = parcel.charge.destination().clone();
-                self.links.dispatch(parcel);
-                to.outlet().count_arrived();
+            Mail::FrameBatch(batch) => {
+                let to = batch.charge.destination().clone();
+                self.links.dispatch(batch);
+                to.shared_outbox().count_arrived();
             }
             Mail::Flush(id) => {
-                let link = self.links.open.get(&id).map(|open| open.home.link().clone());
+                let link = self.links.open.get(&id).map(|open| open.owned.link().clone());
                 self.links.dirty.extend(link);
             }
-            Mail::Blocked(id) => self.await_room(id),
+            Mail::Blocked(id) => self.await_writable(id),
             Mail::Resume(id) => {
                 let paused = self.links.open.get_mut(&id).and_then(|open| open.paused.take());
                 paused.into_iter().for_each(Waker::wake);
             }
-            Mail::Start(link, transport, standing) => self.start(link, transport, standing),
-            Mail::Standing(id, standing) => {
-                self.links.open.entry(id).and_modify(|open| open.standing = standing);
+            Mail::Start(link, transport, auth_state) => self.start(link, transport, auth_state),
+            Mail::AuthState(id, auth_state) => {
+                self.links.open.entry(id).and_modify(|open| open.auth_state = auth_state);
             }
             Mail::Heartbeat(id, terms) => {
                 self.links.open.entry(id).and_modify(|open| open.set_heartbeat(terms));
@@ -208,7 +210,7 @@ impl Core {
                 self.close(id, cause);
             }
             Mail::Route(node, route) => self.routes.set(node, route),
-            Mail::Place(hub, parent) => (self.routes.hub, self.routes.parent) = (hub, parent),
+            Mail::Position(hub, parent) => (self.routes.hub, self.routes.parent) = (hub, parent),
             Mail::Limit(limit) => self.settings.limit = limit,
             Mail::Listen(listener, relay) => {
                 spawn(accept::run(listener, move |transport, peer| relay.admit(transport, peer)))
@@ -218,7 +220,7 @@ impl Core {
             Mail::Stop => {
                 // A reader may have taken this mail; the main future must still see it.
                 self.stopping = true;
-                self.inbox.ring();
+                self.inbox.wake();
             }
         }
     }
@@ -227,25 +229,25 @@ impl Core {
         self.this.upgrade().expect("the core is running")
     }
 
-    fn start(&mut self, link: Link, transport: Transport, standing: Standing) {
+    fn start(&mut self, link: Link, transport: Transport, auth_state: AuthState) {
         let heartbeat = transport.heartbeat;
         let socket = match Socket::attach(transport) {
             Ok(socket) => Rc::new(socket),
             Err(cause) => return self.report_closed(link, cause),
         };
-        if standing == Standing::Stranger {
+        if auth_state == AuthState::Unauthenticated {
             self.deadlines.push_back((Instant::now() + self.settings.hub.login_timeout, link.id()));
         }
         spawn(reader::run(self.shared(), link.clone(), socket.clone()));
-        let mut open = Open {
-            standing,
+        let mut open = OpenLink {
+            auth_state,
             paused: None,
-            home: Home::new(link, socket),
-            pulse: None,
-            seen: Default::default(),
+            owned: OwnedLink::new(link, socket),
+            heartbeat_timer: None,
+            last_sweep: Default::default(),
         };
         open.set_heartbeat(heartbeat);
-        self.links.open.insert(open.home.link().id(), open);
+        self.links.open.insert(open.owned.link().id(), open);
     }
 
     /// Writes what was dispatched on this core since the last flush.
@@ -255,28 +257,28 @@ impl Core {
             if link.core() != self.links.core {
                 flush_elsewhere(&link);
             } else if self.write(link.id(), false).is_some() {
-                self.await_room(link.id());
+                self.await_writable(link.id());
             }
         }
         self.links.dirty = dirty;
     }
 
     /// Call once each time that an outbox becomes blocked.
-    fn await_room(&self, id: u64) {
+    fn await_writable(&self, id: u64) {
         if let Some(open) = self.links.open.get(&id) {
-            spawn(write_when_ready(self.shared(), id, open.home.socket().clone()));
+            spawn(write_when_ready(self.shared(), id, open.owned.socket().clone()));
         }
     }
 
     /// If bytes are left over, gives the number written. An outbox that is already blocked has a
     /// task that waits for room, and is left to it unless `even_if_blocked`.
     fn write(&mut self, id: u64, even_if_blocked: bool) -> Option<usize> {
-        let home = &self.links.open.get(&id)?.home;
-        let mut state = home.state();
+        let owned = &self.links.open.get(&id)?.owned;
+        let mut state = owned.state();
         if state.outbox.is_blocked() && !even_if_blocked {
             return None;
         }
-        match state.outbox.flush(&**home.socket()) {
+        match state.outbox.flush(&**owned.socket()) {
             Ok(written) => state.outbox.is_blocked().then_some(written),
             Err(cause) => {
                 drop(state);
@@ -288,9 +290,9 @@ impl Core {
 
     pub fn close(&mut self, id: u64, cause: impl Display) {
         if let Some(open) = self.links.open.remove(&id) {
-            open.home.socket().shut_down();
+            open.owned.socket().shut_down();
             open.paused.into_iter().for_each(Waker::wake);
-            self.report_closed(open.home.link().clone(), cause);
+            self.report_closed(open.owned.link().clone(), cause);
         }
     }
 
@@ -316,19 +318,19 @@ impl Core {
 
 /// Runs while a link's outbox is blocked, and cuts the link off if it takes no byte for too long.
 async fn write_when_ready(core: SharedCore, id: u64, socket: Rc<Socket>) {
-    let patience = core.borrow().settings.hub.stall_timeout;
+    let time_limit = core.borrow().settings.hub.stall_timeout;
     loop {
         // A socket counts as writable only when much of it is free, so try even after a time-out.
-        let woken = timeout(patience, socket.writable()).await.is_some();
+        let woken = timeout(time_limit, socket.writable()).await.is_some();
         let core = &mut *core.borrow_mut();
         match core.write(id, true) {
             None => return,
             Some(0) if !woken => {
-                let link = core.links.open[&id].home.link().clone();
+                let link = core.links.open[&id].owned.link().clone();
                 return core.cut(
                     &link,
                     Cut::Stalled,
-                    &format!("it has read nothing for {patience:?}"),
+                    &format!("it has read nothing for {time_limit:?}"),
                 );
             }
             Some(_) => {}

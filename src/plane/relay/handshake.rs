@@ -25,9 +25,9 @@ pub(super) struct Handshakes {
     executor: Option<Executor>,
 }
 
-struct Greeter {
+struct TlsAcceptor {
     config: Arc<ServerConfig>,
-    patience: Duration,
+    time_limit: Duration,
     relay: Relay,
     warnings: LogThrottle,
 }
@@ -36,16 +36,21 @@ impl Handshakes {
     pub fn start(
         listener: TcpListener,
         config: Arc<ServerConfig>,
-        patience: Duration,
+        time_limit: Duration,
         relay: Relay,
         io: Io,
     ) -> Result<Self> {
         let (stop, stopped) = mailbox::new().map_err(|e| Error::io("cannot listen with TLS", e))?;
         let main = move || async move {
-            let greeter =
-                Rc::new(Greeter { config, patience, relay, warnings: LogThrottle::default() });
-            let greet = move |transport, peer| spawn(greeter.clone().greet(transport, peer));
-            spawn(accept::run(listener, greet));
+            let acceptor = Rc::new(TlsAcceptor {
+                config,
+                time_limit,
+                relay,
+                warnings: LogThrottle::default(),
+            });
+            let handshake =
+                move |transport, peer| spawn(acceptor.clone().handshake(transport, peer));
+            spawn(accept::run(listener, handshake));
             stopped.attach().recv().await;
         };
         Ok(Self { stop, executor: Some(Executor::start("handshakes", io, None, main)?) })
@@ -59,9 +64,9 @@ impl Drop for Handshakes {
     }
 }
 
-impl Greeter {
-    async fn greet(self: Rc<Self>, transport: Transport, peer: SocketAddr) {
-        let outcome = timeout(self.patience, transport.accept_tls(self.config.clone())).await;
+impl TlsAcceptor {
+    async fn handshake(self: Rc<Self>, transport: Transport, peer: SocketAddr) {
+        let outcome = timeout(self.time_limit, transport.accept_tls(self.config.clone())).await;
         let cause = match outcome {
             Some(Ok(transport)) => return self.relay.admit(transport, peer),
             // What a port scan or a health check does.

@@ -1,21 +1,21 @@
 //! The hub's data plane: one executor per core, each with its own links and its own routes.
 //!
 //! - A frame is forwarded only once it is whole.
-//! - Frames from one link to one target keep their order: none overtakes the mail (see [`outlet`]),
+//! - Frames from one link to one target keep their order: none overtakes the mail (see [`shared_outbox`]),
 //!   they share one lane, and a link forwards nothing while the control thread holds an earlier frame of it.
-//! - Every queued byte is charged to the link that caused it (see [`port`]).
+//! - Every queued byte is charged to the link that caused it (see [`link`]).
 
 mod accept;
 mod arena;
+mod batch;
 mod core;
 mod handshake;
+mod link;
 mod outbox;
-mod outlet;
-mod parcel;
 mod pipe;
-mod port;
 mod quota;
 mod reader;
+mod shared_outbox;
 mod stats;
 mod sweep;
 
@@ -27,8 +27,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use rustls::ServerConfig;
 
-pub use port::{Link, Peer, Receipt};
-pub use quota::Excess;
+pub use link::{ControlGuard, Link, PeerKind};
+pub use quota::LinkLimit;
 pub use stats::{CUT_REASONS, CoreStats, Counter, DROP_REASONS};
 
 use self::core::{Core, Mail};
@@ -36,21 +36,21 @@ use super::mailbox::{self, Sender};
 use super::runtime::{Executor, Io, allowed_cpus};
 use super::{Heartbeat, Transport};
 use crate::error::{Error, Result};
-use crate::routing::{Route, Standing};
+use crate::routing::{AuthState, Route};
 use crate::settings::{LimitSettings, Settings};
 use crate::wire::binding::Channel;
 use crate::wire::{Frame, NodeId};
+use batch::FrameBatch;
 use handshake::Handshakes;
-use parcel::Parcel;
+use link::Limits;
 use pipe::Pipes;
-use port::Limits;
 
 /// What the cores tell the control thread.
 pub enum Event {
-    /// The link forwards nothing until the receipt is dropped.
-    Frame(Frame, Receipt),
+    /// The link forwards nothing until the guard is dropped.
+    Frame(Frame, ControlGuard),
     /// An encoded frame for target 0, from this source.
-    Broadcast(NodeId, Bytes, Receipt),
+    Broadcast(NodeId, Bytes, ControlGuard),
     Closed(Link),
 }
 
@@ -71,7 +71,7 @@ struct Shared {
     links_opened: AtomicU64,
     limits: Arc<Limits>,
     stats: Arc<[CoreStats]>,
-    /// By [`Excess`].
+    /// By [`LinkLimit`].
     refused: [AtomicU64; 2],
 }
 
@@ -100,8 +100,8 @@ impl Cores {
         let mailboxes = mailboxes.map_err(|cause| Error::io("cannot start the cores", cause))?;
         let (senders, receivers): (Vec<_>, Vec<_>) = mailboxes.into_iter().unzip();
         let (queue_bytes, reserve) = (settings.hub.queue_bytes, settings.hub.reserve_bytes.into());
-        let limits = Arc::new(Limits { queue_bytes, reserve, census: Default::default() });
-        limits.census().limit = settings.limit;
+        let limits = Arc::new(Limits { queue_bytes, reserve, link_counts: Default::default() });
+        limits.link_counts().limit = settings.limit;
         let stats: Arc<[_]> = (0..count).map(|_| CoreStats::default()).collect();
         let (links_opened, refused) = Default::default();
         let relay = Relay(Arc::new(Shared {
@@ -176,14 +176,14 @@ impl Drop for Cores {
 impl Relay {
     /// Takes a connection that has been accepted.
     pub fn admit(&self, transport: Transport, peer: SocketAddr) {
-        let verdict = self.0.limits.census().enter(peer.ip());
+        let verdict = self.0.limits.link_counts().enter(peer.ip());
         if let Ok(Some(limit)) | Err(limit) = verdict {
             self.0.refused[limit as usize].fetch_add(1, Relaxed);
         }
         let Ok(excess) = verdict else { return };
         let link = self.new_link(Some((peer, transport.channel_to_device())));
-        excess.into_iter().for_each(|limit| link.set_unwelcome(limit));
-        link.start(transport, Standing::Stranger);
+        excess.into_iter().for_each(|limit| link.set_exceeded_limit(limit));
+        link.start(transport, AuthState::Unauthenticated);
     }
 
     pub fn stats(&self) -> &[CoreStats] {
@@ -191,13 +191,13 @@ impl Relay {
     }
 
     /// How many links have been refused for this limit.
-    pub fn refused(&self, limit: Excess) -> u64 {
+    pub fn refused(&self, limit: LinkLimit) -> u64 {
         self.0.refused[limit as usize].load(Relaxed)
     }
 
     /// Links that are open stay so.
     pub fn set_limits(&self, limit: LimitSettings) {
-        self.0.limits.census().limit = limit;
+        self.0.limits.link_counts().limit = limit;
         self.tell_all(|| Mail::Limit(limit));
     }
 
@@ -222,8 +222,8 @@ impl Relay {
     }
 
     /// Sets this hub's own number, and its link to its parent.
-    pub fn set_place(&self, hub: NodeId, parent: Option<Link>) {
-        self.tell_all(|| Mail::Place(hub, parent.clone()));
+    pub fn set_position(&self, hub: NodeId, parent: Option<Link>) {
+        self.tell_all(|| Mail::Position(hub, parent.clone()));
     }
 
     fn tell_all(&self, mail: impl Fn() -> Mail) {
@@ -232,12 +232,12 @@ impl Relay {
 }
 
 impl Link {
-    pub fn start(&self, transport: Transport, standing: Standing) {
-        self.post(Mail::Start(self.clone(), transport, standing));
+    pub fn start(&self, transport: Transport, auth_state: AuthState) {
+        self.post(Mail::Start(self.clone(), transport, auth_state));
     }
 
-    pub fn set_standing(&self, standing: Standing) {
-        self.post(Mail::Standing(self.id(), standing));
+    pub fn set_auth_state(&self, auth_state: AuthState) {
+        self.post(Mail::AuthState(self.id(), auth_state));
     }
 
     pub fn set_heartbeat(&self, terms: Option<Heartbeat>) {
@@ -246,7 +246,7 @@ impl Link {
 
     /// Queues an encoded frame for `target`, behind earlier ones from `cause` and at its charge.
     pub fn send(&self, cause: &Link, target: NodeId, frame: Bytes) {
-        self.mail(Parcel::of_bytes(frame, cause, self, target));
+        self.mail(FrameBatch::of_bytes(frame, cause, self, target));
     }
 
     /// Closes the link, after one more try at writing what is queued.

@@ -1,27 +1,27 @@
 //! What waits to be written to one link.
 //!
-//! While the socket keeps up, parcels are written in the order in which they came. Once it is
-//! full they wait in lanes, which take turns, so a small frame never waits behind another
-//! source's backlog.
+//! While the socket keeps up, batches are written in the order in which they came. Once it is full
+//! they wait in lanes, which take turns, so a small frame never waits behind another source's
+//! backlog.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 
 use rustc_hash::FxHashMap;
 
-use super::parcel::Parcel;
-use super::port::Lane;
-use crate::plane::socket::Wire;
+use super::batch::FrameBatch;
+use super::link::Lane;
+use crate::plane::socket::SocketWrite;
 
 const PIECES_PER_WRITE: usize = 64;
-/// How much is taken from the lanes at once. A newcomer waits behind this, and the kernel's queue.
+/// How much is taken from the lanes at once. A new lane waits behind this, and the kernel's queue.
 const ROUND_BYTES: usize = 128 << 10;
 
 #[derive(Default)]
 pub struct Outbox {
     /// In the order in which they go on the wire. The first may be partly written.
-    ready: VecDeque<Parcel>,
-    lanes: FxHashMap<Lane, VecDeque<Parcel>>,
+    ready: VecDeque<FrameBatch>,
+    lanes: FxHashMap<Lane, VecDeque<FrameBatch>>,
     turns: VecDeque<Lane>,
     /// The last flush left bytes behind.
     blocked: bool,
@@ -36,18 +36,18 @@ impl Outbox {
         self.blocked
     }
 
-    pub fn push(&mut self, parcel: Parcel) {
-        if self.blocked { self.join_lane(parcel) } else { self.ready.push_back(parcel) }
+    pub fn push(&mut self, batch: FrameBatch) {
+        if self.blocked { self.join_lane(batch) } else { self.ready.push_back(batch) }
     }
 
-    fn join_lane(&mut self, mut parcel: Parcel) {
-        parcel.settle();
-        let key = parcel.charge.lane();
+    fn join_lane(&mut self, mut batch: FrameBatch) {
+        batch.unpin();
+        let key = batch.charge.lane();
         let lane = self.lanes.entry(key).or_default();
         if lane.is_empty() {
             self.turns.push_back(key);
         }
-        lane.push_back(parcel);
+        lane.push_back(batch);
     }
 
     /// Frees the memory of an empty outbox.
@@ -58,7 +58,7 @@ impl Outbox {
     }
 
     /// Writes until nothing is left or the socket is full, and gives the number of bytes.
-    pub fn flush(&mut self, socket: &impl Wire) -> io::Result<usize> {
+    pub fn flush(&mut self, socket: &impl SocketWrite) -> io::Result<usize> {
         let mut written = 0;
         while !self.is_empty() {
             if self.ready.is_empty() {
@@ -77,9 +77,9 @@ impl Outbox {
 
     fn block(&mut self) {
         if !std::mem::replace(&mut self.blocked, true) {
-            // The lanes are empty, so moving the unstarted parcels there keeps each lane's order.
-            self.ready.split_off(1).into_iter().for_each(|parcel| self.join_lane(parcel));
-            self.ready[0].settle();
+            // The lanes are empty, so moving the unstarted batches there keeps each lane's order.
+            self.ready.split_off(1).into_iter().for_each(|batch| self.join_lane(batch));
+            self.ready[0].unpin();
         }
     }
 
@@ -89,22 +89,24 @@ impl Outbox {
             && let Some(key) = self.turns.pop_front()
         {
             let lane = self.lanes.get_mut(&key).expect("each turn has its lane");
-            let parcel = lane.pop_front().expect("no lane is empty");
+            let batch = lane.pop_front().expect("no lane is empty");
             if lane.is_empty() {
                 self.lanes.remove(&key);
             } else {
                 self.turns.push_back(key);
             }
-            bytes += parcel.len();
-            self.ready.push_back(parcel);
+            bytes += batch.len();
+            self.ready.push_back(batch);
         }
     }
 
     /// One write. Gives its count, and whether the socket took all that it was offered.
-    fn write_front(&mut self, socket: &impl Wire) -> io::Result<(usize, bool)> {
+    fn write_front(&mut self, socket: &impl SocketWrite) -> io::Result<(usize, bool)> {
         let others = self.ready.len() > 1 || !self.turns.is_empty();
         let front = &mut self.ready[0];
-        if let Some(pipe) = front.pipe.take_if(|_| !socket.is_plain() && front.head.is_empty()) {
+        if let Some(pipe) =
+            front.pipe.take_if(|_| !socket.is_unencrypted() && front.head.is_empty())
+        {
             front.head = pipe.into_bytes()?;
         }
         let (count, offered) = match &mut front.pipe {
@@ -123,15 +125,15 @@ impl Outbox {
         Ok((count, count == offered))
     }
 
-    /// One vectored write of the heads up to the first parcel that has more than a head.
-    fn write_heads(&self, socket: &impl Wire) -> io::Result<(usize, usize)> {
+    /// One vectored write of the heads up to the first batch that has more than a head.
+    fn write_heads(&self, socket: &impl SocketWrite) -> io::Result<(usize, usize)> {
         let mut pieces = [IoSlice::new(&[]); PIECES_PER_WRITE];
         let (mut used, mut offered, mut more) = (0, 0, false);
-        for parcel in self.ready.iter().take(PIECES_PER_WRITE) {
-            pieces[used] = IoSlice::new(&parcel.head);
+        for batch in self.ready.iter().take(PIECES_PER_WRITE) {
+            pieces[used] = IoSlice::new(&batch.head);
             used += 1;
-            offered += parcel.head.len();
-            more = parcel.len() > parcel.head.len();
+            offered += batch.head.len();
+            more = batch.len() > batch.head.len();
             if more {
                 break;
             }
@@ -140,7 +142,7 @@ impl Outbox {
         Ok((socket.write(&pieces[..used], more)?, offered))
     }
 
-    /// Accounts for `count` written bytes of heads, and drops the parcels that are finished.
+    /// Accounts for `count` written bytes of heads, and drops the batches that are finished.
     fn advance(&mut self, mut count: usize) {
         while let Some(front) = self.ready.front_mut() {
             count = front.advance(count);
@@ -175,13 +177,13 @@ mod tests {
         let (tell, queued) = crossbeam_channel::bounded(1);
         let main = || async move {
             let [bulk, quiet, to] = Link::for_tests(0);
-            let parcel =
-                |from, bytes: Vec<u8>| Parcel::of_bytes(bytes.into(), from, &to, NodeId(9));
+            let batch =
+                |from, bytes: Vec<u8>| FrameBatch::of_bytes(bytes.into(), from, &to, NodeId(9));
             let (socket, mut outbox) = (Socket::attach(near).unwrap(), Outbox::default());
-            (0..CHUNKS).for_each(|index| outbox.push(parcel(&bulk, vec![index as u8; CHUNK])));
+            (0..CHUNKS).for_each(|index| outbox.push(batch(&bulk, vec![index as u8; CHUNK])));
             let written = outbox.flush(&socket).unwrap();
             assert!(bulk.must_wait(false));
-            outbox.push(parcel(&quiet, vec![255]));
+            outbox.push(batch(&quiet, vec![255]));
             assert!(!quiet.must_wait(false));
             tell.send(written).unwrap();
             while !outbox.is_empty() {
@@ -194,9 +196,9 @@ mod tests {
         let (written, mut received) = (queued.recv().unwrap(), Vec::new());
         far.read_to_end(&mut received).unwrap();
         executor.join();
-        let place = received.iter().position(|byte| *byte == 255).unwrap();
-        assert!(place <= written + 2 * CHUNK && place % CHUNK == 0, "at {place}");
-        received.remove(place);
+        let position = received.iter().position(|byte| *byte == 255).unwrap();
+        assert!(position <= written + 2 * CHUNK && position % CHUNK == 0, "at {position}");
+        received.remove(position);
         assert!(received.len() == CHUNKS * CHUNK && received.is_sorted());
     }
 }

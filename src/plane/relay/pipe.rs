@@ -15,7 +15,7 @@ use crate::plane::socket::{Socket, some_or_end};
 /// A pipe has a slot per page of its size, and each packet fragment takes one: 256 KiB that came
 /// in 1500-byte packets needs 181. The first size is the most that users may ask for by default.
 const SIZES: [usize; 2] = [1 << 20, 256 << 10];
-const MOST_PIPES: usize = 1024;
+const MAX_PIPES: usize = 1024;
 /// Pipes may use this fraction of the descriptors; links come first.
 const DESCRIPTOR_SHARE: u64 = 4;
 
@@ -35,7 +35,7 @@ pub struct Pipes {
 impl Pipes {
     pub fn new() -> Arc<Self> {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let most = (descriptors / DESCRIPTOR_SHARE / 2).clamp(1, MOST_PIPES as u64) as usize;
+        let most = (descriptors / DESCRIPTOR_SHARE / 2).clamp(1, MAX_PIPES as u64) as usize;
         let (open, allowed) = (AtomicUsize::new(0), AtomicUsize::new(most));
         Arc::new(Self { idle: ArrayQueue::new(most), open, allowed })
     }

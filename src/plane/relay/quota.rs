@@ -7,32 +7,32 @@ use crate::identity::origin;
 use crate::settings::LimitSettings;
 
 /// This many links beyond a limit are kept just long enough to be told why. More are closed unread.
-const TOLD_LINKS: usize = 64;
+const MAX_REFUSED_LINKS: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Excess {
+pub enum LinkLimit {
     Links,
     LinksPerAddress,
 }
 
 /// The links that have been accepted and are still open.
 #[derive(Default)]
-pub(super) struct Census {
+pub(super) struct LinkCounts {
     pub limit: LimitSettings,
     all: usize,
     by_origin: HashMap<IpAddr, usize>,
 }
 
-impl Census {
+impl LinkCounts {
     /// Counts a new link, and says which limit it passes, if any. `Err` for one that is not counted.
-    pub fn enter(&mut self, peer: IpAddr) -> Result<Option<Excess>, Excess> {
+    pub fn enter(&mut self, peer: IpAddr) -> Result<Option<LinkLimit>, LinkLimit> {
         let from_there = origin(peer).and_then(|it| self.by_origin.get(&it)).copied().unwrap_or(0);
         let over = [
-            (from_there.checked_sub(self.limit.links_per_address), Excess::LinksPerAddress),
-            (self.all.checked_sub(self.limit.links), Excess::Links),
+            (from_there.checked_sub(self.limit.links_per_address), LinkLimit::LinksPerAddress),
+            (self.all.checked_sub(self.limit.links), LinkLimit::Links),
         ];
         let over = over.into_iter().find_map(|(beyond, limit)| Some((beyond?, limit)));
-        if let Some((TOLD_LINKS.., limit)) = over {
+        if let Some((MAX_REFUSED_LINKS.., limit)) = over {
             return Err(limit);
         }
         self.all += 1;
@@ -57,15 +57,16 @@ mod tests {
     #[test]
     fn an_address_is_told_of_its_limit_then_shut_out_and_loopback_has_none() {
         let limit = LimitSettings { links: 1000, links_per_address: 1, ..LimitSettings::default() };
-        let mut census = Census { limit, ..Census::default() };
+        let mut link_counts = LinkCounts { limit, ..LinkCounts::default() };
         let [a, same_net, local] =
             ["2001:db8::1", "2001:db8::2", "127.0.0.1"].map(|it| it.parse().unwrap());
-        assert_eq!([a, local, local].map(|peer| census.enter(peer)), [Ok(None); 3]);
+        assert_eq!([a, local, local].map(|peer| link_counts.enter(peer)), [Ok(None); 3]);
         assert!(
-            (0..TOLD_LINKS).all(|_| census.enter(same_net) == Ok(Some(Excess::LinksPerAddress)))
+            (0..MAX_REFUSED_LINKS)
+                .all(|_| link_counts.enter(same_net) == Ok(Some(LinkLimit::LinksPerAddress)))
         );
-        assert_eq!(census.enter(a), Err(Excess::LinksPerAddress));
-        (0..=TOLD_LINKS).for_each(|_| census.leave(a));
-        assert!(census.by_origin.is_empty() && census.enter(a) == Ok(None));
+        assert_eq!(link_counts.enter(a), Err(LinkLimit::LinksPerAddress));
+        (0..=MAX_REFUSED_LINKS).for_each(|_| link_counts.leave(a));
+        assert!(link_counts.by_origin.is_empty() && link_counts.enter(a) == Ok(None));
     }
 }

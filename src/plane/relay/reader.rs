@@ -13,17 +13,17 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::Event;
 use super::arena::{self, CARRY_MAX_BYTES, READ_MAX_BYTES};
+use super::batch::FrameBatch;
 use super::core::{Core, SharedCore};
-use super::parcel::Parcel;
+use super::link::{Charge, ControlGuard, Link};
 use super::pipe::Pipe;
-use super::port::{Charge, Link, Receipt};
 use crate::plane::runtime::{on_uring, sleep, yield_now};
-use crate::plane::socket::{Socket, Wire};
-use crate::routing::{Routes, Standing, Verdict};
+use crate::plane::socket::{Socket, SocketWrite};
+use crate::routing::{AuthState, Routes, Verdict};
 use crate::wire::{Frame, Header, HeaderError, NodeId, SubProto};
 
 /// Enough for any login.
-const STRANGER_MAX_FRAME_BYTES: u32 = 8 << 10;
+const UNAUTHENTICATED_MAX_FRAME_BYTES: u32 = 8 << 10;
 /// What a link may forward before the others get their turn.
 const TURN_BYTES: usize = 1 << 20;
 /// After a large frame: little more than the next header, so that the next payload is spliced too.
@@ -52,7 +52,7 @@ pub(super) async fn run(core: SharedCore, link: Link, socket: Rc<Socket>) {
                 core.stats().pauses.add(1);
                 next = Next::Pause;
             }
-            Ok(_) => next = reader.pay(core).map_or(Next::Read, Next::Rest),
+            Ok(_) => next = reader.charge_bandwidth(core).map_or(Next::Read, Next::Throttle),
             Err(cause) => break cause,
         }
     };
@@ -66,29 +66,29 @@ enum Next {
     /// A destination or the control thread must catch up.
     Pause,
     /// Its device has used up its bandwidth.
-    Rest(Duration),
+    Throttle(Duration),
 }
 
 struct Reader {
     link: Link,
     socket: Rc<Socket>,
-    /// Bytes read and not yet sent on: the start of a frame, or whole ones while `held`.
+    /// Bytes read and not yet forwarded: the start of a frame, or whole ones while `held`.
     carry: BytesMut,
     /// The length of the frame that starts `carry`, if its header is there.
     carry_frame_len: usize,
     /// The frames in `carry` wait until the control thread has dealt with earlier ones.
     held: bool,
-    large: Option<Box<Large>>,
+    large: Option<Box<LargeFrame>>,
     read_bytes: usize,
     control_bytes: usize,
     /// The socket's `SO_RCVLOWAT`.
     low_water: usize,
     /// How much of what the socket has received has been charged to its device.
-    paid: u64,
+    charged: u64,
 }
 
 /// A frame whose payload is being spliced.
-struct Large {
+struct LargeFrame {
     header: Header,
     /// The header and at least one byte of the payload.
     head: BytesMut,
@@ -98,7 +98,7 @@ struct Large {
     missing: usize,
 }
 
-/// Frames in a row that go the same way, and so travel as one parcel.
+/// Frames in a row that go the same way, and so travel as one batch.
 struct Run {
     to: Link,
     target: NodeId,
@@ -117,7 +117,7 @@ impl Reader {
             read_bytes: READ_FIRST_BYTES,
             control_bytes: 0,
             low_water: 1,
-            paid: 0,
+            charged: 0,
         }
     }
 
@@ -125,19 +125,20 @@ impl Reader {
         self.carry.len() + self.large.as_ref().map_or(0, |it| it.header.frame_len() - it.missing)
     }
 
-    /// Settles up only for each sixteenth of a second's worth, so a high limit costs nothing.
-    fn pay(&mut self, core: &Core) -> Option<Duration> {
+    /// Charges the device's token bucket, and gives the delay if it is overdrawn. That is done only
+    /// for each sixteenth of a second's worth of bytes, so a high limit costs nothing.
+    fn charge_bandwidth(&mut self, core: &Core) -> Option<Duration> {
         let (rate, owed) =
-            (core.settings.limit.node_bytes_per_second, self.socket.received() - self.paid);
-        let allowance = self.link.allowance().filter(|_| owed >= rate / 16)?;
-        self.paid += owed;
-        allowance.charge(owed as usize, rate);
-        allowance.pause(Instant::now()).inspect(|_| core.stats().throttles.add(1))
+            (core.settings.limit.node_bytes_per_second, self.socket.received() - self.charged);
+        let bandwidth_bucket = self.link.bandwidth_bucket().filter(|_| owed >= rate / 16)?;
+        self.charged += owed;
+        bandwidth_bucket.charge(owed as usize, rate);
+        bandwidth_bucket.pause(Instant::now()).inspect(|_| core.stats().throttles.add(1))
     }
 
     async fn wait(&mut self, core: &SharedCore, next: Next) -> io::Result<()> {
-        if let Next::Rest(time) = next {
-            // So that its silence is not held against it.
+        if let Next::Throttle(time) = next {
+            // Marked as paused, so that it does not time out meanwhile.
             let mark =
                 |paused| core.borrow_mut().links.get(&self.link).map(|open| open.paused = paused);
             mark(Some(Waker::noop().clone()));
@@ -180,7 +181,7 @@ impl Reader {
             if self.held {
                 self.held = false;
                 let frames = std::mem::take(&mut self.carry);
-                self.send_on(core, frames)?;
+                self.forward(core, frames)?;
                 continue;
             }
             if spent >= TURN_BYTES {
@@ -204,11 +205,12 @@ impl Reader {
             let count = self.socket.read_into(&mut self.carry, missing)?;
             if count == missing {
                 let frame = std::mem::take(&mut self.carry);
-                self.send_on(core, frame)?;
+                self.forward(core, frame)?;
             }
             return Ok((count, count == missing));
         }
-        // Always the rest of the frame that has begun; beyond it, as much as has paid off lately.
+        // Always the rest of the frame that has begun; beyond it, as much as recent reads have
+        // filled.
         let missing = self.carry_frame_len.saturating_sub(self.carry.len());
         let most = (missing + self.read_bytes).min(READ_MAX_BYTES);
         let room = core.arena.room(self.carry.len() + most);
@@ -219,7 +221,7 @@ impl Reader {
                 self.read_bytes = (self.read_bytes * 8).min(READ_MAX_BYTES);
             }
             let bytes = room.split();
-            self.send_on(core, bytes)?;
+            self.forward(core, bytes)?;
             if count >= FLUSH_AFTER_BYTES {
                 core.flush();
             }
@@ -227,30 +229,30 @@ impl Reader {
         Ok((count, count == most))
     }
 
-    /// Brings the core up to date with the control thread, and gives this link's standing. This
-    /// must follow each read: the bytes may answer a login whose route is still in the mail.
-    fn catch_up(&mut self, core: &mut Core) -> io::Result<Standing> {
-        if self.control_bytes > 0 && self.link.is_decided() {
+    /// Brings the core up to date with the control thread, and gives this link's state. This must
+    /// follow each read: the bytes may answer a login whose route is still in the mail.
+    fn catch_up(&mut self, core: &mut Core) -> io::Result<AuthState> {
+        if self.control_bytes > 0 && self.link.is_control_idle() {
             self.control_bytes = 0;
         }
         core.read_mail();
-        Ok(core.links.get(&self.link).ok_or(io::ErrorKind::NotConnected)?.standing)
+        Ok(core.links.get(&self.link).ok_or(io::ErrorKind::NotConnected)?.auth_state)
     }
 
-    /// Sends on the whole frames at the start of `bytes`, and keeps the rest.
-    fn send_on(&mut self, core: &mut Core, mut bytes: BytesMut) -> io::Result<()> {
-        let standing = self.catch_up(core)?;
-        let limit = match standing {
-            Standing::Stranger => STRANGER_MAX_FRAME_BYTES,
+    /// Forwards the whole frames at the start of `bytes`, and keeps the rest.
+    fn forward(&mut self, core: &mut Core, mut bytes: BytesMut) -> io::Result<()> {
+        let auth_state = self.catch_up(core)?;
+        let limit = match auth_state {
+            AuthState::Unauthenticated => UNAUTHENTICATED_MAX_FRAME_BYTES,
             _ => core.settings.link.max_frame_bytes,
         };
         let mut run = None;
-        let unfinished = self.walk(core, standing, limit, &mut bytes, &mut run);
+        let unfinished = self.walk(core, auth_state, limit, &mut bytes, &mut run);
         // Frames ahead of a bad header were sound, so they still go.
         self.dispatch_run(&mut core.links, &mut bytes, run);
         let unfinished =
             unfinished.map_err(|fault| io::Error::new(io::ErrorKind::InvalidData, fault))?;
-        self.keep(core, standing, bytes, unfinished);
+        self.keep(core, auth_state, bytes, unfinished);
         Ok(())
     }
 
@@ -259,15 +261,17 @@ impl Reader {
     fn walk(
         &mut self,
         core: &mut Core,
-        standing: Standing,
+        auth_state: AuthState,
         limit: u32,
         bytes: &mut BytesMut,
         run: &mut Option<Run>,
     ) -> Result<Option<Header>, HeaderError> {
         loop {
             let at = run.as_ref().map_or(0, |run| run.len);
-            // A stranger's next frame is judged by what its login makes of it.
-            let budget = if standing == Standing::Stranger { 1 } else { CONTROL_BUDGET_BYTES };
+            // Before a login, each frame waits for the outcome of the last, which may have been
+            // that login.
+            let budget =
+                if auth_state == AuthState::Unauthenticated { 1 } else { CONTROL_BUDGET_BYTES };
             self.held = self.control_bytes >= budget && at < bytes.len();
             if self.held {
                 return Ok(None);
@@ -283,7 +287,7 @@ impl Reader {
             };
             let (payload, stats) =
                 (&frame[header.header_len.into()..], &core.all_stats[core.links.core]);
-            let verdict = core.routes.decide(&self.link, standing, &header, payload);
+            let verdict = core.routes.decide(&self.link, auth_state, &header, payload);
             self.held = self.control_bytes > 0 && !matches!(verdict, Verdict::Control);
             if self.held {
                 return Ok(None);
@@ -320,7 +324,12 @@ impl Reader {
 
     fn dispatch_run(&self, links: &mut super::core::Links, bytes: &mut BytesMut, run: Option<Run>) {
         if let Some(Run { to, target, len }) = run {
-            links.dispatch(Parcel::of_bytes(bytes.split_to(len).freeze(), &self.link, &to, target));
+            links.dispatch(FrameBatch::of_bytes(
+                bytes.split_to(len).freeze(),
+                &self.link,
+                &to,
+                target,
+            ));
         }
     }
 
@@ -329,7 +338,8 @@ impl Reader {
         self.control_bytes += CONTROL_BUDGET_BYTES;
         arena::unpin(&mut frame);
         // Fails only when the hub is stopping.
-        let _ = core.events.other.send(Event::Broadcast(source, frame, Receipt::new(&self.link)));
+        let _ =
+            core.events.other.send(Event::Broadcast(source, frame, ControlGuard::new(&self.link)));
     }
 
     fn hand_to_control(&mut self, core: &Core, header: Header, frame: Bytes) {
@@ -339,18 +349,18 @@ impl Reader {
         let events = &core.events;
         let queue = if header.sub == SubProto::AUTH { &events.auth } else { &events.other };
         // Fails only when the hub is stopping.
-        let _ = queue.send(Event::Frame(Frame { header, payload }, Receipt::new(&self.link)));
+        let _ = queue.send(Event::Frame(Frame { header, payload }, ControlGuard::new(&self.link)));
     }
 
-    /// Keeps what could not be sent on yet, without pinning the core's block for a slow sender.
-    fn keep(&mut self, core: &Core, standing: Standing, rest: BytesMut, next: Option<Header>) {
+    /// Keeps what could not be forwarded yet, without pinning the core's block for a slow sender.
+    fn keep(&mut self, core: &Core, auth_state: AuthState, rest: BytesMut, next: Option<Header>) {
         let brief = self.held && rest.len() > CARRY_MAX_BYTES;
         let rest = if brief { rest } else { BytesMut::from(&rest[..]) };
         (self.carry, self.carry_frame_len) = (rest, 0);
         let Some(header) = next.filter(|_| !self.held) else { return };
         let large = header.payload_len as usize >= core.settings.hub.splice_min_bytes
-            && standing != Standing::Stranger
-            && self.socket.is_plain();
+            && auth_state != AuthState::Unauthenticated
+            && self.socket.is_unencrypted();
         if large {
             self.read_bytes = READ_MIN_BYTES;
         }
@@ -360,7 +370,7 @@ impl Reader {
                 let head = std::mem::take(&mut self.carry);
                 let missing = header.frame_len() - head.len();
                 self.large =
-                    Some(Box::new(Large { header, head, pipe: None, tail: None, missing }));
+                    Some(Box::new(LargeFrame { header, head, pipe: None, tail: None, missing }));
             }
             _ => self.carry_frame_len = header.frame_len(),
         }
@@ -370,7 +380,7 @@ impl Reader {
     fn continue_large(
         &mut self,
         core: &mut Core,
-        mut large: Box<Large>,
+        mut large: Box<LargeFrame>,
         readable: bool,
     ) -> io::Result<(usize, bool)> {
         let mut count = 0;
@@ -393,11 +403,11 @@ impl Reader {
             self.large = Some(large);
             return Ok((count, false));
         }
-        let standing = self.catch_up(core)?;
-        let Large { header, mut head, pipe, tail, .. } = *large;
+        let auth_state = self.catch_up(core)?;
+        let LargeFrame { header, mut head, pipe, tail, .. } = *large;
         let start = &head[header.header_len.into()..];
         let stats = &core.all_stats[core.links.core];
-        match core.routes.decide(&self.link, standing, &header, start) {
+        match core.routes.decide(&self.link, auth_state, &header, start) {
             Verdict::Forward { link, hop_limit } => {
                 Header::patch_hop_limit(&mut head, hop_limit);
                 let charge = Charge::new(header.frame_len(), &self.link, link, header.target);
@@ -405,7 +415,7 @@ impl Reader {
                 stats.frames.add(1);
                 stats.copied_bytes.add(head.len() + tail.len());
                 stats.spliced_bytes.add(pipe.as_ref().map_or(0, Pipe::len));
-                core.links.dispatch(Parcel { head, pipe, tail, charge });
+                core.links.dispatch(FrameBatch { head, pipe, tail, charge });
             }
             Verdict::Discard(reason) => stats.count_drop(reason),
             Verdict::Control | Verdict::Broadcast { .. } => {}

@@ -1,4 +1,9 @@
 //! TLS for links: a hub's certificate, a dialler's trust in it, and the records between them.
+//!
+//! - A dialler accepts either the pinned certificate or one that an authority has signed for the
+//!   name. There is no unverified mode.
+//! - No session is resumed, so each link sees the current certificate.
+//! - No error quotes a PEM file, which may hold a key.
 
 mod certificate;
 mod session;

@@ -1,5 +1,5 @@
-//! One link's TLS state, made to read and write as a plain socket does. It owns no socket, and
-//! works alike on a blocking and a non-blocking one.
+//! One link's TLS state, made to read and write as an unencrypted socket does. It owns no socket,
+//! and works alike on a blocking and a non-blocking one.
 //!
 //! - Whatever is read from the socket is decrypted at once, so the read buffer can be shared.
 //! - A write is not reported as complete while any of it is still held here.
@@ -64,7 +64,7 @@ impl Session {
     }
 
     /// Does what [`Self::handshake`] asks for, as far as the socket allows.
-    pub fn shake(&mut self, socket: BorrowedFd) -> io::Result<()> {
+    pub fn step_handshake(&mut self, socket: BorrowedFd) -> io::Result<()> {
         match self.handshake() {
             Handshake::Write => self.flush(socket).map(drop),
             _ => self.receive(socket, RECORD_BYTES, &mut BytesMut::new(), 0).map(drop),

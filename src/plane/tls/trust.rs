@@ -1,4 +1,5 @@
-//! How a dialler knows its hub: by a pinned certificate, or by an authority's word for its name.
+//! How a dialler knows its hub: by a pinned certificate, or by an authority's signature on its
+//! name.
 
 use std::sync::Arc;
 use std::{fmt, io};
@@ -74,15 +75,17 @@ impl Trust {
         (self.config, self.name)
     }
 
-    /// Words a failed handshake for the person who dialled.
+    /// Describes a failed handshake for the person who dialled.
     pub fn explain(cause: &io::Error) -> String {
-        const PLAIN: &str = "if it listens without TLS, leave out tls://";
+        const IF_UNENCRYPTED: &str = "if it listens without TLS, leave out tls://";
         let fault = cause.get_ref().and_then(|inner| inner.downcast_ref());
         match (fault, cause.kind()) {
-            (Some(rustls::Error::InvalidCertificate(fault)), _) => distrust(fault),
-            (Some(rustls::Error::InvalidMessage(_)), _) => format!("it speaks no TLS; {PLAIN}"),
+            (Some(rustls::Error::InvalidCertificate(fault)), _) => explain_tls_failure(fault),
+            (Some(rustls::Error::InvalidMessage(_)), _) => {
+                format!("it speaks no TLS; {IF_UNENCRYPTED}")
+            }
             (_, io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
-                format!("it closed the link during the TLS handshake; {PLAIN}")
+                format!("it closed the link during the TLS handshake; {IF_UNENCRYPTED}")
             }
             (_, io::ErrorKind::WouldBlock) => "it does not finish the TLS handshake".into(),
             _ => format!("the TLS handshake failed: {cause}"),
@@ -90,7 +93,7 @@ impl Trust {
     }
 }
 
-fn distrust(fault: &CertificateError) -> String {
+fn explain_tls_failure(fault: &CertificateError) -> String {
     const NEXT: &str = "use the whole address that the hub prints, with its /sha256= part, \
                         or name the certificate's authority in tls.ca_file";
     match fault {

@@ -5,15 +5,15 @@ use rustc_hash::FxHashSet;
 use super::model::{Model, WRITE, number};
 use super::net::{End, Lane, Link, Message, Net, Peer};
 use crate::routing::forward::Discard;
-use crate::routing::{Claim, Passage, Refusal, Routes, Standing, Step, Tree, Verdict};
+use crate::routing::{AuthState, Claim, Refusal, RequestRoute, Routes, Step, Tree, Verdict};
 use crate::wire::{Header, Major, NodeId};
 
 /// One announcement in so many waits for its device's key, while later messages pass it.
 const FETCH_ONE_IN: u8 = 8;
 
-/// A mistake that every hub makes, to show that the model notices.
+/// A bug injected into every hub, to show that the model notices.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Sabotage {
+pub enum InjectedBug {
     SkipCheck,
     /// Also checks the requests that come from the parent.
     CheckTwice,
@@ -39,28 +39,28 @@ pub struct Hub {
     /// The nodes in `core`.
     pub routed: FxHashSet<NodeId>,
     logged_in: FxHashSet<Link>,
-    sabotage: Option<Sabotage>,
+    bug: Option<InjectedBug>,
 }
 
 impl Hub {
-    pub fn new(peer: Peer, sabotage: Option<Sabotage>, net: &mut Net) -> Self {
+    pub fn new(peer: Peer, bug: Option<InjectedBug>, net: &mut Net) -> Self {
         let own = net.connect(peer, peer);
-        net.wires[own].accepted = true;
+        net.link_states[own].accepted = true;
         let mut hub = Self {
             peer,
             tree: Tree::new(number(peer)),
             core: Routes::new(number(peer)),
             routed: FxHashSet::default(),
             logged_in: [own].into_iter().collect(),
-            sabotage,
+            bug,
         };
         hub.tree.attach_own_node(own);
         hub.take_steps(None, net);
         hub
     }
 
-    fn errs(&self, sabotage: Sabotage) -> bool {
-        self.sabotage == Some(sabotage)
+    fn has_bug(&self, bug: InjectedBug) -> bool {
+        self.bug == Some(bug)
     }
 
     pub fn receive(
@@ -86,7 +86,7 @@ impl Hub {
             Message::UpLogin { id, mut claim, again } => {
                 // A child may not yet know that this hub is no longer beneath it.
                 if claim.home == self.core.hub {
-                    claim.home = number(net.wires[link].dialler);
+                    claim.home = number(net.link_states[link].dialler);
                 }
                 self.claim(Waiter { link, id: Some(id) }, claim, again, net);
             }
@@ -103,7 +103,7 @@ impl Hub {
     }
 
     fn claim(&mut self, waiter: Waiter, claim: Claim<()>, again: bool, net: &Net) {
-        if !net.wires[waiter.link].closed_above {
+        if !net.link_states[waiter.link].closed_above {
             self.tree.claim(waiter.link, claim, again, waiter);
         }
     }
@@ -114,7 +114,7 @@ impl Hub {
             self.core.parent = None;
             self.tree.parent_lost();
         } else if lane == Lane::To(End::Upper) {
-            net.wires[link].closed_above = true;
+            net.link_states[link].closed_above = true;
             self.tree.link_closed(&link);
         }
     }
@@ -135,10 +135,10 @@ impl Hub {
                     net.close(link);
                     continue;
                 }
-                Step::Withdraw { .. } if self.errs(Sabotage::DropWithdrawal) => continue,
-                Step::Evict { .. } if self.errs(Sabotage::DropEviction) => continue,
+                Step::Withdraw { .. } if self.has_bug(InjectedBug::DropWithdrawal) => continue,
+                Step::Evict { .. } if self.has_bug(InjectedBug::DropEviction) => continue,
                 Step::Withdraw { node, login } if ended == Some(node) => {
-                    let parent = self.core.parent.filter(|parent| !net.wires[*parent].broken);
+                    let parent = self.core.parent.filter(|parent| !net.link_states[*parent].broken);
                     if let Some(parent) = parent {
                         net.push(parent, Lane::Trailing, Message::Offline(node, login));
                     }
@@ -166,7 +166,7 @@ impl Hub {
     }
 
     fn send(&self, link: Link, message: Message, net: &mut Net) {
-        let to = if net.wires[link].hub == self.peer { End::Lower } else { End::Upper };
+        let to = if net.link_states[link].hub == self.peer { End::Lower } else { End::Upper };
         net.send(link, to, message);
     }
 
@@ -179,21 +179,23 @@ impl Hub {
         model: &mut Model,
     ) {
         let known = self.logged_in.contains(&from);
-        let standing = if known { Standing::LoggedIn } else { Standing::Stranger };
+        let auth_state = if known { AuthState::LoggedIn } else { AuthState::Unauthenticated };
         let unchecked = || Some((self.core.link_to(header.target)?, header.next_hop_limit()?));
-        let way = match self.core.decide(&from, standing, &header, payload) {
+        let way = match self.core.decide(&from, auth_state, &header, payload) {
             Verdict::Forward { link, hop_limit } => Some((link, hop_limit)),
             Verdict::Control => self.on_request(from, &header, payload, model),
             Verdict::Broadcast { .. } => unreachable!("every probe names a target"),
             Verdict::Discard(Discard::FalseSource)
-                if self.errs(Sabotage::TrustSource) && header.major != Major::Cmd =>
+                if self.has_bug(InjectedBug::TrustSource) && header.major != Major::Cmd =>
             {
                 unchecked()
             }
-            Verdict::Discard(Discard::HiddenRequest) if self.errs(Sabotage::PassHiddenRequest) => {
+            Verdict::Discard(Discard::HiddenRequest)
+                if self.has_bug(InjectedBug::PassHiddenRequest) =>
+            {
                 unchecked()
             }
-            Verdict::Discard(Discard::NoRoute) if self.errs(Sabotage::GuessRoute) => {
+            Verdict::Discard(Discard::NoRoute) if self.has_bug(InjectedBug::GuessRoute) => {
                 self.core.children().next().zip(header.next_hop_limit())
             }
             Verdict::Discard(_) => None,
@@ -215,13 +217,13 @@ impl Hub {
         if !routes.may_speak_for(&from, header.source) {
             return None;
         }
-        let (link, check) = match routes.passage(&from, header.target) {
-            Passage::Here { check } => (routes.link_to(header.target)?, check),
-            Passage::Onward { link, check } => (link, check),
-            Passage::Nowhere => return None,
+        let (link, check) = match routes.route_request(&from, header.target) {
+            RequestRoute::Local { check } => (routes.link_to(header.target)?, check),
+            RequestRoute::Forward { link, check } => (link, check),
+            RequestRoute::Unreachable => return None,
         };
-        let check = check && !self.errs(Sabotage::SkipCheck)
-            || routes.parent == Some(from) && self.errs(Sabotage::CheckTwice);
+        let check = check && !self.has_bug(InjectedBug::SkipCheck)
+            || routes.parent == Some(from) && self.has_bug(InjectedBug::CheckTwice);
         if check && !model.check(self.peer, header, payload == WRITE) {
             return None;
         }

@@ -11,7 +11,7 @@ mod world;
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use hub::Sabotage;
+use hub::InjectedBug;
 use model::Outcome;
 use world::{Counts, Size, World};
 
@@ -22,8 +22,8 @@ const SMALL: Size = Size { hubs: 16, nodes: 600, rounds: 4, events: 1000, cut_on
 const LARGE: Size =
     Size { hubs: 200, nodes: 100_000, rounds: 4, events: 100_000, cut_one_in: 1000 };
 
-fn simulate(size: Size, seed: u64, sabotage: Option<Sabotage>) -> Outcome<Counts> {
-    let outcome = catch_unwind(|| World::new(size, seed, sabotage).run());
+fn simulate(size: Size, seed: u64, bug: Option<InjectedBug>) -> Outcome<Counts> {
+    let outcome = catch_unwind(|| World::new(size, seed, bug).run());
     outcome.unwrap_or(Err("a panic".into())).map_err(|fault| format!("SIM_SEEDS={seed}: {fault}"))
 }
 
@@ -61,19 +61,19 @@ fn a_seed_replays_its_run() {
 }
 
 #[test]
-fn the_model_objects_to_each_sabotage() {
-    for (sabotage, objection) in [
-        (Sabotage::SkipCheck, "a request arrived unchecked"),
-        (Sabotage::CheckTwice, "alone to check"),
-        (Sabotage::PassHiddenRequest, "a request arrived unchecked"),
-        (Sabotage::TrustSource, "under a forged source"),
-        (Sabotage::GuessRoute, "other than its target"),
-        (Sabotage::DropWithdrawal, "keeps a route to"),
-        (Sabotage::DropEviction, "is online twice"),
+fn the_model_detects_each_injected_bug() {
+    for (bug, expected) in [
+        (InjectedBug::SkipCheck, "a request arrived unchecked"),
+        (InjectedBug::CheckTwice, "alone to check"),
+        (InjectedBug::PassHiddenRequest, "a request arrived unchecked"),
+        (InjectedBug::TrustSource, "under a forged source"),
+        (InjectedBug::GuessRoute, "other than its target"),
+        (InjectedBug::DropWithdrawal, "keeps a route to"),
+        (InjectedBug::DropEviction, "is online twice"),
     ] {
-        let mut faults = (0..20).filter_map(|seed| simulate(TINY, seed, Some(sabotage)).err());
+        let mut faults = (0..20).filter_map(|seed| simulate(TINY, seed, Some(bug)).err());
         let noticed =
-            faults.any(|fault| fault.starts_with("SIM_SEEDS=") && fault.contains(objection));
-        assert!(noticed, "{sabotage:?} went unnoticed");
+            faults.any(|fault| fault.starts_with("SIM_SEEDS=") && fault.contains(expected));
+        assert!(noticed, "{bug:?} went unnoticed");
     }
 }

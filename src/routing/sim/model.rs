@@ -76,13 +76,13 @@ impl Model {
         Err(format!("{fault}: node {receiver} got {probe:?}"))
     }
 
-    /// Judges a probe that was sent over `from` after the tree had settled.
-    pub fn judge(&self, id: usize, from: Link, map: &Map, net: &Net) -> Outcome {
+    /// Checks a probe that was sent over `from` after the tree had settled.
+    pub fn check_probe(&self, id: usize, from: Link, map: &Topology, net: &Net) -> Outcome {
         let probe = &self.probes[id];
         let Header { source, target, major, .. } = probe.header;
         let permitted = major == Major::Cmd && self.allows(source, probe.payload == WRITE);
         let sound = !probe.forged && (permitted || !probe.is_request());
-        let way = map.way(net.wires[from].hub, target).filter(|_| sound);
+        let way = map.way(net.link_states[from].hub, target).filter(|_| sound);
         let due = way.map(|(_, link)| link);
         if probe.reached != due {
             return Err(format!("a frame was due on link {due:?}: {probe:?}"));
@@ -102,8 +102,8 @@ impl Probe {
     }
 }
 
-/// The tree as its unbroken links draw it. It is a forest while hubs are cut off.
-pub struct Map {
+/// The tree that the unbroken links form. It is a forest while hubs are cut off.
+pub struct Topology {
     /// Each hub's link to its parent, and that parent.
     pub uplinks: Vec<Option<(Link, Peer)>>,
     /// The links of the nodes that are online, hubs' own included.
@@ -112,22 +112,22 @@ pub struct Map {
     below: Vec<FxHashMap<NodeId, (Link, Link)>>,
 }
 
-impl Map {
+impl Topology {
     pub fn draw(net: &Net, hubs: usize, numbers: &[NodeId]) -> Outcome<Self> {
         let (uplinks, below) = (vec![None; hubs], vec![FxHashMap::default(); hubs]);
         let mut map = Self { uplinks, online: Vec::new(), below };
-        for (link, wire) in net.wires.iter().enumerate().filter(|(_, wire)| !wire.broken) {
-            if !wire.accepted {
-                return Err(format!("a login of {} got no answer", numbers[wire.dialler]));
-            } else if wire.dialler < hubs && !wire.is_own() {
-                map.uplinks[wire.dialler] = Some((link, wire.hub));
+        for (link, state) in net.link_states.iter().enumerate().filter(|(_, state)| !state.broken) {
+            if !state.accepted {
+                return Err(format!("a login of {} got no answer", numbers[state.dialler]));
+            } else if state.dialler < hubs && !state.is_own() {
+                map.uplinks[state.dialler] = Some((link, state.hub));
             } else {
                 map.online.push(link);
             }
         }
         for &own in &map.online {
-            let node = numbers[net.wires[own].dialler];
-            let first = (own, net.wires[own].hub);
+            let node = numbers[net.link_states[own].dialler];
+            let first = (own, net.link_states[own].hub);
             for (link, hub) in std::iter::successors(Some(first), |(_, hub)| map.uplinks[*hub]) {
                 if map.below[hub].insert(node, (link, own)).is_some() {
                     return Err(format!("node {node} is online twice beneath hub {}", number(hub)));
@@ -154,9 +154,9 @@ impl Map {
             if let Some(node) = hub.routed.iter().find(|node| !below.contains_key(node)) {
                 return Err(format!("hub {name} keeps a route to {node}, which is not beneath it"));
             }
-            let astray =
+            let misrouted =
                 below.iter().find(|(node, (link, _))| hub.core.link_to(**node) != Some(link));
-            if let Some((node, _)) = astray {
+            if let Some((node, _)) = misrouted {
                 return Err(format!("hub {name} does not know the way to {node}, which is online"));
             }
         }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::routing::{Claim, Refusal};
 use crate::wire::{Header, NodeId};
 
-/// An index into [`Net::wires`]. None is used twice.
+/// An index into [`Net::link_states`]. None is used twice.
 pub type Link = usize;
 /// An index of a hub or a node. Hubs come first, and 0 is the root.
 pub type Peer = usize;
@@ -56,7 +56,7 @@ struct Queue {
 }
 
 #[derive(Default)]
-pub struct Wire {
+pub struct LinkState {
     pub dialler: Peer,
     pub hub: Peer,
     /// The dialler has heard that it is logged in.
@@ -67,7 +67,7 @@ pub struct Wire {
     queues: [Queue; 4],
 }
 
-impl Wire {
+impl LinkState {
     /// It joins a hub to the node that shares its folder.
     pub fn is_own(&self) -> bool {
         self.dialler == self.hub
@@ -84,29 +84,29 @@ impl Wire {
 
 pub struct Net {
     pub rng: Rng,
-    pub wires: Vec<Wire>,
+    pub link_states: Vec<LinkState>,
     pub delivered: usize,
     busy: Vec<(Link, Lane)>,
 }
 
 impl Net {
     pub fn new(rng: Rng) -> Self {
-        Self { rng, wires: Vec::new(), delivered: 0, busy: Vec::new() }
+        Self { rng, link_states: Vec::new(), delivered: 0, busy: Vec::new() }
     }
 
     pub fn connect(&mut self, dialler: Peer, hub: Peer) -> Link {
-        self.wires.push(Wire { dialler, hub, ..Wire::default() });
-        self.wires.len() - 1
+        self.link_states.push(LinkState { dialler, hub, ..LinkState::default() });
+        self.link_states.len() - 1
     }
 
     pub fn send(&mut self, link: Link, to: End, message: Message) {
-        if !self.wires[link].broken {
+        if !self.link_states[link].broken {
             self.push(link, Lane::To(to), message);
         }
     }
 
     pub fn push(&mut self, link: Link, lane: Lane, message: Message) {
-        let queue = self.wires[link].queue(lane);
+        let queue = self.link_states[link].queue(lane);
         queue.messages.push_back(message);
         if !std::mem::replace(&mut queue.listed, true) {
             self.busy.push((link, lane));
@@ -115,8 +115,8 @@ impl Net {
 
     /// Breaks a link, and lets one end know after some of what was on its way there.
     pub fn break_at(&mut self, link: Link, end: End) {
-        self.wires[link].broken = true;
-        let queue = self.wires[link].queue(Lane::To(end));
+        self.link_states[link].broken = true;
+        let queue = self.link_states[link].queue(Lane::To(end));
         if !std::mem::replace(&mut queue.ended, true) {
             queue.messages.truncate(self.rng.usize(..=queue.messages.len()));
             self.push(link, Lane::To(end), Message::Closed);
@@ -132,7 +132,7 @@ impl Net {
     pub fn take(&mut self) -> Option<(Link, Lane, Message)> {
         let at = self.rng.choice(0..self.busy.len())?;
         let (link, lane) = self.busy[at];
-        let queue = self.wires[link].queue(lane);
+        let queue = self.link_states[link].queue(lane);
         let message = queue.messages.pop_front().expect("a listed queue is not empty");
         if queue.messages.is_empty() {
             (queue.messages, queue.listed) = (VecDeque::new(), false);

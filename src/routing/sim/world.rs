@@ -2,22 +2,22 @@
 
 use fastrand::Rng;
 
-use super::hub::{Hub, Sabotage};
-use super::model::{ANSWER, DATA, Map, Model, Outcome, Probe, READ, Role, WRITE, number};
+use super::hub::{Hub, InjectedBug};
+use super::model::{ANSWER, DATA, Model, Outcome, Probe, READ, Role, Topology, WRITE, number};
 use super::net::{End, Lane, Link, Message, Net, Peer};
 use crate::routing::{Claim, Refusal};
 use crate::wire::{Header, Major, NodeId, SubProto};
 
 /// Hubs beneath the root in one line, so that no way crosses more than 15.
-const MOST_DEPTH: usize = 7;
+const MAX_DEPTH: usize = 7;
 /// Logins are dated in seconds, so some have the same date.
 const LOGINS_PER_SECOND: u64 = 4;
 /// One node in so many has a temporary number.
 const TEMPORARY_ONE_IN: usize = 8;
 /// A tree that is not at rest after so many rounds of dialling never will be.
-const MOST_REDIALS: usize = 100;
+const MAX_REDIALS: usize = 100;
 /// The same, for the messages that follow from one round.
-const MOST_MESSAGES: usize = 50_000_000;
+const MAX_MESSAGES: usize = 50_000_000;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Size {
@@ -64,9 +64,9 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(size: Size, seed: u64, sabotage: Option<Sabotage>) -> Self {
+    pub fn new(size: Size, seed: u64, bug: Option<InjectedBug>) -> Self {
         let (mut net, peers) = (Net::new(Rng::with_seed(seed)), size.hubs + size.nodes);
-        let hubs = (0..size.hubs).map(|peer| Hub::new(peer, sabotage, &mut net)).collect();
+        let hubs = (0..size.hubs).map(|peer| Hub::new(peer, bug, &mut net)).collect();
         let roles = (0..peers).map(|_| Role { reads: net.rng.bool(), writes: net.rng.bool() });
         let numbers = (0..peers).map(|peer| {
             let temporary = peer >= size.hubs && peer % TEMPORARY_ONE_IN == 0;
@@ -94,7 +94,7 @@ impl World {
                 false => self.homes[peer] = Some(self.net.rng.usize(..self.size.hubs)),
             }
             self.dial(peer);
-            self.deliver(2 * MOST_DEPTH)?;
+            self.deliver(2 * MAX_DEPTH)?;
         }
         self.settle_and_check(true)?;
         for round in (0..self.size.rounds).rev() {
@@ -123,7 +123,7 @@ impl World {
     fn choose_parent(&mut self, hub: Peer, among: usize) -> bool {
         let former = self.homes[hub].replace(self.net.rng.usize(..among));
         let line = |hub| std::iter::successors(Some(hub), |at| self.homes[*at]);
-        let sound = (0..self.size.hubs).all(|hub| line(hub).nth(MOST_DEPTH + 1).is_none());
+        let sound = (0..self.size.hubs).all(|hub| line(hub).nth(MAX_DEPTH + 1).is_none());
         if !sound {
             self.homes[hub] = former;
         }
@@ -205,8 +205,8 @@ impl World {
 
     fn log_in(&mut self, link: Link) {
         self.counts.logins += 1;
-        let (wire, login) = (&self.net.wires[link], self.counts.logins);
-        let (node, home) = (self.numbers[wire.dialler], number(wire.hub));
+        let (state, login) = (&self.net.link_states[link], self.counts.logins);
+        let (node, home) = (self.numbers[state.dialler], number(state.hub));
         let signed_at = (login / LOGINS_PER_SECOND) as i64;
         let claim = Claim { node, home, login, signed_at, proof: Some(()) };
         self.net.send(link, End::Upper, Message::Login(claim));
@@ -216,15 +216,15 @@ impl World {
     fn deliver(&mut self, most: usize) -> Outcome<bool> {
         for _ in 0..most {
             let Some((link, lane, message)) = self.net.take() else { return Ok(true) };
-            let wire = &self.net.wires[link];
+            let state = &self.net.link_states[link];
             if self.traced {
-                let (lower, upper) = (self.numbers[wire.dialler], number(wire.hub));
+                let (lower, upper) = (self.numbers[state.dialler], number(state.hub));
                 println!("link {link}, {lower} to {upper}, {lane:?}: {message:?}");
             }
-            let mut receiver = wire.hub;
+            let mut receiver = state.hub;
             if lane == Lane::To(End::Lower) {
-                receiver = wire.dialler;
-                let is_node = receiver >= self.size.hubs || wire.is_own();
+                receiver = state.dialler;
+                let is_node = receiver >= self.size.hubs || state.is_own();
                 self.as_dialler(receiver, link, &message);
                 if is_node {
                     if let Message::Frame(header, _) = message {
@@ -241,7 +241,7 @@ impl World {
     fn as_dialler(&mut self, peer: Peer, link: Link, message: &Message) {
         let current = self.links[peer] == Some(link);
         match *message {
-            Message::LoginAnswer(Ok(())) => self.net.wires[link].accepted = true,
+            Message::LoginAnswer(Ok(())) => self.net.link_states[link].accepted = true,
             Message::LoginAnswer(Err(refusal)) => {
                 // A command would draw another temporary number, and so be another node.
                 if current && refusal == Refusal::Taken && self.numbers[peer].is_temporary() {
@@ -258,12 +258,12 @@ impl World {
     }
 
     fn drain(&mut self) -> Outcome {
-        self.deliver(MOST_MESSAGES)?.then_some(()).ok_or("the hubs never fall silent".into())
+        self.deliver(MAX_MESSAGES)?.then_some(()).ok_or("the hubs never fall silent".into())
     }
 
     /// Unless `heal`, the hubs that have lost their parent stay cut off.
     fn settle(&mut self, heal: bool) -> Outcome {
-        for _ in 0..MOST_REDIALS {
+        for _ in 0..MAX_REDIALS {
             std::mem::take(&mut self.half_open).into_iter().for_each(|link| self.net.close(link));
             self.drain()?;
             let due = self.waiting.extract_if(.., |peer| heal || *peer >= self.size.hubs);
@@ -273,7 +273,7 @@ impl World {
             }
             for peer in due {
                 self.redial(peer);
-                self.deliver(MOST_DEPTH)?;
+                self.deliver(MAX_DEPTH)?;
             }
         }
         Err(format!("some peers can never log in: {:?}", self.waiting))
@@ -281,12 +281,12 @@ impl World {
 
     fn settle_and_check(&mut self, heal: bool) -> Outcome {
         self.settle(heal)?;
-        let map = Map::draw(&self.net, self.size.hubs, &self.numbers)?;
+        let map = Topology::draw(&self.net, self.size.hubs, &self.numbers)?;
         self.counts.routes_compared += map.compare(&self.hubs)?;
         for peer in 0..self.numbers.len() {
             let target = self.numbers[peer];
             let from = map.online[self.net.rng.usize(..map.online.len())];
-            let source = self.numbers[self.net.wires[from].dialler];
+            let source = self.numbers[self.net.link_states[from].dialler];
             let header = Header::new(Major::Msg, SubProto::FILE, source, target);
             let mut sent = vec![(self.probe(from, header, DATA), from)];
             sent.push((self.any_probe(from, target), from));
@@ -300,7 +300,7 @@ impl World {
             }
             self.drain()?;
             sent.into_iter()
-                .try_for_each(|(id, from)| self.model.judge(id, from, &map, &self.net))?;
+                .try_for_each(|(id, from)| self.model.check_probe(id, from, &map, &self.net))?;
         }
         Ok(())
     }
@@ -311,7 +311,7 @@ impl World {
 
     /// Data, an answer or a request, under any Major, and at times under another's number.
     fn any_probe(&mut self, link: Link, target: NodeId) -> usize {
-        let (own, other) = (self.numbers[self.net.wires[link].dialler], self.any_number());
+        let (own, other) = (self.numbers[self.net.link_states[link].dialler], self.any_number());
         let rng = &mut self.net.rng;
         let source = if rng.u8(..5) == 0 { other } else { own };
         let major = [Major::Ok, Major::Err, Major::Msg].get(rng.usize(..8)).unwrap_or(&Major::Cmd);
@@ -322,7 +322,7 @@ impl World {
     fn probe(&mut self, link: Link, header: Header, payload: &'static [u8]) -> usize {
         let id = self.model.probes.len();
         let header = Header { msg_id: id as u32, ..header };
-        let forged = header.source != self.numbers[self.net.wires[link].dialler];
+        let forged = header.source != self.numbers[self.net.link_states[link].dialler];
         self.model.probes.push(Probe { header, payload, forged, passed: vec![], reached: None });
         self.net.send(link, End::Upper, Message::Frame(header, payload));
         id

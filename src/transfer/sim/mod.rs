@@ -19,13 +19,13 @@ use disk::Disk;
 use session::Session;
 
 /// With no faults left: one attempt may find a stale partial file, and the next must succeed.
-const CALM_ATTEMPTS: usize = 2;
+const FAULT_FREE_ATTEMPTS: usize = 2;
 
 type Verdict<T = ()> = Result<T, String>;
 
 /// A bug put between the consumer and the model, to show that the checks can fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Sabotage {
+enum InjectedBug {
     SkipSync,
     SkipFolderSync,
     EarlyFinalAck,
@@ -34,7 +34,7 @@ enum Sabotage {
 /// How the provider says what it sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Mode {
-    Plain,
+    MyFlowHub,
     Announced,
     Sealed,
     Stream,
@@ -44,7 +44,7 @@ enum Mode {
 struct World {
     rng: Rng,
     mode: Mode,
-    sabotage: Option<Sabotage>,
+    bug: Option<InjectedBug>,
     /// Every version that the source has had. The last is the present one.
     versions: Vec<Bytes>,
     disk: Disk,
@@ -54,17 +54,17 @@ struct World {
 }
 
 impl World {
-    fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
+    fn new(seed: u64, bug: Option<InjectedBug>) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let mode = [Mode::Plain, Mode::Announced, Mode::Sealed, Mode::Stream][rng.usize(..4)];
+        let mode = [Mode::MyFlowHub, Mode::Announced, Mode::Sealed, Mode::Stream][rng.usize(..4)];
         let size =
             [0, 1, 100, rng.usize(..300), rng.usize(..4000), rng.usize(..4000)][rng.usize(..6)];
         let versions = vec![(0..size).map(|_| rng.u8(..)).collect()];
-        Self { rng, mode, sabotage, versions, disk: Disk::new(), trouble: 0, resumed: 0 }
+        Self { rng, mode, bug, versions, disk: Disk::new(), trouble: 0, resumed: 0 }
     }
 
-    /// Whether a fault strikes that is `rarity` times rarer than a lost frame.
-    fn unlucky(&mut self, rarity: u32) -> bool {
+    /// Whether a fault occurs that is `rarity` times rarer than a lost frame.
+    fn fault_occurs(&mut self, rarity: u32) -> bool {
         self.rng.u32(..1000 * rarity) < self.trouble
     }
 
@@ -96,7 +96,7 @@ impl World {
     }
 
     fn abilities(&self) -> Abilities {
-        if self.mode == Mode::Plain { Abilities::default() } else { Abilities::all(256) }
+        if self.mode == Mode::MyFlowHub { Abilities::default() } else { Abilities::all(256) }
     }
 
     /// Guarantee 2.
@@ -115,12 +115,12 @@ impl World {
     /// Guarantee 3. Gives how many attempts resumed.
     fn run(mut self) -> Verdict<u64> {
         let troubled = self.rng.usize(..8);
-        for attempt in 0..troubled + CALM_ATTEMPTS {
+        for attempt in 0..troubled + FAULT_FREE_ATTEMPTS {
             self.trouble = if attempt < troubled { self.rng.u32(..300) } else { 0 };
-            if self.unlucky(1) {
+            if self.fault_occurs(1) {
                 self.change_source();
             }
-            if self.unlucky(1) {
+            if self.fault_occurs(1) {
                 self.disk.damage_partial(&mut self.rng);
             }
             match Session::open(&mut self).run()? {
@@ -128,7 +128,7 @@ impl World {
                 Err(fault)
                     if self.trouble == 0
                         && fault.code != Code::BAD_DIGEST
-                        && self.mode != Mode::Plain =>
+                        && self.mode != Mode::MyFlowHub =>
                 {
                     return Err(format!("it failed with no fault to blame: {fault}"));
                 }
@@ -140,8 +140,8 @@ impl World {
     }
 }
 
-fn simulate(seed: u64, sabotage: Option<Sabotage>) -> Verdict<u64> {
-    let outcome = catch_unwind(|| World::new(seed, sabotage).run());
+fn simulate(seed: u64, bug: Option<InjectedBug>) -> Verdict<u64> {
+    let outcome = catch_unwind(|| World::new(seed, bug).run());
     outcome.unwrap_or(Err("a panic".into())).map_err(|fault| format!("SIM_SEEDS={seed}: {fault}"))
 }
 
@@ -165,12 +165,12 @@ fn a_hundred_thousand_transfers_keep_the_guarantees() {
 
 #[test]
 fn a_removed_sync_and_an_early_final_ack_are_caught() {
-    for (sabotage, objection) in [
-        (Sabotage::SkipSync, "torn file"),
-        (Sabotage::SkipFolderSync, "not durable"),
-        (Sabotage::EarlyFinalAck, "not durable"),
+    for (bug, expected) in [
+        (InjectedBug::SkipSync, "torn file"),
+        (InjectedBug::SkipFolderSync, "not durable"),
+        (InjectedBug::EarlyFinalAck, "not durable"),
     ] {
-        let mut faults = (0..50).filter_map(|seed| simulate(seed, Some(sabotage)).err());
-        assert!(faults.any(|fault| fault.contains(objection)), "{sabotage:?} went unnoticed");
+        let mut faults = (0..50).filter_map(|seed| simulate(seed, Some(bug)).err());
+        assert!(faults.any(|fault| fault.contains(expected)), "{bug:?} went unnoticed");
     }
 }

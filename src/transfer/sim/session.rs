@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Mode, Sabotage, Verdict, World};
+use super::{InjectedBug, Mode, Verdict, World};
 use crate::transfer::{
     Consumer, ConsumerStep, Content, DiskStep, Hasher, Plan, Provider, ProviderStep, Receipt,
     SILENCE_LIMIT,
@@ -104,21 +104,21 @@ impl<'a> Session<'a> {
                 }
                 None => self.now = self.now.max(timer),
             }
-            self.strike();
+            self.inject_faults();
         }
         Err("an attempt hung".into())
     }
 
-    fn strike(&mut self) {
+    fn inject_faults(&mut self) {
         let world = &mut *self.world;
-        self.cut |= world.unlucky(100);
-        if world.unlucky(200) {
+        self.cut |= world.fault_occurs(100);
+        if world.fault_occurs(200) {
             world.change_source();
         }
-        if world.unlucky(200) {
+        if world.fault_occurs(200) {
             self.outcome.get_or_insert(Err(fault(Code::CANCELLED)));
         }
-        if world.unlucky(100) {
+        if world.fault_occurs(100) {
             (self.consumer, self.last_word, self.cut) = (None, None, true);
             self.queue.retain(|_, event| !matches!(event, Event::Written(..) | Event::Disk(_)));
             if world.rng.bool() {
@@ -136,7 +136,7 @@ impl<'a> Session<'a> {
     }
 
     fn delay(&mut self) -> Duration {
-        let most = if self.world.unlucky(4) { 3000 } else { 60 };
+        let most = if self.world.fault_occurs(4) { 3000 } else { 60 };
         Duration::from_millis(self.world.rng.u64(1..most))
     }
 
@@ -147,8 +147,11 @@ impl<'a> Session<'a> {
 
     /// Over the network, which loses and repeats frames. Their delays reorder them.
     fn post(&mut self, event: Event) {
-        let copies =
-            if self.cut || self.world.unlucky(1) { 0 } else { 1 + u8::from(self.world.unlucky(1)) };
+        let copies = if self.cut || self.world.fault_occurs(1) {
+            0
+        } else {
+            1 + u8::from(self.world.fault_occurs(1))
+        };
         (0..copies).for_each(|_| self.later(event.clone()));
     }
 
@@ -167,7 +170,7 @@ impl<'a> Session<'a> {
                     match &outcome {
                         Ok(Receipt::Unconfirmed) => {}
                         Ok(_) => self.world.check_success(&self.sent)?,
-                        Err(_) if self.world.mode == Mode::Plain => {}
+                        Err(_) if self.world.mode == Mode::MyFlowHub => {}
                         Err(fault) => self.post(Event::AbortToConsumer(fault.clone())),
                     }
                     self.outcome = Some(outcome);
@@ -185,7 +188,7 @@ impl<'a> Session<'a> {
                 ConsumerStep::Write { offset, body } => self.later(Event::Written(offset, body)),
                 ConsumerStep::Disk(step) => {
                     if step == DiskStep::Rename
-                        && self.world.sabotage == Some(Sabotage::EarlyFinalAck)
+                        && self.world.bug == Some(InjectedBug::EarlyFinalAck)
                     {
                         self.post(Event::Ack(consumer.final_ack()));
                     }
@@ -209,7 +212,7 @@ impl<'a> Session<'a> {
     fn handle(&mut self, event: Event) -> Verdict {
         let (now, changed) = (self.now, *self.world.source() != self.sent);
         let disk_fails =
-            matches!(event, Event::Written(..) | Event::Disk(_)) && self.world.unlucky(20);
+            matches!(event, Event::Written(..) | Event::Disk(_)) && self.world.fault_occurs(20);
         let disk = if disk_fails { Err(fault(Code::INTERNAL)) } else { Ok(()) };
         match (event, &mut self.consumer) {
             (Event::Ack(ack), _) => self.provider.handle_ack(now, ack),
@@ -235,13 +238,13 @@ impl<'a> Session<'a> {
                 consumer.handle_written(offset, disk);
             }
             (Event::Disk(step), Some(consumer)) => {
-                let sabotage = self.world.sabotage;
+                let bug = self.world.bug;
                 let skipped = [
-                    (DiskStep::Sync, Sabotage::SkipSync),
-                    (DiskStep::SyncFolders, Sabotage::SkipFolderSync),
+                    (DiskStep::Sync, InjectedBug::SkipSync),
+                    (DiskStep::SyncFolders, InjectedBug::SkipFolderSync),
                 ];
-                if !disk_fails && sabotage.is_none_or(|it| !skipped.contains(&(step, it))) {
-                    self.world.disk.complete(step, self.content, sabotage.is_none())?;
+                if !disk_fails && bug.is_none_or(|it| !skipped.contains(&(step, it))) {
+                    self.world.disk.complete(step, self.content, bug.is_none())?;
                 }
                 consumer.handle_disk(disk);
             }

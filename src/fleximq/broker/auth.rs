@@ -1,4 +1,5 @@
-//! Limits on what one address may do before it has logged in. Loopback has none.
+//! Checks logins, and limits each address's failures and its connections that have not joined.
+//! Loopback has no limit.
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
@@ -7,42 +8,42 @@ use std::time::{Duration, Instant};
 
 use crate::fleximq::Login;
 use crate::fleximq::message::{Fault, status};
-use crate::identity::{Attempts, origin};
+use crate::identity::{FailureLimiter, origin};
 use crate::pace::LogThrottle;
 use crate::threads::lock;
 
-/// Connections of one address that have not joined. More could take every spare place.
-const MOST_STRANGERS: usize = super::SPARE_PLACES / 2;
-const FORGIVE_EVERY: Duration = Duration::from_secs(1);
+/// Connections of one address that have not joined. More could take every spare slot.
+const MAX_UNAUTHENTICATED: usize = super::SPARE_SLOTS / 2;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
 /// A secret of this many bytes is taken to be beyond guessing at any rate.
 const LONG_SECRET_BYTES: usize = 32;
-const MOST_KNOWN_WRONG: usize = 4096;
+const MAX_KNOWN_WRONG: usize = 4096;
 
-pub(super) struct Gate {
+pub(super) struct Authenticator {
     logins: Vec<Login>,
     records: Mutex<Records>,
 }
 
 #[derive(Default)]
 struct Records {
-    failures: Attempts,
+    failures: FailureLimiter,
     /// The failures that told their address something new.
-    guesses: Attempts,
+    guesses: FailureLimiter,
     /// Digests of logins that have been counted as guesses.
     known_wrong: HashSet<(IpAddr, [u8; 32])>,
-    /// Spaces out the sweeps for addresses that are forgiven.
+    /// Spaces out the sweeps for addresses whose failures have expired.
     sweeps: LogThrottle,
-    strangers: HashMap<IpAddr, usize>,
+    unauthenticated: HashMap<IpAddr, usize>,
 }
 
 /// A connection that has not joined. It counts against its address until it is dropped.
-pub(super) struct Stranger {
-    gate: Arc<Gate>,
+pub(super) struct Unauthenticated {
+    authenticator: Arc<Authenticator>,
     /// `None` on a Unix socket.
     address: Option<IpAddr>,
 }
 
-impl Gate {
+impl Authenticator {
     pub fn new(logins: Vec<Login>) -> Arc<Self> {
         Arc::new(Self { logins, records: Mutex::default() })
     }
@@ -52,37 +53,37 @@ impl Gate {
     }
 
     /// `None` if the address has too many already.
-    pub fn enter(self: &Arc<Self>, address: Option<IpAddr>) -> Option<Stranger> {
+    pub fn enter(self: &Arc<Self>, address: Option<IpAddr>) -> Option<Unauthenticated> {
         if let Some(origin) = address.and_then(origin) {
             let mut records = lock(&self.records);
-            let count = records.strangers.entry(origin).or_default();
-            if *count == MOST_STRANGERS {
+            let count = records.unauthenticated.entry(origin).or_default();
+            if *count == MAX_UNAUTHENTICATED {
                 return None;
             }
             *count += 1;
         }
-        Some(Stranger { gate: self.clone(), address })
+        Some(Unauthenticated { authenticator: self.clone(), address })
     }
 }
 
-impl Stranger {
+impl Unauthenticated {
     /// An address that has made too many guesses is refused even the right login, unless that is
     /// long, or it could go on guessing. Repeating a wrong login is no guess, so a client with an
     /// old secret keeps no neighbour out. One lock covers it all, so connections side by side get
     /// no more guesses.
-    pub fn show(&self, login: Option<&Login>, now: Instant) -> Result<(), Fault> {
+    pub fn authenticate(&self, login: Option<&Login>, now: Instant) -> Result<(), Fault> {
         let cause = match login {
-            _ if !self.gate.has_logins() => None,
-            Some(login) if login.is_among(&self.gate.logins) => None,
+            _ if !self.authenticator.has_logins() => None,
+            Some(login) if login.is_among(&self.authenticator.logins) => None,
             Some(_) => Some("the login is wrong"),
             None => Some("this broker needs a login"),
         };
         if let Some(address) = self.address.and_then(origin) {
             let Records { failures, guesses, known_wrong, sweeps, .. } =
-                &mut *lock(&self.gate.records);
-            if sweeps.allows((), now, FORGIVE_EVERY) {
-                failures.forgive(now);
-                guesses.forgive(now);
+                &mut *lock(&self.authenticator.records);
+            if sweeps.allows((), now, SWEEP_EVERY) {
+                failures.remove_idle(now);
+                guesses.remove_idle(now);
             }
             let may_guess = guesses.allows(address, now);
             let throttled = match cause {
@@ -90,12 +91,12 @@ impl Stranger {
                 Some(_) => !may_guess || !failures.allows(address, now),
             };
             if cause.is_some() {
-                failures.note_failure(address, now);
-                if known_wrong.len() == MOST_KNOWN_WRONG {
+                failures.record_failure(address, now);
+                if known_wrong.len() == MAX_KNOWN_WRONG {
                     known_wrong.clear();
                 }
                 if may_guess && login.is_some_and(|it| known_wrong.insert((address, it.digest()))) {
-                    guesses.note_failure(address, now);
+                    guesses.record_failure(address, now);
                 }
             }
             if throttled {
@@ -107,12 +108,12 @@ impl Stranger {
     }
 }
 
-impl Drop for Stranger {
+impl Drop for Unauthenticated {
     fn drop(&mut self) {
         let Some(origin) = self.address.and_then(origin) else { return };
-        let strangers = &mut lock(&self.gate.records).strangers;
-        if let Some(count @ 2..) = strangers.remove(&origin) {
-            strangers.insert(origin, count - 1);
+        let unauthenticated = &mut lock(&self.authenticator.records).unauthenticated;
+        if let Some(count @ 2..) = unauthenticated.remove(&origin) {
+            unauthenticated.insert(origin, count - 1);
         }
     }
 }
@@ -128,9 +129,14 @@ mod tests {
     #[test]
     fn an_address_that_keeps_guessing_must_wait_even_with_the_right_login() {
         let [right, wrong] = ["right", "wrong"].map(|it| Login::Token(it.into()));
-        let (gate, now) = (Gate::new(vec![right.clone()]), Instant::now());
+        let (authenticator, now) = (Authenticator::new(vec![right.clone()]), Instant::now());
         let refusal = |address, login: &Login, now| {
-            gate.enter(address).unwrap().show(Some(login), now).err().map(|it| it.status)
+            authenticator
+                .enter(address)
+                .unwrap()
+                .authenticate(Some(login), now)
+                .err()
+                .map(|it| it.status)
         };
         let [guesser, _, local, socket] = addresses();
         for address in [guesser, local, socket] {
@@ -147,9 +153,15 @@ mod tests {
     fn a_repeated_wrong_login_keeps_nobody_out_and_guessing_no_long_secret() {
         let [short, long, wrong] =
             ["right", &"r".repeat(32), "old"].map(|it| Login::Token(it.into()));
-        let (gate, now) = (Gate::new(vec![short.clone(), long.clone()]), Instant::now());
+        let (authenticator, now) =
+            (Authenticator::new(vec![short.clone(), long.clone()]), Instant::now());
         let refusal = |login: Option<&Login>| {
-            gate.enter(addresses()[0]).unwrap().show(login, now).err().map(|it| it.status)
+            authenticator
+                .enter(addresses()[0])
+                .unwrap()
+                .authenticate(login, now)
+                .err()
+                .map(|it| it.status)
         };
         (0..200).for_each(|_| assert!(refusal(Some(&wrong)).and(refusal(None)).is_some()));
         assert_eq!([&wrong, &short, &long].map(|it| refusal(Some(it))), [Some(429), None, None]);
@@ -158,11 +170,15 @@ mod tests {
     }
 
     #[test]
-    fn one_address_cannot_take_every_place_without_joining() {
-        let gate = Gate::new(Vec::new());
-        let entered = addresses().map(|it| Vec::from_iter((0..200).filter_map(|_| gate.enter(it))));
-        assert_eq!(entered.each_ref().map(Vec::len), [MOST_STRANGERS, MOST_STRANGERS, 200, 200]);
+    fn one_address_cannot_take_every_slot_without_joining() {
+        let authenticator = Authenticator::new(Vec::new());
+        let entered =
+            addresses().map(|it| Vec::from_iter((0..200).filter_map(|_| authenticator.enter(it))));
+        assert_eq!(
+            entered.each_ref().map(Vec::len),
+            [MAX_UNAUTHENTICATED, MAX_UNAUTHENTICATED, 200, 200]
+        );
         drop(entered);
-        assert!(lock(&gate.records).strangers.is_empty());
+        assert!(lock(&authenticator.records).unauthenticated.is_empty());
     }
 }

@@ -16,8 +16,8 @@ use crate::identity::StateDir;
 
 const FILE: &str = "enrolled.json";
 const VERSION: u32 = 1;
-/// Beyond this, the last entry gives way.
-const MOST_ENTRIES: usize = 256;
+/// Beyond this, the last entry is dropped.
+const MAX_ENTRIES: usize = 256;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Enrolment {
@@ -26,7 +26,7 @@ pub struct Enrolment {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Remembered {
+pub struct Enrolments {
     version: u32,
     devices: Vec<Enrolment>,
 }
@@ -37,7 +37,7 @@ impl Enrolment {
     }
 }
 
-impl Remembered {
+impl Enrolments {
     pub fn file(state: &StateDir) -> PathBuf {
         state.path().join(FILE)
     }
@@ -100,9 +100,9 @@ impl Remembered {
             }
             return self;
         }
-        let is_news = self.find(Some(&joined.name), &[]).is_none();
-        if by_permit || is_news && !joined.hubs.iter().all(Address::is_loopback) {
-            self.devices.truncate(MOST_ENTRIES - 1);
+        let is_new_name = self.find(Some(&joined.name), &[]).is_none();
+        if by_permit || is_new_name && !joined.hubs.iter().all(Address::is_loopback) {
+            self.devices.truncate(MAX_ENTRIES - 1);
             let leads = by_permit && self.find(None, &joined.hubs).is_none();
             self.devices.insert(if leads { 0 } else { self.devices.len() }, joined.clone());
         }
@@ -126,8 +126,8 @@ mod tests {
         Enrolment { name: name.into(), hubs: hubs.iter().map(|hub| hub.parse().unwrap()).collect() }
     }
 
-    fn fixture() -> Remembered {
-        Remembered::parse(include_bytes!("../../tests/fixtures/enrolled-v1.json")).unwrap()
+    fn fixture() -> Enrolments {
+        Enrolments::parse(include_bytes!("../../tests/fixtures/enrolled-v1.json")).unwrap()
     }
 
     fn pinned(byte: &str) -> String {
@@ -139,12 +139,12 @@ mod tests {
         let wanted =
             [entry("nas", &[&pinned("ab"), "spare.example"]), entry("pc", &["[2001:db8::1]:7"])];
         assert_eq!(fixture().devices, wanted);
-        assert!(Remembered::parse(br#"{"version":2}"#).unwrap_err().contains("newer"));
+        assert!(Enrolments::parse(br#"{"version":2}"#).unwrap_err().contains("newer"));
     }
 
     #[test]
     fn only_a_permit_for_another_hub_displaces_the_first_entry() {
-        for (name, hub, by_permit, place) in [
+        for (name, hub, by_permit, index) in [
             ("new", "other.example", true, Some(0)),
             ("pc", "127.0.0.1:7", true, Some(0)),
             ("new", "spare.example", true, Some(2)),
@@ -154,7 +154,7 @@ mod tests {
         ] {
             let joined = entry(name, &[hub]);
             let devices = fixture().with(&joined, by_permit).devices;
-            assert_eq!(devices.iter().position(|it| *it == joined), place, "{name} at {hub}");
+            assert_eq!(devices.iter().position(|it| *it == joined), index, "{name} at {hub}");
         }
     }
 
@@ -170,9 +170,9 @@ mod tests {
         let state = &StateDir::open(Some(folder.path().into())).unwrap();
         std::thread::scope(|scope| {
             for name in ["a", "b", "c", "d"] {
-                scope.spawn(move || Remembered::note(state, &entry(name, &["hub"]), true).unwrap());
+                scope.spawn(move || Enrolments::note(state, &entry(name, &["hub"]), true).unwrap());
             }
         });
-        assert_eq!(Remembered::read(state).unwrap().devices.len(), 4);
+        assert_eq!(Enrolments::read(state).unwrap().devices.len(), 4);
     }
 }

@@ -1,4 +1,4 @@
-//! What the hub's owner may ask of the control thread while it runs, and what that thread counts.
+//! The control thread's counters, and the commands that report its status and reload its settings.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -13,16 +13,16 @@ use crate::wire::NodeId;
 
 /// The upper bounds of [`ControlStats::waits`], in seconds.
 pub const WAIT_BOUNDS: [f64; 6] = [0.0001, 0.001, 0.01, 0.1, 1.0, f64::INFINITY];
-/// A roll lists no more than this, and gives only the number of the rest.
+/// A status lists no more nodes than this, and only counts the rest.
 const LISTED_NODES: usize = 1000;
 
 /// Work for the control thread.
-pub type Order = Box<dyn FnOnce(&mut Control) + Send>;
+pub type Command = Box<dyn FnOnce(&mut Control) + Send>;
 
 #[derive(Default)]
 pub struct ControlStats {
     /// It is the root, or it has its parent.
-    pub placed: AtomicBool,
+    pub attached: AtomicBool,
     /// How many frames took up to each bound, from being read until they had been dealt with.
     pub waits: [Counter; WAIT_BOUNDS.len()],
     pub wait_nanos: Counter,
@@ -39,14 +39,14 @@ impl ControlStats {
         self.wait_nanos.add(wait.as_nanos() as usize);
     }
 
-    pub fn is_placed(&self) -> bool {
-        self.placed.load(Relaxed)
+    pub fn is_attached(&self) -> bool {
+        self.attached.load(Relaxed)
     }
 }
 
-/// The hub's branch.
+/// The hub and the nodes beneath it, as `/status.json` shows them.
 #[derive(Default, Serialize)]
-pub struct Roll {
+pub struct BranchStatus {
     pub node: NodeId,
     pub parent: Option<String>,
     /// Number, name and hub. Commands under temporary numbers are left out.
@@ -71,10 +71,10 @@ impl Control {
         self.relay.set_limits(new.limit);
         for ((node, _), _) in grants(self).into_iter().zip(before).filter(|(now, then)| now != then)
         {
-            self.spread_change(node);
+            self.propagate_change(node);
             let is_unsigned = self.tree.get(node).is_some_and(|claim| claim.proof.is_none());
             if is_unsigned && self.role_by_key(node).is_some() {
-                self.tree.expel(node);
+                self.tree.disconnect_device(node);
             }
         }
         self.void_unauthorised_permits();
@@ -84,8 +84,8 @@ impl Control {
         self.registry.by_node(node.device()).map_or("", |device| &device.name)
     }
 
-    pub fn roll(&self, busiest: Vec<(u64, Link)>) -> Roll {
-        let parent = self.place().line.get(1).map(|above| above.name.clone());
+    pub fn branch_status(&self, busiest: Vec<(u64, Link)>) -> BranchStatus {
+        let parent = self.position().line.get(1).map(|above| above.name.clone());
         let mut devices =
             self.tree.after(NodeId::NONE).take_while(|claim| !claim.node.is_temporary());
         let nodes = devices
@@ -99,6 +99,6 @@ impl Control {
             None => (link.to_string(), rate),
         };
         let busiest = busiest.into_iter().map(named).collect();
-        Roll { node: self.hub(), nodes, unlisted: devices.count(), busiest, parent }
+        BranchStatus { node: self.hub(), nodes, unlisted: devices.count(), busiest, parent }
     }
 }

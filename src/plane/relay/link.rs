@@ -1,4 +1,4 @@
-//! The part of a link that all threads share, and the accounting that bounds memory.
+//! The part of a link that all threads share, and the accounting that bounds its memory.
 //!
 //! Bytes queued for a destination that is already full are *excess*, charged to the link that
 //! caused them. A link with more than a small allowance of excess is not read until that has been
@@ -17,10 +17,10 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
+use super::batch::FrameBatch;
 use super::core::Mail;
-use super::outlet::Outlet;
-use super::parcel::Parcel;
-use super::quota::{Census, Excess};
+use super::quota::{LinkCounts, LinkLimit};
+use super::shared_outbox::SharedOutbox;
 use crate::pace::TokenBucket;
 use crate::plane::mailbox::Sender;
 use crate::threads::lock;
@@ -35,9 +35,9 @@ const ENTRY_BYTES: usize = 192;
 
 /// What is at the other end of a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Peer {
+pub enum PeerKind {
     /// A node that may send without a window.
-    Plain,
+    Unwindowed,
     /// A ringhaul node.
     Windowed,
     /// A hub, so the link carries many nodes' frames.
@@ -50,20 +50,20 @@ pub(super) struct Limits {
     pub queue_bytes: usize,
     /// What is left to borrow.
     pub reserve: AtomicUsize,
-    pub census: Mutex<Census>,
+    pub link_counts: Mutex<LinkCounts>,
 }
 
 impl Limits {
-    pub fn census(&self) -> MutexGuard<'_, Census> {
-        lock(&self.census)
+    pub fn link_counts(&self) -> MutexGuard<'_, LinkCounts> {
+        lock(&self.link_counts)
     }
 }
 
 /// A handle on one connection, equal only to its own clones.
 #[derive(Clone)]
-pub struct Link(Arc<Port>);
+pub struct Link(Arc<LinkState>);
 
-struct Port {
+struct LinkState {
     id: u64,
     core: usize,
     mailbox: Sender<Mail>,
@@ -76,14 +76,14 @@ struct Port {
     queued: AtomicUsize,
     excess: AtomicUsize,
     /// This link's frames that the control thread has not finished with.
-    undecided: AtomicUsize,
-    /// The reader waits for `excess` or `undecided` to fall.
+    control_pending: AtomicUsize,
+    /// The reader waits for `excess` or `control_pending` to fall.
     waiting: AtomicBool,
-    outlet: Outlet,
+    shared_outbox: SharedOutbox,
     /// What the reader holds of a frame that is still arriving.
     unfinished: AtomicUsize,
-    unwelcome: OnceLock<Excess>,
-    allowance: OnceLock<Arc<TokenBucket>>,
+    exceeded_limit: OnceLock<LinkLimit>,
+    bandwidth_bucket: OnceLock<Arc<TokenBucket>>,
 }
 
 impl Link {
@@ -94,23 +94,23 @@ impl Link {
         (peer, channel): (Option<SocketAddr>, Channel),
         limits: Arc<Limits>,
     ) -> Self {
-        Self(Arc::new(Port {
+        Self(Arc::new(LinkState {
             id,
             core,
             mailbox,
             peer,
             channel,
             closed: AtomicBool::new(false),
-            kind: AtomicU8::new(Peer::Plain as u8),
+            kind: AtomicU8::new(PeerKind::Unwindowed as u8),
             limits,
             queued: AtomicUsize::new(0),
             excess: AtomicUsize::new(0),
-            undecided: AtomicUsize::new(0),
+            control_pending: AtomicUsize::new(0),
             waiting: AtomicBool::new(false),
-            outlet: Outlet::default(),
+            shared_outbox: SharedOutbox::default(),
             unfinished: AtomicUsize::new(0),
-            unwelcome: OnceLock::new(),
-            allowance: OnceLock::new(),
+            exceeded_limit: OnceLock::new(),
+            bandwidth_bucket: OnceLock::new(),
         }))
     }
 
@@ -133,11 +133,11 @@ impl Link {
         self.0.closed.load(SeqCst)
     }
 
-    pub fn set_kind(&self, kind: Peer) {
+    pub fn set_kind(&self, kind: PeerKind) {
         self.0.kind.store(kind as u8, Relaxed);
     }
 
-    fn is(&self, kind: Peer) -> bool {
+    fn is(&self, kind: PeerKind) -> bool {
         self.0.kind.load(Relaxed) == kind as u8
     }
 
@@ -149,19 +149,19 @@ impl Link {
         self.0.mailbox.post(mail);
     }
 
-    /// Hands a parcel for this link to its own core.
-    pub(super) fn mail(&self, parcel: Parcel) {
-        self.0.outlet.count_mailed();
-        self.post(Mail::Parcel(parcel));
+    /// Hands a batch for this link to its own core.
+    pub(super) fn mail(&self, batch: FrameBatch) {
+        self.0.shared_outbox.count_mailed();
+        self.post(Mail::FrameBatch(batch));
     }
 
-    pub(super) fn outlet(&self) -> &Outlet {
-        &self.0.outlet
+    pub(super) fn shared_outbox(&self) -> &SharedOutbox {
+        &self.0.shared_outbox
     }
 
     pub(super) fn mark_closed(&self) {
         if let (false, Some(peer)) = (self.0.closed.swap(true, SeqCst), self.peer()) {
-            self.0.limits.census().leave(peer.ip());
+            self.0.limits.link_counts().leave(peer.ip());
         }
     }
 
@@ -170,22 +170,22 @@ impl Link {
         self.peer().map_or("-".into(), |peer| peer.ip().to_string())
     }
 
-    /// The limit that this link was one too many for. It must be told so, and closed.
-    pub fn unwelcome(&self) -> Option<Excess> {
-        self.0.unwelcome.get().copied()
+    /// The limit that this link exceeded when it was accepted. It must be told so, and closed.
+    pub fn exceeded_limit(&self) -> Option<LinkLimit> {
+        self.0.exceeded_limit.get().copied()
     }
 
-    pub(super) fn set_unwelcome(&self, limit: Excess) {
-        self.0.unwelcome.get_or_init(|| limit);
+    pub(super) fn set_exceeded_limit(&self, limit: LinkLimit) {
+        self.0.exceeded_limit.get_or_init(|| limit);
     }
 
     /// A link keeps the first that it is given.
-    pub fn set_allowance(&self, allowance: Arc<TokenBucket>) {
-        self.0.allowance.get_or_init(|| allowance);
+    pub fn set_bandwidth_bucket(&self, bandwidth_bucket: Arc<TokenBucket>) {
+        self.0.bandwidth_bucket.get_or_init(|| bandwidth_bucket);
     }
 
-    pub(super) fn allowance(&self) -> Option<&TokenBucket> {
-        self.0.allowance.get().map(Arc::as_ref)
+    pub(super) fn bandwidth_bucket(&self) -> Option<&TokenBucket> {
+        self.0.bandwidth_bucket.get().map(Arc::as_ref)
     }
 
     pub(super) fn unfinished(&self) -> usize {
@@ -203,11 +203,12 @@ impl Link {
     /// Whether the link must not be read: it has queued too much, or `after_control` is set and
     /// the control thread has not caught up.
     pub(super) fn must_wait(&self, after_control: bool) -> bool {
-        self.0.excess.load(SeqCst) > EXCESS_ALLOWANCE_BYTES || after_control && !self.is_decided()
+        self.0.excess.load(SeqCst) > EXCESS_ALLOWANCE_BYTES
+            || after_control && !self.is_control_idle()
     }
 
-    pub(super) fn is_decided(&self) -> bool {
-        self.0.undecided.load(SeqCst) == 0
+    pub(super) fn is_control_idle(&self) -> bool {
+        self.0.control_pending.load(SeqCst) == 0
     }
 
     /// Asks for a `Resume` when the wait may be over. Check [`Self::must_wait`] after this.
@@ -271,7 +272,7 @@ impl Charge {
         let account = if queued < limits.queue_bytes {
             Account::Free
         } else if queued < BORROWING_LIMIT_BYTES
-            && !from.is(Peer::Plain)
+            && !from.is(PeerKind::Unwindowed)
             && limits.reserve.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).is_ok()
         {
             Account::Borrowed
@@ -280,7 +281,7 @@ impl Charge {
             Account::Excess
         };
         // A hub's frames get a lane for each target, so that its flows take turns too.
-        let target = if from.is(Peer::Hub) { target } else { NodeId::NONE };
+        let target = if from.is(PeerKind::Hub) { target } else { NodeId::NONE };
         Self { from: from.clone(), to: to.clone(), target, bytes, account }
     }
 
@@ -309,12 +310,13 @@ impl Drop for Charge {
     }
 }
 
-/// Stands for a frame that the control thread has not finished with.
-pub struct Receipt(Link, Instant);
+/// Held while the control thread handles a frame. Until it is dropped, the frame's link forwards
+/// nothing.
+pub struct ControlGuard(Link, Instant);
 
-impl Receipt {
+impl ControlGuard {
     pub(super) fn new(link: &Link) -> Self {
-        link.0.undecided.fetch_add(1, SeqCst);
+        link.0.control_pending.fetch_add(1, SeqCst);
         Self(link.clone(), Instant::now())
     }
 
@@ -329,9 +331,9 @@ impl Receipt {
     }
 }
 
-impl Drop for Receipt {
+impl Drop for ControlGuard {
     fn drop(&mut self) {
-        if self.0.0.undecided.fetch_sub(1, SeqCst) == 1 {
+        if self.0.0.control_pending.fetch_sub(1, SeqCst) == 1 {
             self.0.resume();
         }
     }
@@ -344,7 +346,7 @@ impl Link {
         let limits = Arc::new(Limits {
             queue_bytes: 1 << 20,
             reserve: reserve.into(),
-            census: Mutex::default(),
+            link_counts: Mutex::default(),
         });
         std::array::from_fn(|id| {
             Self::new(id as u64, 0, mailbox.clone(), Default::default(), limits.clone())
@@ -358,11 +360,12 @@ mod tests {
 
     #[test]
     fn a_windowed_sender_is_paused_only_once_the_reserve_is_spent() {
-        let [plain, windowed, to] = Link::for_tests(3 << 20);
-        windowed.set_kind(Peer::Windowed);
+        let [unwindowed, windowed, to] = Link::for_tests(3 << 20);
+        windowed.set_kind(PeerKind::Windowed);
         let queue = |from| Charge::new(1 << 20, from, &to, NodeId(9));
-        let mut queued = vec![queue(&plain), queue(&plain), queue(&windowed), queue(&windowed)];
-        assert!(plain.must_wait(false) && !windowed.must_wait(false));
+        let mut queued =
+            vec![queue(&unwindowed), queue(&unwindowed), queue(&windowed), queue(&windowed)];
+        assert!(unwindowed.must_wait(false) && !windowed.must_wait(false));
         queued.push(queue(&windowed));
         assert!(windowed.must_wait(false));
         drop(queued);

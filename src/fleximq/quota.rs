@@ -13,19 +13,19 @@ use tokio::io::{AsyncRead, ReadBuf};
 use super::transport::Socket;
 
 /// Room for the largest HTTP request and the largest JOIN, with what is read along with them.
-pub(super) const RATION_BYTES: usize = 256 << 10;
+pub(super) const QUOTA_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Default)]
-pub(super) struct Ration {
+pub(super) struct ReadQuota {
     lifted: Arc<AtomicBool>,
     gathered: Arc<AtomicUsize>,
 }
 
-impl Ration {
-    /// Beyond the ration, reading fails with [`io::ErrorKind::QuotaExceeded`].
-    pub fn impose(&self, socket: Box<dyn Socket>) -> Box<dyn Socket> {
+impl ReadQuota {
+    /// Beyond the quota, reading fails with [`io::ErrorKind::QuotaExceeded`].
+    pub fn wrap(&self, socket: Box<dyn Socket>) -> Box<dyn Socket> {
         let (reader, writer) = tokio::io::split(socket);
-        Box::new(tokio::io::join(Rationed { reader, taken: 0, ration: self.clone() }, writer))
+        Box::new(tokio::io::join(QuotaReader { reader, taken: 0, quota: self.clone() }, writer))
     }
 
     /// Bytes that have been read and have not come out as a message yet.
@@ -43,26 +43,26 @@ impl Ration {
     }
 }
 
-struct Rationed<R> {
+struct QuotaReader<R> {
     reader: R,
     taken: usize,
-    ration: Ration,
+    quota: ReadQuota,
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for Rationed<R> {
+impl<R: AsyncRead + Unpin> AsyncRead for QuotaReader<R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.taken >= RATION_BYTES && !self.ration.lifted.load(Relaxed) {
+        if self.taken >= QUOTA_BYTES && !self.quota.lifted.load(Relaxed) {
             return Poll::Ready(Err(io::ErrorKind::QuotaExceeded.into()));
         }
         let before = buffer.filled().len();
         let outcome = Pin::new(&mut self.reader).poll_read(context, buffer);
         let count = buffer.filled().len() - before;
         self.taken = self.taken.saturating_add(count);
-        self.ration.gathered.fetch_add(count, Relaxed);
+        self.quota.gathered.fetch_add(count, Relaxed);
         outcome
     }
 }

@@ -21,16 +21,16 @@ const REPLY_MAX_BYTES: u32 = 1 << 20;
 /// How a TLS alert starts, which is what a TLS server answers a frame with.
 const TLS_ALERT: [u8; 2] = [21, 3];
 
-pub struct Exchange {
+pub struct AuthClient {
     pub(super) transport: Transport,
     address: Address,
     msg_id: u32,
     /// The number of the hub that last answered, and the tree that it named.
     answered_by: (NodeId, String),
-    pub(super) slot: Option<super::stock::Slot>,
+    pub(super) slot: Option<super::myflowhub::Slot>,
 }
 
-impl Exchange {
+impl AuthClient {
     pub fn connect(address: &Address, trust: Option<&Trust>, pace_loopback: bool) -> Result<Self> {
         let mut transport = open(address, pace_loopback).map_err(|cause| {
             let next = "is it running, and is the address right?";
@@ -38,7 +38,8 @@ impl Exchange {
             Error::new(ErrorKind::Unreachable, message)
         })?;
         if let Some(trust) = trust {
-            // Never `Denied`: whoever answers has not proved to be the hub, so its word is not final.
+            // Never `Denied`: whoever answers has not proved to be the hub, so its refusal is not
+            // final.
             transport = transport.connect_tls(trust, REPLY_TIMEOUT).map_err(|cause| {
                 let faulty = cause.kind() == io::ErrorKind::InvalidData;
                 let kind = if faulty { ErrorKind::Protocol } else { ErrorKind::Unreachable };
@@ -57,7 +58,8 @@ impl Exchange {
         Ok(link)
     }
 
-    /// What a login on this link is for. A MyFlowHub hub's word on itself is not to be relied on.
+    /// What a login on this link is for. What a MyFlowHub hub reports of itself is not to be relied
+    /// on.
     pub(super) fn binding(&self, hub_is_ours: bool) -> Binding {
         let (hub, tree) = if hub_is_ours { self.answered_by.clone() } else { Default::default() };
         let host = Address { scheme: Scheme::Tcp, ..self.address.clone() }.to_string();

@@ -1,4 +1,4 @@
-//! A view of a running hub, for any thread. It does not keep the hub running.
+//! A handle on a running hub, for any thread. It does not keep the hub running.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -7,28 +7,28 @@ use std::time::Instant;
 
 use crossbeam_channel::Sender;
 
-use crate::control::{Control, ControlStats, Order, Roll};
+use crate::control::{BranchStatus, Command, Control, ControlStats};
 use crate::plane::relay::{CoreStats, Relay};
 use crate::threads::lock;
 
 const BUSIEST_LINKS: usize = 8;
 
 #[derive(Clone)]
-pub struct Probe {
+pub struct HubHandle {
     pub name: Arc<str>,
     pub started: Instant,
     pub relay: Relay,
     pub control: Arc<ControlStats>,
     pub(super) draining: Arc<AtomicBool>,
-    orders: Sender<Order>,
+    commands: Sender<Command>,
 }
 
-impl Probe {
+impl HubHandle {
     pub(super) fn new(
         name: &str,
         relay: Relay,
         control: Arc<ControlStats>,
-        orders: Sender<Order>,
+        commands: Sender<Command>,
     ) -> Self {
         Self {
             name: name.into(),
@@ -36,7 +36,7 @@ impl Probe {
             relay,
             control,
             draining: Arc::default(),
-            orders,
+            commands,
         }
     }
 
@@ -46,7 +46,7 @@ impl Probe {
         question: impl FnOnce(&mut Control) -> T + Send + 'static,
     ) -> Option<T> {
         let (answers, answer) = crossbeam_channel::bounded(1);
-        self.orders.send(Box::new(move |control| drop(answers.send(question(control))))).ok()?;
+        self.commands.send(Box::new(move |control| drop(answers.send(question(control))))).ok()?;
         answer.recv_timeout(std::time::Duration::from_secs(5)).ok()
     }
 
@@ -58,7 +58,7 @@ impl Probe {
     pub fn unready(&self) -> Option<&'static str> {
         match self.draining.load(Relaxed) {
             true => Some("draining"),
-            false => (!self.control.is_placed()).then_some("no link to the parent"),
+            false => (!self.control.is_attached()).then_some("no link to the parent"),
         }
     }
 
@@ -66,11 +66,11 @@ impl Probe {
         self.relay.stats().iter().map(CoreStats::relayed_bytes).sum()
     }
 
-    pub fn roll(&self) -> Option<Roll> {
+    pub fn branch_status(&self) -> Option<BranchStatus> {
         let of_core = |core: &CoreStats| lock(&core.busiest).clone();
         let mut busiest: Vec<_> = self.relay.stats().iter().flat_map(of_core).collect();
         busiest.sort_unstable_by_key(|(rate, _)| Reverse(*rate));
         busiest.truncate(BUSIEST_LINKS);
-        self.ask(|control| control.roll(busiest))
+        self.ask(|control| control.branch_status(busiest))
     }
 }

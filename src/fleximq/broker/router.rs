@@ -1,4 +1,4 @@
-//! Who has joined, who subscribes to what, and so where each message goes.
+//! Routes each message, by the table of clients and subscriptions.
 //!
 //! A message is queued while the table is locked for reading, so none follows an UNSUB.
 
@@ -13,12 +13,12 @@ use crate::fleximq::header::Route;
 use crate::fleximq::message::{BROKER, Fault, status};
 
 const IDS: RangeInclusive<u32> = 1000..=u32::MAX - 1;
-const MOST_TOPIC_BYTES: usize = 255;
+const MAX_TOPIC_BYTES: usize = 255;
 
 type Clients = BTreeMap<u32, Arc<Outbox>>;
 
 #[derive(Default)]
-pub(super) struct Switch(RwLock<Table>);
+pub(super) struct Router(RwLock<Table>);
 
 #[derive(Default)]
 struct Table {
@@ -26,24 +26,28 @@ struct Table {
     last_id: u32,
     exact: HashMap<String, Clients>,
     /// By what comes before the `*`.
-    wild: HashMap<String, Clients>,
+    wildcard: HashMap<String, Clients>,
     stopped: bool,
 }
 
 /// What a wildcard's topics begin with.
-fn stem(topic: &str) -> Option<&str> {
-    topic.strip_suffix('*').filter(|stem| stem.is_empty() || stem.ends_with('.'))
+fn wildcard_prefix(topic: &str) -> Option<&str> {
+    topic
+        .strip_suffix('*')
+        .filter(|wildcard_prefix| wildcard_prefix.is_empty() || wildcard_prefix.ends_with('.'))
 }
 
 fn check(topic: &str) -> Result<(), Fault> {
-    let fits = (1..=MOST_TOPIC_BYTES).contains(&topic.len());
+    let fits = (1..=MAX_TOPIC_BYTES).contains(&topic.len());
     fits.then_some(())
-        .ok_or_else(|| Fault::bad(format!("a topic has 1 to {MOST_TOPIC_BYTES} bytes")))
+        .ok_or_else(|| Fault::bad(format!("a topic has 1 to {MAX_TOPIC_BYTES} bytes")))
 }
 
 impl Table {
-    fn shelf<'a>(&mut self, topic: &'a str) -> (&mut HashMap<String, Clients>, &'a str) {
-        stem(topic).map_or((&mut self.exact, topic), |stem| (&mut self.wild, stem))
+    fn subscribers<'a>(&mut self, topic: &'a str) -> (&mut HashMap<String, Clients>, &'a str) {
+        wildcard_prefix(topic).map_or((&mut self.exact, topic), |wildcard_prefix| {
+            (&mut self.wildcard, wildcard_prefix)
+        })
     }
 
     /// Numbers go round, so one comes back only after four billion others.
@@ -55,7 +59,7 @@ impl Table {
     }
 }
 
-impl Switch {
+impl Router {
     fn read(&self) -> RwLockReadGuard<'_, Table> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
@@ -79,7 +83,7 @@ impl Switch {
             return Err(Fault::new(status::JOIN_REJECTED, "the broker is full (broker.clients)"));
         }
         let id = *outbox.id.get_or_init(|| table.next_id());
-        outbox.say(welcome(id));
+        outbox.push_own(welcome(id));
         table.clients.insert(id, outbox.clone());
         Ok(id)
     }
@@ -97,32 +101,32 @@ impl Switch {
     pub fn subscribe(&self, id: u32, outbox: &Arc<Outbox>, topic: &str) -> Result<(), Fault> {
         check(topic)?;
         let mut table = self.write();
-        let (shelf, key) = table.shelf(topic);
-        shelf.entry(key.into()).or_default().insert(id, outbox.clone());
+        let (subscribers, key) = table.subscribers(topic);
+        subscribers.entry(key.into()).or_default().insert(id, outbox.clone());
         Ok(())
     }
 
     pub fn unsubscribe(&self, id: u32, topic: &str) {
         let mut table = self.write();
-        let (shelf, key) = table.shelf(topic);
-        if let Some(clients) = shelf.get_mut(key)
+        let (subscribers, key) = table.subscribers(topic);
+        if let Some(clients) = subscribers.get_mut(key)
             && clients.remove(&id).is_some()
             && clients.is_empty()
         {
-            shelf.remove(key);
+            subscribers.remove(key);
         }
     }
 
     /// Each subscriber gets it once. If there are `routes`, only those that they name do.
     pub fn publish(&self, topic: &str, routes: &[Route], bytes: &Bytes) -> Result<(), Fault> {
         check(topic)?;
-        if stem(topic).is_some() {
+        if wildcard_prefix(topic).is_some() {
             return Err(Fault::bad("a wildcard is for subscribing only"));
         }
         let table = self.read();
         let ends = std::iter::once(0).chain(topic.match_indices('.').map(|(at, _)| at + 1));
-        let wild = ends.filter_map(|end| table.wild.get(&topic[..end]));
-        let groups: Vec<_> = wild.chain(table.exact.get(topic)).collect();
+        let wildcard = ends.filter_map(|end| table.wildcard.get(&topic[..end]));
+        let groups: Vec<_> = wildcard.chain(table.exact.get(topic)).collect();
         for (at, group) in groups.iter().enumerate() {
             for (id, outbox) in *group {
                 let named = routes.is_empty() || routes.iter().any(|route| route.client == *id);
@@ -175,13 +179,13 @@ mod tests {
 
     #[test]
     fn subscribers_share_one_copy() {
-        let (switch, bytes) = (Switch::default(), Bytes::from(vec![0; 100]));
-        (1000..1003).for_each(|id| switch.subscribe(id, &outbox(), "a").unwrap());
-        switch.publish("a", &[], &bytes).unwrap();
+        let (router, bytes) = (Router::default(), Bytes::from(vec![0; 100]));
+        (1000..1003).for_each(|id| router.subscribe(id, &outbox(), "a").unwrap());
+        router.publish("a", &[], &bytes).unwrap();
         for id in 1000..1003 {
             assert!(!bytes.is_unique());
-            switch.unsubscribe(id, "a");
+            router.unsubscribe(id, "a");
         }
-        assert!(bytes.is_unique() && switch.read().exact.is_empty());
+        assert!(bytes.is_unique() && router.read().exact.is_empty());
     }
 }

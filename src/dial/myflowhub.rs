@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::time::Duration;
 
-use super::exchange::Exchange;
+use super::auth_client::AuthClient;
 use super::{Address, Dialer, Number};
 use crate::error::Result;
 use crate::wire::NodeId;
@@ -21,11 +21,11 @@ pub struct Slot {
 }
 
 impl Dialer {
-    pub(super) fn join_stock(
+    pub(super) fn join_myflowhub(
         &self,
-        mut link: Exchange,
+        mut link: AuthClient,
         address: &Address,
-    ) -> Result<(Exchange, Reply)> {
+    ) -> Result<(AuthClient, Reply)> {
         let slot = match self.number {
             Number::Own => None,
             Number::Temporary => {
@@ -37,7 +37,7 @@ impl Dialer {
         let device = Self { name: name.clone(), first_key: self.key(), ..self.clone() };
         // Only a login that signs the number can be announced to the hubs above, and only a hub
         // that already knows the device puts its own number in `hub_id`. Hence a second login.
-        let number = device.stock_number(&mut link, address)?;
+        let number = device.myflowhub_number(&mut link, address)?;
         let login = device.key().bound_login(name, number, "", &link.binding(false));
         let reply = device.expect_ok(link.call(auth::LOGIN, &login)?, address)?;
         link.slot = slot;
@@ -45,7 +45,7 @@ impl Dialer {
     }
 
     /// A login comes first, since a ringhaul root refuses a known device's `register`.
-    fn stock_number(&self, link: &mut Exchange, address: &Address) -> Result<NodeId> {
+    fn myflowhub_number(&self, link: &mut AuthClient, address: &Address) -> Result<NodeId> {
         let login = self.key().bound_login(&self.name, NodeId::NONE, "", &link.binding(false));
         match link.call_unless_silent(auth::LOGIN, &login, UNKNOWN_AFTER)? {
             Some(reply) if reply.code == OK => Ok(reply.node_id),
@@ -66,7 +66,7 @@ mod tests {
     use crate::wire::Frame;
     use crate::wire::envelope::{self, Envelope};
 
-    /// Serves one link as the Go hub does, up to a login that signs its number.
+    /// Serves one link as a MyFlowHub hub does, up to a login that signs its number.
     fn admit(mut link: TcpStream, registered: &mut Vec<Value>) {
         loop {
             let Frame { header, payload } = Frame::read_from(&mut link);

@@ -3,12 +3,12 @@
 use bytes::{Buf, Bytes};
 
 use super::arena;
+use super::link::{Charge, Link};
 use super::pipe::Pipe;
-use super::port::{Charge, Link};
 use crate::wire::NodeId;
 
 /// A run of small frames in `head`, or one large frame: `head`, then `pipe`, then `tail`.
-pub(super) struct Parcel {
+pub(super) struct FrameBatch {
     pub head: Bytes,
     pub pipe: Option<Pipe>,
     /// What did not fit in the pipe.
@@ -16,7 +16,7 @@ pub(super) struct Parcel {
     pub charge: Charge,
 }
 
-impl Parcel {
+impl FrameBatch {
     pub fn of_bytes(frames: Bytes, from: &Link, to: &Link, target: NodeId) -> Self {
         let charge = Charge::new(frames.len(), from, to, target);
         Self { head: frames, pipe: None, tail: Bytes::new(), charge }
@@ -39,8 +39,8 @@ impl Parcel {
         self.head = std::mem::take(&mut self.tail);
     }
 
-    /// Call before the parcel waits for a slow peer.
-    pub fn settle(&mut self) {
+    /// Call before the batch waits for a slow peer.
+    pub fn unpin(&mut self) {
         arena::unpin(&mut self.head);
     }
 }

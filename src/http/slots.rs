@@ -19,9 +19,9 @@ const GRACE: Duration = Duration::from_millis(50);
 /// An extension of every request. Its connection counts against the limit while a clone lives, so
 /// a handler that upgrades the connection should keep one.
 #[derive(Clone)]
-pub struct Place(Arc<Occupant>);
+pub struct ConnectionSlot(Arc<SlotState>);
 
-struct Occupant {
+struct SlotState {
     origin: Option<IpAddr>,
     since: Instant,
     protected: AtomicBool,
@@ -29,7 +29,7 @@ struct Occupant {
     _permit: OwnedSemaphorePermit,
 }
 
-impl Place {
+impl ConnectionSlot {
     /// For a peer that has authenticated: no other connection will displace this one.
     pub fn protect(&self) {
         self.0.protected.store(true, Relaxed);
@@ -41,18 +41,18 @@ impl Place {
     }
 }
 
-pub(super) struct Places {
+pub(super) struct ConnectionLimiter {
     free: Arc<Semaphore>,
-    occupants: Vec<Weak<Occupant>>,
+    slots: Vec<Weak<SlotState>>,
 }
 
-impl Places {
+impl ConnectionLimiter {
     pub fn new(most: usize) -> Self {
-        Self { free: Arc::new(Semaphore::new(most)), occupants: Vec::new() }
+        Self { free: Arc::new(Semaphore::new(most)), slots: Vec::new() }
     }
 
-    /// Waits for as long as every place is protected.
-    pub async fn take(&mut self, peer: IpAddr) -> Place {
+    /// Waits for as long as every slot is protected.
+    pub async fn take(&mut self, peer: IpAddr) -> ConnectionSlot {
         let _permit = loop {
             let wait = if self.free.available_permits() == 0 { self.evict_one() } else { GRACE };
             if let Ok(Ok(permit)) = timeout(wait, self.free.clone().acquire_owned()).await {
@@ -61,16 +61,16 @@ impl Places {
         };
         let (origin, since, (protected, evicted)) =
             (origin(peer), Instant::now(), Default::default());
-        let occupant = Arc::new(Occupant { origin, since, protected, evicted, _permit });
-        self.occupants.retain(|it| it.strong_count() > 0);
-        self.occupants.push(Arc::downgrade(&occupant));
-        Place(occupant)
+        let state = Arc::new(SlotState { origin, since, protected, evicted, _permit });
+        self.slots.retain(|it| it.strong_count() > 0);
+        self.slots.push(Arc::downgrade(&state));
+        ConnectionSlot(state)
     }
 
     /// Evicts the oldest connection of the address that has the most. Gives how long to wait for a
-    /// place before trying again.
+    /// slot before trying again.
     fn evict_one(&self) -> Duration {
-        let open = self.occupants.iter().filter_map(Weak::upgrade);
+        let open = self.slots.iter().filter_map(Weak::upgrade);
         let open: Vec<_> =
             open.filter(|it| !it.protected.load(Relaxed) && !it.evicted.is_cancelled()).collect();
         let held_by = |origin| open.iter().filter(|it| it.origin == origin).count();
@@ -90,14 +90,14 @@ mod tests {
 
     #[tokio::test]
     async fn the_address_with_the_most_gives_way_and_a_protected_connection_never() {
-        let (mut places, mut taken) = (Places::new(4), Vec::new());
+        let (mut limiter, mut taken) = (ConnectionLimiter::new(4), Vec::new());
         for peer in ["192.0.2.1", "192.0.2.2", "192.0.2.2", "192.0.2.2"] {
-            taken.push(places.take(peer.parse().unwrap()).await);
+            taken.push(limiter.take(peer.parse().unwrap()).await);
         }
         taken[1].protect();
         let oldest_unprotected = taken.remove(2);
         let leaves = async move { oldest_unprotected.until_evicted(std::future::pending()).await };
-        tokio::join!(places.take("192.0.2.3".parse().unwrap()), leaves);
+        tokio::join!(limiter.take("192.0.2.3".parse().unwrap()), leaves);
         assert!(taken.iter().all(|it| !it.0.evicted.is_cancelled()));
     }
 }
