@@ -10,6 +10,7 @@
 mod api;
 #[cfg(feature = "cli")]
 mod cli;
+mod client;
 mod control;
 mod dial;
 mod error;
@@ -19,7 +20,7 @@ mod gateway;
 #[cfg(feature = "cli")]
 mod http;
 mod identity;
-mod job;
+mod link;
 mod node;
 mod observer;
 mod pace;
@@ -27,6 +28,8 @@ mod plane;
 mod routing;
 #[cfg(test)]
 mod seeds;
+mod server;
+mod session;
 mod settings;
 mod store;
 mod threads;
@@ -37,10 +40,10 @@ pub use api::{Hub, HubBuilder, Listing, Node, NodeBuilder, NodeInfo, Preview};
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as command_line;
-pub use error::{Error, ErrorKind, Result};
-pub use job::{Event, FileInfo, Progress, Summary, TransferOptions};
-pub use node::{Assurance, Cancel, Phase, Transferred};
+pub use client::{Assurance, Cancel, Event, FileInfo, Progress, TransferOptions, Transferred};
+pub use error::{Error, ErrorKind, Result, Summary};
 pub use plane::runtime::Io;
+pub use session::Phase;
 pub use settings::Settings;
 pub use wire::NodeId;
 pub use wire::file::{Algorithm, Digest, Kind};

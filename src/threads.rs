@@ -84,6 +84,12 @@ pub fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// For a call of a caller's own `Read` or `Write`, whose panic fails that one transfer.
+pub fn catch_io_panic<T>(call: impl FnOnce() -> std::io::Result<T>) -> std::io::Result<T> {
+    let outcome = panic::catch_unwind(panic::AssertUnwindSafe(call));
+    outcome.unwrap_or_else(|_| Err(std::io::Error::other("it panicked")))
+}
+
 /// Waits for `thread`, and passes on its panic.
 pub fn joined<T>(thread: thread::ScopedJoinHandle<T>) -> T {
     thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause))

@@ -2,10 +2,9 @@
 
 use super::files::{Listing, Preview};
 use super::node::{Node, failed};
+use crate::client::{Event, FileInfo, Peer, PeerClient, TransferOptions};
 use crate::error::Result;
-use crate::job::{self, Event, FileInfo, TransferOptions};
-use crate::node::{Errand, Peer};
-use crate::wire::file::{Dir, Fault, FilePath, Kind, Op, Request, Response};
+use crate::wire::file::{Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request, Response};
 use crate::wire::{NodeId, printable};
 
 /// As a person writes it, who may end a folder's name with a slash.
@@ -14,157 +13,194 @@ fn named(path: &str) -> Result<FilePath, Fault> {
 }
 
 fn listing(node: NodeId, dir: &str) -> String {
-    format!(
-        "list {} on node {node}",
-        printable(if dir.is_empty() { "the shared folder" } else { dir })
-    )
+    let dir = printable(if dir.is_empty() { "the shared folder" } else { dir });
+    format!("list {dir} on node {node}")
 }
 
-/// Requests to other nodes, which wait for what is busy as their options say.
-pub(crate) struct Requests<'a> {
-    node: &'a Node,
-    options: TransferOptions,
+/// With no callback to tell of a wait, the log does.
+fn logging() -> TransferOptions {
+    TransferOptions::new().events(|event| {
+        if let Event::Retrying(cause) = event {
+            tracing::warn!("{cause}; trying again");
+        }
+    })
 }
 
-impl Requests<'_> {
-    fn with<T>(&self, peer: Peer, call: impl FnOnce(Errand) -> T) -> T {
-        let manner = &self.options.fresh_manner();
-        let tell_waits = || {
-            while let Some(cause) = manner.busy.take_cause() {
-                self.options.tell(&Event::Retrying(cause.to_string()));
-            }
-        };
-        let outcome =
-            call(Errand { driver: &self.node.driver, peer, manner, listener: &|_| tell_waits() });
-        tell_waits();
-        outcome
-    }
-
-    fn ask(&self, node: NodeId, op: Op, request: Request) -> Result<Response, Fault> {
-        self.with(Peer::plain(node), |errand| errand.ask(op, request))
-    }
-
-    /// Runs `call`, unless the node lacks the extensions that it needs for `what`.
-    fn extended<T>(
-        &self,
-        node: NodeId,
-        what: &str,
-        call: impl FnOnce(Errand) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
-        let peer = self.node.driver.meet(node, None)?;
-        if peer.extended { self.with(peer, call) } else { Err(Fault::unsupported(what)) }
-    }
-
-    pub fn mkdir(&self, node: NodeId, path: &str) -> Result<()> {
-        named(path)
-            .and_then(|path| self.ask(node, Op::Mkdir, Request::about(&path)))
-            .map(drop)
-            .map_err(failed(format!("make {} on node {node}", printable(path))))
-    }
-
-    pub fn stat(&self, node: NodeId, path: &str) -> Result<FileInfo> {
-        self.extended(node, "an entry's details", |errand| job::stat(errand, &named(path)?, false))
-            .map(FileInfo::new)
-            .map_err(failed(format!("inspect {} on node {node}", printable(path))))
-    }
-
-    pub fn remove(&self, node: NodeId, path: &str, recursive: bool) -> Result<()> {
-        let remove =
-            |it: Errand| it.ask(Op::Remove, Request { recursive, ..Request::about(&named(path)?) });
-        let removed = self.extended(node, "a removal", remove).map(drop);
-        removed.map_err(failed(format!("remove {} on node {node}", printable(path))))
-    }
-
-    pub fn rename(&self, node: NodeId, from: &str, to: &str, overwrite: bool) -> Result<()> {
-        let rename = |errand: Errand| {
-            let (to, overwrite) = (named(to)?.joined(), Some(overwrite));
-            errand.ask(Op::Rename, Request { to, overwrite, ..Request::about(&named(from)?) })
-        };
-        let (from, to) = (printable(from), printable(to));
-        let renamed = self.extended(node, "a new name", rename).map(drop);
-        renamed.map_err(failed(format!("move {from} to {to} on node {node}")))
-    }
+/// A change to another node's names.
+pub(crate) enum Edit {
+    Mkdir,
+    Remove { recursive: bool },
+    Rename { to: String, overwrite: bool },
 }
 
 impl Node {
-    pub(crate) fn requests_with(&self, options: TransferOptions) -> Requests<'_> {
-        Requests { node: self, options }
+    /// What `node` can do.
+    pub(crate) async fn peer(&self, node: NodeId) -> Result<Peer, Fault> {
+        self.handle.call(async move |link| link.identify(node, None).await).await
     }
 
-    /// With no callback to tell of a wait, the log does.
-    fn requests(&self) -> Requests<'_> {
-        self.requests_with(TransferOptions::new().events(|event| {
-            if let Event::Retrying(cause) = event {
-                tracing::warn!("{cause}; trying again");
+    /// One attempt, which waits for what is busy as `options` say.
+    pub(crate) async fn attempt<T: Send + 'static>(
+        &self,
+        peer: Peer,
+        options: &TransferOptions,
+        operation: impl AsyncFnOnce(&PeerClient) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        self.handle
+            .run(
+                options,
+                |_| (),
+                async move |job| PeerClient::run(&job.worker(), peer, operation).await,
+            )
+            .await
+    }
+
+    /// A request that any peer serves.
+    async fn request(
+        &self,
+        node: NodeId,
+        op: Op,
+        request: Result<Request, Fault>,
+    ) -> Result<Response, Fault> {
+        self.attempt(Peer::unknown(node), &logging(), async move |it| {
+            it.request(op, request?).await
+        })
+        .await
+    }
+
+    pub(crate) async fn edit(
+        &self,
+        node: NodeId,
+        path: &str,
+        edit: &Edit,
+        options: &TransferOptions,
+    ) -> Result<()> {
+        let (shown, about) = (printable(path), named(path).map(|path| Request::about(&path)));
+        let (what, needs, op, request) = match *edit {
+            Edit::Mkdir => (format!("make {shown}"), None, Op::Mkdir, about),
+            Edit::Remove { recursive } => {
+                let request = about.map(|about| Request { recursive, ..about });
+                (
+                    format!("remove {shown}"),
+                    Some((Feature::Remove, "a removal")),
+                    Op::Remove,
+                    request,
+                )
             }
-        }))
+            Edit::Rename { ref to, overwrite } => {
+                let (what, overwrite) =
+                    (format!("move {shown} to {}", printable(to)), Some(overwrite));
+                let request =
+                    named(to).and_then(|to| Ok(Request { to: to.joined(), overwrite, ..about? }));
+                (what, Some((Feature::Rename, "a new name")), Op::Rename, request)
+            }
+        };
+        let edit = async {
+            let peer = if needs.is_some() { self.peer(node).await? } else { Peer::unknown(node) };
+            needs.map_or(Ok(()), |(feature, what)| peer.require(feature, what))?;
+            self.attempt(peer, options, async move |it| it.request(op, request?).await).await
+        };
+        edit.await.map(drop).map_err(failed(format!("{what} on node {node}")))
     }
 
-    /// What a folder of `node` holds. The empty path is its shared folder. This is the plain
-    /// protocol's listing, of at most 100,000 names; [`Node::entries`] has no such limit.
-    pub fn list(&self, node: NodeId, dir: &str, recursive: bool) -> Result<Listing> {
-        let listed = Dir::parse(dir).and_then(|dir| {
-            let request = Request { dir: dir.as_str().to_owned(), recursive, ..Request::default() };
-            self.requests().ask(node, Op::List, request)
-        });
-        let response = listed.map_err(failed(listing(node, dir)))?;
-        let (dirs, files) = (response.dirs.unwrap_or_default(), response.files.unwrap_or_default());
-        Ok(Listing { dirs, files })
+    /// Gives all that `dir` holds to `take`, a folder before its content.
+    pub(crate) async fn each_page<E: From<Fault>>(
+        &self,
+        (peer, dir, recursive): (Peer, &Dir, bool),
+        mut take: impl FnMut(Vec<Entry>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut cursor = Some(String::new());
+        while let Some(at) = cursor {
+            let (dir, options) = (dir.clone(), logging());
+            let page = self
+                .attempt(peer, &options, async move |it| it.page(&dir, recursive, at).await)
+                .await?;
+            cursor = take(page.0).map(|()| page.1)?;
+        }
+        Ok(())
+    }
+
+    /// What a folder of `node` holds. The empty path is its shared folder. This is MyFlowHub's
+    /// listing, of at most 100,000 names; [`Node::entries_async`] has no such limit.
+    pub async fn list_async(&self, node: NodeId, dir: &str, recursive: bool) -> Result<Listing> {
+        let request =
+            |dir: Dir| Request { dir: dir.as_str().into(), recursive, ..Request::default() };
+        let response = self.request(node, Op::List, Dir::parse(dir).map(request)).await;
+        let Response { dirs, files, .. } = response.map_err(failed(listing(node, dir)))?;
+        Ok(Listing { dirs: dirs.unwrap_or_default(), files: files.unwrap_or_default() })
     }
 
     /// The start of a text file: at most `max_bytes` of it, up to 256 KiB, or 64 KiB for 0.
-    pub fn read_text(&self, node: NodeId, path: &str, max_bytes: u32) -> Result<Preview> {
-        let read = FilePath::parse(path).and_then(|path| {
-            let request = Request { max_bytes: max_bytes.into(), ..Request::about(&path) };
-            self.requests().ask(node, Op::ReadText, request)
-        });
-        let response = read.map_err(failed(format!("read {} on node {node}", printable(path))))?;
-        let text = response.text.unwrap_or_default();
-        Ok(Preview { text, size: response.size, truncated: response.truncated })
-    }
-
-    /// Makes a folder, and those above it. One that exists is success.
-    pub fn mkdir(&self, node: NodeId, path: &str) -> Result<()> {
-        self.requests().mkdir(node, path)
+    pub async fn read_text_async(
+        &self,
+        node: NodeId,
+        path: &str,
+        max_bytes: u32,
+    ) -> Result<Preview> {
+        let request = |path| Request { max_bytes: max_bytes.into(), ..Request::about(&path) };
+        let read = self.request(node, Op::ReadText, FilePath::parse(path).map(request)).await;
+        let read = read.map_err(failed(format!("read {} on node {node}", printable(path))))?;
+        Ok(Preview {
+            text: read.text.unwrap_or_default(),
+            size: read.size,
+            truncated: read.truncated,
+        })
     }
 
     /// Calls `visit` with each entry of a folder of `node`, in no order but that a folder comes
     /// before what it holds. Links are not followed. Memory does not grow with their number.
-    pub fn entries(
+    pub async fn entries_async(
         &self,
         node: NodeId,
         dir: &str,
         recursive: bool,
         mut visit: impl FnMut(FileInfo),
     ) -> Result<()> {
-        let take = |page: Vec<_>| {
+        let take = |page: Vec<Entry>| {
             page.into_iter()
-                .map(FileInfo::new)
                 .filter(|it| it.kind != Kind::Partial)
+                .map(FileInfo::new)
                 .for_each(&mut visit);
             Ok(())
         };
-        let list = || {
-            let (dir, peer) = (Dir::parse(dir)?, self.driver.meet(node, None)?);
-            self.requests().with(peer, |errand| job::each_page(errand, (&dir, recursive), take))
+        let list = async {
+            self.each_page((self.peer(node).await?, &Dir::parse(dir)?, recursive), take).await
         };
-        list().map_err(failed(listing(node, dir)))
+        list.await.map_err(failed(listing(node, dir)))
     }
 
     /// Describes one entry of a ringhaul node, without following it if it is a link.
-    pub fn stat(&self, node: NodeId, path: &str) -> Result<FileInfo> {
-        self.requests().stat(node, path)
+    pub async fn stat_async(&self, node: NodeId, path: &str) -> Result<FileInfo> {
+        let stat = async {
+            let (peer, path) = (self.peer(node).await?, named(path));
+            peer.require(Feature::Stat, "an entry's details")?;
+            self.attempt(peer, &logging(), async |it| it.stat(&path?, false).await).await
+        };
+        stat.await
+            .map(FileInfo::new)
+            .map_err(failed(format!("inspect {} on node {node}", printable(path))))
+    }
+
+    /// Makes a folder, and those above it. One that exists is success.
+    pub async fn mkdir_async(&self, node: NodeId, path: &str) -> Result<()> {
+        self.edit(node, path, &Edit::Mkdir, &logging()).await
     }
 
     /// Removes a file, a link or an empty folder from a ringhaul node. With `recursive`, also a
     /// folder with all that it holds.
-    pub fn remove(&self, node: NodeId, path: &str, recursive: bool) -> Result<()> {
-        self.requests().remove(node, path, recursive)
+    pub async fn remove_async(&self, node: NodeId, path: &str, recursive: bool) -> Result<()> {
+        self.edit(node, path, &Edit::Remove { recursive }, &logging()).await
     }
 
     /// Gives an entry of a ringhaul node the path `to`, making the folders above that. Fails if
     /// `to` exists, unless `overwrite` is set.
-    pub fn rename(&self, node: NodeId, from: &str, to: &str, overwrite: bool) -> Result<()> {
-        self.requests().rename(node, from, to, overwrite)
+    pub async fn rename_async(
+        &self,
+        node: NodeId,
+        from: &str,
+        to: &str,
+        overwrite: bool,
+    ) -> Result<()> {
+        self.edit(node, from, &Edit::Rename { to: to.into(), overwrite }, &logging()).await
     }
 }

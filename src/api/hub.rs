@@ -22,12 +22,12 @@ use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{Registry, StateDir, folder_id, host_name, random_hex};
-use crate::node::{Access, Config};
+use crate::node::Config;
 use crate::observer::Observer;
 use crate::plane::relay::{Cores, Events};
 use crate::plane::runtime::{Io, spawn_thread};
+use crate::server::Access;
 use crate::settings::Settings;
-use crate::store::Store;
 use crate::threads::Supervisor;
 use crate::wire::auth::name_fault;
 use crate::wire::tree::Ancestor;
@@ -321,14 +321,18 @@ impl HubBuilder {
             let dialer = Dialer::new(parents, &name, &state, Number::Own, &self.settings)?;
             Uplink::start(dialer.permit(self.permit), own.clone(), tell_duplicate)
         });
-        let start_node = store.map(|store| {
-            own_node(
-                name.clone(),
-                (store, id, access.clone()),
-                self.settings.clone(),
-                self.io,
-                self.observer.clone(),
-            )
+        let start_node = store.map(|store| -> StartNode {
+            let config = Config {
+                name: name.clone(),
+                settings: self.settings.clone(),
+                store: Some(store),
+                folder_id: id,
+                access: access.clone(),
+                observer: self.observer.clone(),
+            };
+            Box::new(move |joined| {
+                Ok(Box::new(Node::start(config.clone(), self.io, joined, None)?))
+            })
         });
         let (key, settings, uplink) =
             (state.key(&name)?, self.settings.clone(), uplink.transpose()?);
@@ -363,25 +367,4 @@ impl HubBuilder {
         });
         hub.check_running().map(|()| hub)
     }
-}
-
-fn own_node(
-    name: String,
-    (store, folder_id, access): (Store, Option<u64>, Access),
-    settings: Settings,
-    io: Io,
-    observer: Observer,
-) -> StartNode {
-    Box::new(move |joined| {
-        let (name, settings, store) = (name.clone(), settings.clone(), Some(store.clone()));
-        let config = Config {
-            name,
-            settings,
-            store,
-            folder_id,
-            access: access.clone(),
-            observer: observer.clone(),
-        };
-        Ok(Box::new(Node::start(config, io, joined, None)?))
-    })
 }

@@ -4,13 +4,16 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use futures_lite::future::block_on;
+
 use super::files::NodeInfo;
 use crate::dial::{Dialer, Joined, Number};
 use crate::error::{Error, ErrorKind, Result};
 use crate::identity::{StateDir, folder_id, host_name};
-use crate::node::{Access, Config, Driver};
+use crate::node::{Config, NodeHandle};
 use crate::observer::Observer;
 use crate::plane::runtime::Io;
+use crate::server::Access;
 use crate::settings::Settings;
 use crate::store::Store;
 use crate::wire::file::Fault;
@@ -120,9 +123,14 @@ impl NodeBuilder {
         };
         let node = Node::start(config, self.io, joined, Some(dialer))?;
         if number == Number::Own {
-            node.driver.wait_for_pins();
+            let _ = block_on(node.handle.spawn(async |_, server| server.wait_for_pins().await));
         }
         Ok(node)
+    }
+
+    /// Like [`NodeBuilder::connect`], as a future.
+    pub async fn connect_async(self) -> Result<Node> {
+        ::blocking::unblock(move || self.connect()).await
     }
 }
 
@@ -134,8 +142,9 @@ pub(super) fn open_share(folder: &Path, state: &StateDir, access: &Access) -> Re
 
 /// A logged-in node, running on a thread of its own.
 ///
-/// Every call blocks until it has its answer, and any number may run at once from different
-/// threads. From async code, use the runtime's blocking pool. Dropping the node stops it.
+/// Each call comes in two forms: one that blocks, and a future named `…_async` that runs on any
+/// runtime. Any number may run at once. Dropping a future cancels its transfer, keeping what has
+/// arrived for a later one. Dropping the node stops it, and blocks until that is done.
 ///
 /// ```no_run
 /// use ringhaul::{Node, TransferOptions};
@@ -148,7 +157,7 @@ pub(super) fn open_share(folder: &Path, state: &StateDir, access: &Access) -> Re
 /// ```
 pub struct Node {
     name: String,
-    pub(crate) driver: Driver,
+    pub(crate) handle: NodeHandle,
 }
 
 impl Node {
@@ -164,12 +173,15 @@ impl Node {
         joined: Joined,
         dialer: Option<Dialer>,
     ) -> Result<Self> {
-        Ok(Self { name: config.name.clone(), driver: Driver::start(config, io, joined, dialer)? })
+        Ok(Self {
+            name: config.name.clone(),
+            handle: NodeHandle::start(config, io, joined, dialer)?,
+        })
     }
 
     /// The number that this node is logged in under.
     pub fn id(&self) -> NodeId {
-        self.driver.node()
+        self.handle.node()
     }
 
     /// The device's name.
@@ -178,12 +190,14 @@ impl Node {
     }
 
     /// The number of the node that is online under this name. A number stands for itself.
-    pub fn resolve(&self, node: &str) -> Result<NodeId> {
+    pub async fn resolve_async(&self, node: &str) -> Result<NodeId> {
         if let Ok(number @ 1..) = node.parse() {
             return Ok(NodeId(number));
         }
         let name = printable(node);
-        let found = self.driver.find(node.to_owned()).map_err(failed(format!("find {name}")))?;
+        let wanted = node.to_owned();
+        let found = self.handle.call(async move |link| link.find(&wanted).await).await;
+        let found = found.map_err(failed(format!("find {name}")))?;
         found.ok_or_else(|| {
             let message = format!("no node called {name} is online; `ringhaul nodes` lists them");
             Error::new(ErrorKind::NotFound, message)
@@ -191,25 +205,32 @@ impl Node {
     }
 
     /// The nodes that are online, by number.
-    pub fn nodes(&self) -> Result<Vec<NodeInfo>> {
-        let nodes = self.driver.nodes().map_err(failed("list the nodes"))?;
-        Ok(nodes.into_iter().map(NodeInfo::new).collect())
+    pub async fn nodes_async(&self) -> Result<Vec<NodeInfo>> {
+        let nodes = self.handle.call(async |link| link.nodes().await).await;
+        Ok(nodes.map_err(failed("list the nodes"))?.into_iter().map(NodeInfo::new).collect())
     }
 
     /// The time of one round trip to `node`.
-    pub fn ping(&self, node: NodeId) -> Result<Duration> {
-        self.driver.ping(node).map_err(failed(format!("reach node {node}")))
+    pub async fn ping_async(&self, node: NodeId) -> Result<Duration> {
+        let time = self.handle.call(async move |link| link.ping(node).await).await;
+        time.map_err(failed(format!("reach node {node}")))
     }
 
-    /// Blocks until the node stops: with `Ok` after [`Node::stop`], and otherwise with the cause.
-    pub fn wait(&self) -> Result<()> {
-        self.driver.wait()
+    /// Waits until the node stops: with `Ok` after [`Node::stop`], and otherwise with the cause.
+    pub async fn wait_async(&self) -> Result<()> {
+        self.handle.wait().await
     }
 
     /// Stops the node, from any thread. Transfers fail, keeping what has arrived for a later
     /// attempt, and their other ends are told. Returns once that is done.
     pub fn stop(&self) {
-        self.driver.stop();
+        self.handle.stop();
+    }
+
+    /// Like [`Node::stop`], as a future.
+    pub async fn stop_async(&self) {
+        self.handle.request_stop();
+        let _ = self.handle.wait().await;
     }
 }
 

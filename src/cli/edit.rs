@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use clap::Args;
+use futures_lite::future::block_on;
 use serde_json::json;
 
 use super::account::retrying_json;
@@ -11,8 +12,8 @@ use super::client::Client;
 use super::remote::Remote;
 use super::transfer::retry_duration;
 use super::{Failure, Outcome, Tally, output};
-use crate::api::Requests;
-use crate::{Event, Kind, NodeId, TransferOptions};
+use crate::api::Edit;
+use crate::{Event, Kind, Node, NodeId, TransferOptions};
 
 #[derive(Args)]
 struct EditArgs {
@@ -23,11 +24,11 @@ struct EditArgs {
     client: Client,
 }
 
-/// Applies `change` to each path. It gives the path to report.
+/// Changes each path as `plan` says.
 fn each(
     EditArgs { retry_for, client }: &EditArgs,
     paths: &[Remote],
-    change: impl Fn(&Requests, NodeId, &str) -> crate::Result<String>,
+    plan: impl Fn(&Node, NodeId, &str) -> Edit,
 ) -> Outcome {
     let (node, mut tally, out) = (client.connect()?, Tally::default(), client.common.output);
     let options = TransferOptions::new().events(move |event| match event {
@@ -35,10 +36,13 @@ fn each(
         Event::Retrying(cause) => out.note(format!("{cause}; trying again")),
         _ => {}
     });
-    let requests =
-        node.requests_with(retry_for.iter().copied().fold(options, TransferOptions::busy_timeout));
+    let options = retry_for.iter().copied().fold(options, TransferOptions::busy_timeout);
     for remote in paths {
-        let changed = node.resolve(&remote.node).and_then(|id| change(&requests, id, &remote.path));
+        let changed = node.resolve(&remote.node).and_then(|id| {
+            let edit = plan(&node, id, &remote.path);
+            block_on(node.edit(id, &remote.path, &edit, &options))?;
+            Ok(if let Edit::Rename { to, .. } = edit { to } else { remote.path.clone() })
+        });
         if let Some(path) = tally.count(changed).filter(|_| out.json) {
             output::print_line(json!({ "node": remote.node, "path": path }));
         }
@@ -56,7 +60,7 @@ pub struct MkdirArgs {
 }
 
 pub fn mkdir(args: MkdirArgs) -> Outcome {
-    each(&args.flags, &args.folders, |node, id, path| node.mkdir(id, path).map(|()| path.into()))
+    each(&args.flags, &args.folders, |_, _, _| Edit::Mkdir)
 }
 
 #[derive(Args)]
@@ -73,7 +77,7 @@ pub struct RmArgs {
 
 pub fn rm(args: RmArgs) -> Outcome {
     let RmArgs { paths, recursive, flags } = args;
-    each(&flags, &paths, |node, id, path| node.remove(id, path, recursive).map(|()| path.into()))
+    each(&flags, &paths, |_, _, _| Edit::Remove { recursive })
 }
 
 #[derive(Args)]
@@ -114,6 +118,6 @@ pub fn mv(args: MvArgs) -> Outcome {
     each(&flags, &paths, |node, id, path| {
         let into = says_folder || node.stat(id, &to.path).is_ok_and(|it| it.kind == Kind::Dir);
         let new = if into { to.child(name_of(path)) } else { to.path.clone() };
-        node.rename(id, path, &new, force).map(|()| new)
+        Edit::Rename { to: new, overwrite: force }
     })
 }

@@ -93,7 +93,7 @@ fn reload(node: &Node, common: &Common, started_with: &Settings) {
         Ok(settings) => settings,
         Err(cause) => return tracing::error!("kept the old settings: {cause}"),
     };
-    node.driver.access().reload(&settings);
+    node.handle.access.reload(&settings);
     tracing::info!("reloaded the rules");
     let changed = settings.describe().zip(started_with.describe());
     let changed = changed.filter(|(new, old)| new[1] != old[1]).map(|([key, ..], _)| key);

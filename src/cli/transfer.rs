@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clap::Args;
+use futures_lite::future::block_on;
 
 use super::account::{ReportOptions, TransferReport};
 use super::client::{Client, stop_when_interrupted};
@@ -261,8 +262,8 @@ pub fn get(args: GetArgs) -> Outcome {
 
 /// A number resolves whether or not it is a node's, so the node itself is asked.
 fn check_online(node: &Node, name: &str) -> crate::Result<()> {
-    let met = node.driver.meet(node.resolve(name)?, None);
-    met.map(drop).map_err(|fault| fault.while_trying_to(format!("reach node {name}")))
+    let peer = block_on(node.peer(node.resolve(name)?));
+    peer.map(drop).map_err(|fault| fault.while_trying_to(format!("reach node {name}")))
 }
 
 impl TransferArgs {

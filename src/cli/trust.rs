@@ -1,12 +1,13 @@
 //! `ringhaul trust`
 
 use clap::Args;
+use futures_lite::future::block_on;
 use serde_json::json;
 
 use super::client::Client;
 use super::{Failure, Outcome};
 use crate::identity::StateDir;
-use crate::node::Pins;
+use crate::server::{Pins, identify};
 use crate::settings::Principal;
 use crate::wire::printable;
 
@@ -45,7 +46,8 @@ pub fn run(TrustArgs { device, client }: TrustArgs) -> Outcome {
                 pins.file().display()
             )));
         }
-        let found = client.connect()?.driver.identify(principal);
+        let node = client.connect()?;
+        let found = block_on(node.handle.call(async move |link| identify(link, &principal).await));
         let what = format!("learn the key of {}", printable(&device));
         accepted.push((pins, found.map_err(|fault| fault.while_trying_to(what))?.pin(&device)));
     }

@@ -1,4 +1,4 @@
-//! Pauses between tries to reconnect.
+//! Pauses between tries.
 
 use std::time::Duration;
 
@@ -10,22 +10,27 @@ const LONGEST: Duration = Duration::from_secs(5);
 #[derive(Debug, Clone)]
 pub struct Backoff {
     next: Duration,
+    longest: Duration,
     /// Links in a row that were cut soon after they were made.
     short_links: u32,
 }
 
 impl Default for Backoff {
     fn default() -> Self {
-        Self { next: FIRST, short_links: 0 }
+        Self::new(FIRST, LONGEST)
     }
 }
 
 impl Backoff {
+    pub const fn new(first: Duration, longest: Duration) -> Self {
+        Self { next: first, longest, short_links: 0 }
+    }
+
     /// Spread out, so that a hub's nodes do not all return in the same instant.
     pub fn pause(&mut self) -> Duration {
         let [jitter] = random();
         let pause = self.next.mul_f32(0.5 + f32::from(jitter) / 512.0);
-        self.next = (self.next * 2).min(LONGEST);
+        self.next = (self.next * 2).min(self.longest);
         pause
     }
 

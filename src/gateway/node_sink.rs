@@ -9,10 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded, select};
+use futures_lite::future::block_on;
 
 use crate::plane::runtime::spawn_thread;
 use crate::store::{check_space, disk_fault};
-use crate::wire::file::{Code, Fault, FilePath};
+use crate::wire::file::{Code, Fault, Feature, FilePath};
 use crate::wire::printable;
 use crate::{Assurance, Cancel, Error, ErrorKind, Node, Phase, TransferOptions};
 
@@ -65,7 +66,7 @@ impl NodeSink {
         overwrite: bool,
     ) -> Result<Self, Fault> {
         let target = local_node.resolve(name).map_err(|error| lookup_fault(error, name))?;
-        let accepts_first = local_node.driver.meet(target, None)?.extended;
+        let accepts_first = block_on(local_node.peer(target))?.has(Feature::Stream);
         if !accepts_first {
             let spool = std::fs::File::open(std::env::temp_dir());
             check_space(spool.map_err(|it| disk_fault("open the temporary folder", it))?, size)?;

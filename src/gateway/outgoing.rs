@@ -6,14 +6,12 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::job::DamageCount;
-use crate::node::Throttle;
+use crate::client::{DamageCount, REPORT_INTERVAL};
 use crate::pace::LogThrottle;
+use crate::session::Throttle;
 use crate::store::{Meter, Source, disk_fault};
 use crate::wire::file::{Algorithm, Code, Digest, Fault, Name};
 use crate::{Assurance, Event, Phase, Progress, TransferOptions, Transferred};
-
-const REPORT_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct OutgoingFile<'a> {
     pub name: Name,
@@ -38,7 +36,7 @@ impl<'a> OutgoingFile<'a> {
                         reading,
                         ..Progress::moving(0, source.size())
                     });
-                    if options.manner.cancel.is_cancelled() {
+                    if options.cancel.is_cancelled() {
                         meter.cancel();
                     }
                 }
@@ -84,7 +82,7 @@ impl<'a> OutgoingFile<'a> {
 
     /// The size that the user chose, or else `usual`; less under a low rate limit.
     pub fn chunk_bytes(&self, default: usize) -> usize {
-        self.options.manner.chunk_bytes.unwrap_or(default).min(self.burst())
+        self.options.chunk_bytes.unwrap_or(default).min(self.burst())
     }
 
     /// The most bytes to send at once under the rate limit.
@@ -94,12 +92,12 @@ impl<'a> OutgoingFile<'a> {
 
     /// How long to go on trying since the last progress.
     pub fn retry_limit(&self) -> Duration {
-        self.options.patience()
+        self.options.outage_limit()
     }
 
     /// Says why there will be another try.
     pub fn retrying(&self, cause: &Fault) {
-        self.options.tell(&Event::Retrying(cause.to_string()));
+        self.options.emit(&Event::Retrying(cause.to_string()));
     }
 
     /// Fills `buffer`, and charges it to the rate limit.
@@ -120,7 +118,7 @@ impl<'a> OutgoingFile<'a> {
         if self.reported.allows(phase, Instant::now(), REPORT_INTERVAL) {
             self.options.report(Progress { phase, ..Progress::moving(done, self.source.size()) });
         }
-        if self.options.manner.cancel.is_cancelled() { Err(Fault::cancelled()) } else { Ok(()) }
+        if self.options.cancel.is_cancelled() { Err(Fault::cancelled()) } else { Ok(()) }
     }
 
     pub fn transferred(&self, resumed_from: u64, assurance: Assurance) -> Transferred {

@@ -1,5 +1,5 @@
-//! A real node against a scripted peer that speaks only the plain protocol, with the habits of
-//! MyFlowHub's own programs.
+//! A real node against a scripted peer that speaks only MyFlowHub's protocol, with the quirks of
+//! its own programs.
 
 use std::fs;
 use std::io::Write;
@@ -7,14 +7,17 @@ use std::thread::scope;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_lite::future::block_on;
 use serde_json::{Value, json};
 
-mod habits;
+mod quirks;
 
-use super::{Access, Assurance, Config, Driver, Errand, Manner, Payload, Step, Transferred};
+use super::{Config, NodeHandle};
+use crate::client::{self, Assurance, PeerClient, TransferOptions, Transferred};
 use crate::dial::Joined;
 use crate::plane::Transport;
 use crate::plane::runtime::Io;
+use crate::session::Payload;
 use crate::settings::Settings;
 use crate::store::{Meter, Source, Store};
 use crate::transfer::Hasher;
@@ -28,8 +31,7 @@ const PEER: NodeId = NodeId(3);
 const STRANGER: NodeId = NodeId(4);
 
 struct Rig {
-    driver: Driver,
-    manner: Manner,
+    handle: NodeHandle,
     folder: tempfile::TempDir,
 }
 
@@ -50,36 +52,47 @@ fn rig() -> (Rig, Peer) {
         name: "node".into(),
         settings: Settings::default(),
         store,
-        access: Access::default(),
+        access: Default::default(),
     };
     let joined =
         Joined { transport: ours, node: NODE, hub: NodeId(1), hub_is_ours: false, slot: None };
-    let driver = Driver::start(config, Io::Auto, joined, None).unwrap();
-    (
-        Rig { driver, manner: Manner::default(), folder },
-        Peer { transport, id: PEER, session: SessionId::random() },
-    )
+    let handle = NodeHandle::start(config, Io::Auto, joined, None).unwrap();
+    (Rig { handle, folder }, Peer { transport, id: PEER, session: SessionId::random() })
 }
 
 impl Rig {
-    fn errand(&self) -> Errand<'_> {
-        let (driver, manner) = (&self.driver, &self.manner);
-        Errand { driver, peer: super::Peer::plain(PEER), manner, listener: &drop::<Step> }
+    fn attempt<T: Send + 'static>(
+        &self,
+        (peer, options): (client::Peer, &TransferOptions),
+        operation: impl AsyncFnOnce(&PeerClient) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        block_on(self.handle.run(
+            options,
+            |_| (),
+            async move |job| PeerClient::run(&job.worker(), peer, operation).await,
+        ))
     }
 
-    fn offer(&self, errand: Errand, bytes: &[u8]) -> Result<Transferred, Fault> {
+    fn offer(
+        &self,
+        how: (client::Peer, &TransferOptions),
+        bytes: &[u8],
+    ) -> Result<Transferred, Fault> {
         fs::write(self.folder.path().join("f"), bytes).unwrap();
         let source = Source::open(&self.folder.path().join("f"))?.hashed(&Meter::default())?;
-        errand.offer(FilePath::parse("f")?, Payload::File(source.into()))
+        self.attempt(how, async |it| {
+            it.offer(&FilePath::parse("f")?, Payload::File(source.into())).await
+        })
     }
 
     fn send(&self, bytes: &[u8]) -> Result<Transferred, Fault> {
-        self.offer(self.errand(), bytes)
+        self.offer((client::Peer::unknown(PEER), &TransferOptions::new()), bytes)
     }
 
     fn get(&self) -> Result<Transferred, Fault> {
-        let path = FilePath::parse("f")?;
-        self.errand().pull(path.clone(), (Store::open(self.folder.path())?, path))
+        let (path, store) = (FilePath::parse("f")?, Store::open(self.folder.path())?);
+        let how = (client::Peer::unknown(PEER), &TransferOptions::new());
+        self.attempt(how, async move |it| it.pull(&path, (store, path.clone())).await)
     }
 
     fn file(&self) -> Vec<u8> {
@@ -239,7 +252,7 @@ fn only_a_cmd_is_a_request_and_a_malformed_one_gets_400() {
         let (msg_id, answer) = peer.control();
         assert_eq!((msg_id, &answer["code"]), (3, &json!(400)));
     }
-    rig.driver.stop();
+    rig.handle.stop();
     assert!(rig.is_empty());
 }
 
@@ -296,6 +309,6 @@ fn a_lost_link_ends_calls_and_the_node_with_the_cause() {
         getting.join().unwrap().unwrap_err()
     });
     assert!(fault.cause.contains("link to the hub was lost"), "{fault}");
-    assert_eq!(rig.driver.wait().unwrap_err().to_string(), fault.cause);
-    assert_eq!(rig.driver.ping(PEER).unwrap_err(), fault);
+    assert_eq!(block_on(rig.handle.wait()).unwrap_err().to_string(), fault.cause);
+    assert_eq!(block_on(rig.handle.call(async |link| link.ping(PEER).await)).unwrap_err(), fault);
 }

@@ -11,7 +11,6 @@ const LAYERS: &[&[&str]] = &[
     &["http"],
     &["fleximq"],
     &["api"],
-    &["job"],
     &["control"],
     &["node"],
     &["client", "server"],

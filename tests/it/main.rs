@@ -15,6 +15,7 @@ mod events;
 mod faults;
 mod fleximq;
 mod folders;
+mod futures;
 mod layers;
 mod library;
 mod limits;

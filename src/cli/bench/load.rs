@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use futures_lite::future::block_on;
+
 use super::cpu::{Cpu, Stopwatch};
 use super::latency::{Latency, Pinger};
 use super::payload::Payload;
 use super::scratch::Scratch;
 use crate::error::Result;
-use crate::node::{Errand, Manner, Trial};
+use crate::session::Trial;
 use crate::threads::joined;
-use crate::wire::file::Fault;
 use crate::{Node, NodeId, TransferOptions};
 
 /// How often a waiting run looks for Ctrl-C and for a session that has failed.
@@ -27,6 +28,15 @@ pub struct LoadParams {
     pub window: Option<u64>,
     /// Only a relay can go without.
     pub hashed: bool,
+}
+
+impl LoadParams {
+    fn options(self) -> TransferOptions {
+        let mut options = TransferOptions::new();
+        (options.chunk_bytes, options.window) =
+            (self.chunk_bytes.map(|it| it as usize), self.window);
+        options
+    }
 }
 
 pub struct Cost {
@@ -73,10 +83,8 @@ impl Load<'_> {
         params: LoadParams,
         pinger: Option<&Pinger>,
     ) -> Result<Cost> {
-        let mut options =
-            TransferOptions::new().retry_for(Duration::ZERO).cancel_with(&self.scratch.interrupted);
-        (options.manner.chunk_bytes, options.manner.window) =
-            (params.chunk_bytes.map(|it| it as usize), params.window);
+        let options =
+            params.options().retry_for(Duration::ZERO).cancel_with(&self.scratch.interrupted);
         let send =
             |(sender, to): Path| sender.send(&payload.path, to, dir, &options).map(|it| it.moved);
         timed(pinger, || {
@@ -95,13 +103,12 @@ impl Load<'_> {
         (ramp_up, time): (Duration, Duration),
         pinger: Option<&Pinger>,
     ) -> Result<Cost> {
-        let chunk_bytes = params.chunk_bytes.map(|bytes| bytes as usize);
-        let manner = &Manner { chunk_bytes, window: params.window, ..Manner::default() };
+        let options = &params.options();
         let trials: Vec<_> =
             self.paths.iter().map(|_| Arc::new(Trial::new(params.hashed))).collect();
         let moved = || trials.iter().map(|trial| trial.moved()).sum::<u64>();
         let cost = thread::scope(|threads| {
-            let start = |(path, trial)| threads.spawn(move || run_trial(path, manner, trial));
+            let start = |(path, trial)| threads.spawn(move || run_trial(path, options, trial));
             let running: Vec<_> =
                 self.paths.iter().copied().zip(trials.clone()).map(start).collect();
             let wait = |until: &dyn Fn() -> bool| {
@@ -121,18 +128,16 @@ impl Load<'_> {
                     Ok(moved() - before)
                 })
             });
-            manner.cancel.cancel();
+            options.cancel.cancel();
             running.into_iter().try_for_each(joined).and(cost)
         })?;
         Ok(Cost { receiver_window: trials[0].far_window(), ..cost })
     }
 }
 
-fn run_trial((sender, to): Path, manner: &Manner, trial: Arc<Trial>) -> Result<()> {
-    let driver = &sender.driver;
-    let outcome = driver.meet(to, None).and_then(|peer| match peer.extended {
-        true => Errand { driver, peer, manner, listener: &drop }.trial(trial),
-        false => Err(Fault::unsupported("a measurement")),
+fn run_trial((sender, to): Path, options: &TransferOptions, trial: Arc<Trial>) -> Result<()> {
+    let outcome = block_on(async {
+        sender.attempt(sender.peer(to).await?, options, async |it| it.trial(trial).await).await
     });
     outcome.map_err(|fault| fault.while_trying_to(format!("measure the way to node {to}")))?;
     // What was still on its way must not slow the next run.

@@ -10,7 +10,8 @@ use crate::cli::home::JoinTarget;
 use crate::dial::{Address, Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{StateDir, host_name};
-use crate::node::{Access, Config};
+use crate::node::Config;
+use crate::server::Access;
 use crate::store::Store;
 use crate::{Hub, Io, Node, Settings};
 

@@ -17,7 +17,7 @@ use super::volume::{RemoteVolume, Volume, transfer_options};
 use crate::Cancel;
 use crate::plane::runtime::spawn_thread;
 use crate::store::{Source, disk_fault};
-use crate::wire::file::{Entry, FilePath};
+use crate::wire::file::{Entry, Feature, FilePath};
 
 const QUEUED_BLOCKS: usize = 4;
 const BLOCK_BYTES: usize = 256 << 10;
@@ -121,7 +121,8 @@ struct Pull {
 
 impl Pull {
     fn read(&mut self, range: Range<u64>, size: u64) -> Answer<Vec<u8>> {
-        let (sequential, has_ranges) = (range.start == self.next, self.remote.peer.extended);
+        let (sequential, has_ranges) =
+            (range.start == self.next, self.remote.peer.has(Feature::Range));
         // A MyFlowHub peer sends only whole files, so skipping is the one way forward there.
         let serves = |it: &Stream| it.at == range.start || (!has_ranges && it.at < range.start);
         // A jump fetches no more than it asks for: the next read may jump again.

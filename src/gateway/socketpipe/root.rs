@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures_lite::future::block_on;
+
 use super::codec::Listing;
 use super::refusal::{Answer, Reason};
 use super::volume::{RemoteVolume, Volume};
@@ -41,7 +43,7 @@ impl Root {
             }
         };
         let parts: Vec<_> = path.dir.parts().chain([path.name.as_str()]).collect();
-        let peer = local_node.driver.meet(local_node.resolve(parts[0])?, None)?;
+        let peer = block_on(local_node.peer(local_node.resolve(parts[0])?))?;
         Ok((
             Some(Volume::Remote(RemoteVolume { local_node, peer, spool })),
             split(&parts[1..].join("/"))?,

@@ -10,6 +10,8 @@ use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
+use futures_lite::future::block_on;
+
 use super::codec::{Mode, size_of};
 use super::reader::{Reader, read_range};
 use super::refusal::{Answer, Reason, Refusal};
@@ -252,7 +254,10 @@ impl Upload {
         let file = self.writer.file();
         file.set_permissions(mode).map_err(|error| disk_fault("set the mode", error))?;
         let options = transfer_options().replacing(replace);
-        Ok(remote.local_node.send_open(file, (remote.peer.node, &self.path), &options).map(drop)?)
+        let file = file.try_clone().map_err(|error| disk_fault("open the file", error))?;
+        let sent =
+            remote.local_node.send_open(file, (remote.peer.node, self.path.clone()), &options);
+        Ok(block_on(sent).map(drop)?)
     }
 }
 

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_lite::future::block_on;
+
 use super::codec::Listing;
 use super::refusal::{Answer, Reason};
-use crate::node::{Errand, Manner, Peer};
+use crate::client::{Peer, PeerClient};
 use crate::store::{Meter, Store};
-use crate::wire::file::{Code, Dir, Entry, Fault, FilePath, Kind, Name, Op, Request};
-use crate::{Node, TransferOptions, job};
+use crate::wire::file::{Code, Dir, Entry, Fault, Feature, FilePath, Kind, Name, Op, Request};
+use crate::{Node, TransferOptions};
 
 /// How long a transfer waits for a node that has gone away, while its client waits for us.
 const OUTAGE_LIMIT: Duration = Duration::from_secs(20);
@@ -31,29 +33,21 @@ pub fn transfer_options() -> TransferOptions {
 }
 
 impl RemoteVolume {
-    fn errand<T>(&self, call: impl FnOnce(Errand) -> T) -> T {
-        let (driver, manner) = (&self.local_node.driver, &Manner::default());
-        call(Errand { driver, peer: self.peer, manner, listener: &drop })
+    fn attempt<T: Send + 'static>(
+        &self,
+        operation: impl AsyncFnOnce(&PeerClient) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        block_on(self.local_node.attempt(self.peer, &TransferOptions::new(), operation))
     }
 
     /// Tells before an upload that it would be refused. A folder with no name is never made, but
     /// hubs and nodes check the permission first.
     pub fn check_writable(&self) -> Answer<()> {
-        match self.peer.extended.then(|| self.errand(|it| it.ask(Op::Mkdir, Request::default()))) {
+        let probe = || self.attempt(async |it| it.request(Op::Mkdir, Request::default()).await);
+        match self.peer.has(Feature::Rename).then(probe) {
             Some(Err(fault)) if fault.code == Code::FORBIDDEN => Err(fault.into()),
             _ => Ok(()),
         }
-    }
-
-    /// All that a MyFlowHub peer tells of an entry is in the listing of its folder.
-    fn find(&self, path: &FilePath) -> Result<Entry, Fault> {
-        let mut found = None;
-        let look = |page: Vec<Entry>| {
-            found = found.take().or(page.into_iter().find(|it| it.path == path.name.as_str()));
-            Ok(())
-        };
-        self.errand(|it| job::each_page(it, (&path.dir, false), look))?;
-        found.ok_or_else(|| Fault::new(Code::NOT_FOUND, "no such file or folder"))
     }
 }
 
@@ -61,10 +55,10 @@ impl Volume {
     pub fn stat(&self, path: &FilePath, follow: bool) -> Answer<Entry> {
         Ok(match self {
             Self::Local(store) => store.stat(path, follow),
-            Self::Remote(remote) if remote.peer.extended => {
-                remote.errand(|it| job::stat(it, path, follow))
+            Self::Remote(remote) => {
+                let path = path.clone();
+                remote.attempt(async move |it| it.stat(&path, follow).await)
             }
-            Self::Remote(remote) => remote.find(path),
         }?)
     }
 
@@ -91,13 +85,8 @@ impl Volume {
             Self::Local(store) => return store.walk(dir, false)?.try_for_each(add),
             Self::Remote(remote) => remote,
         };
-        let mut added = Ok(());
-        let take = |page: Vec<Entry>| {
-            added = page.into_iter().try_for_each(&mut add);
-            added.clone().map_err(|_| Fault::cancelled())
-        };
-        let listed = remote.errand(|it| job::each_page(it, (dir, false), take));
-        added.and(listed.map_err(Into::into))
+        let take = |page: Vec<Entry>| page.into_iter().try_for_each(&mut add);
+        block_on(remote.local_node.each_page((remote.peer, dir, false), take))
     }
 
     pub fn mkdir(&self, path: &FilePath) -> Answer<()> {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::reason::{Reason, classify};
 use crate::error::{Error, ErrorKind};
-use crate::wire::printable;
+use crate::wire::{NodeId, printable};
 
 /// Text from a peer is cut to this many characters before it is shown.
 const MAX_SHOWN_CHARS: usize = 1024;
@@ -92,10 +92,7 @@ impl Error {
 
 impl Fault {
     pub fn new(code: Code, cause: impl Into<String>) -> Self {
-        let cause = cause.into();
-        // The node's busy timer rebuilds a fault from its code and text, and it must stay busy.
-        let reason = classify(code, &cause).filter(|it| *it == Reason::Busy);
-        Self { code, reason, cause, advice: None }
+        Self { code, reason: None, cause: cause.into(), advice: None }
     }
 
     /// A fault that a peer reported with only a code and a message.
@@ -131,6 +128,10 @@ impl Fault {
 
     pub fn busy_because(cause: &str) -> Self {
         Self::new(Code::CONFLICT, format!("busy: {cause}")).with_reason(Reason::Busy)
+    }
+
+    pub fn offline(node: NodeId) -> Self {
+        Self::new(Code::UNAVAILABLE, format!("node {node} is not online"))
     }
 
     pub fn exists() -> Self {

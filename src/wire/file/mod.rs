@@ -11,6 +11,7 @@ mod control;
 mod digest;
 mod entry;
 mod fault;
+mod features;
 mod op;
 mod path;
 mod reason;
@@ -21,6 +22,7 @@ pub use control::{Abort, Action, Control, MAX_LISTED, Pending, Request, Response
 pub use digest::{Algorithm, Digest};
 pub use entry::{Attrs, Disposition, Entry, Kind, MAX_ENTRIES};
 pub use fault::{Code, Fault};
-pub use op::{Abilities, FEATURES, Op, Terms};
+pub use features::{Feature, Features};
+pub use op::{Abilities, Op, Terms};
 pub use path::{Dir, FilePath, Name};
 pub use reason::{Reason, infer_code, strip_operation};

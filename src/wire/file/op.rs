@@ -5,11 +5,6 @@ use serde::{Deserialize, Serialize};
 use super::{Action, Algorithm, Attrs};
 use crate::wire::is_default;
 
-/// What a node lists under `features` in `node_info`. A peer must have all of these to get any,
-/// so a later extension needs a list and a check of its own.
-pub const FEATURES: &str =
-    "attrs,blake3,bundle,holes,page,range,remove,rename,seal,stat,stream,survey,trial";
-
 /// What a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {

@@ -1,0 +1,117 @@
+//! One call of the library, on the node's executor.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::rc::Rc;
+
+use async_channel::Sender;
+
+use super::progress::ProgressTracker;
+use super::retry::{BusyTimer, Worker};
+use super::{Event, Peer, Progress, TransferOptions};
+use crate::link::{Link, TICK};
+use crate::plane::runtime::{sleep, yield_now};
+use crate::session::{SessionOptions, Throttle};
+use crate::wire::NodeId;
+use crate::wire::file::{Code, Fault};
+
+/// Updates that the caller has yet to take. Beyond this the job waits.
+const QUEUED_UPDATES: usize = 2048;
+
+/// What the jobs of one node share.
+pub struct Client {
+    /// The latest. While it is down, whatever is asked of it fails at once.
+    pub link: RefCell<Rc<Link>>,
+    pub stopping: Cell<bool>,
+    /// The state folder, which nothing that is fetched may be written into.
+    pub state: Option<PathBuf>,
+}
+
+/// What a job tells its caller.
+pub enum Update {
+    Event(Event),
+    Progress(Progress),
+}
+
+/// What the workers of one call share.
+pub struct Job {
+    pub(super) client: Rc<Client>,
+    pub(super) options: TransferOptions,
+    pub(super) session_options: SessionOptions,
+    pub(super) peers: RefCell<HashMap<NodeId, Peer>>,
+    pub(super) tracker: RefCell<ProgressTracker>,
+    pub(super) busy: RefCell<BusyTimer>,
+    /// One worker's failure ends the others.
+    pub(super) failed: Cell<bool>,
+    /// Closed once the caller has gone.
+    updates: Sender<Update>,
+}
+
+impl Job {
+    pub fn new(client: Rc<Client>, options: TransferOptions, updates: Sender<Update>) -> Self {
+        let TransferOptions { chunk_bytes, window, bytes_per_second, .. } = options;
+        let throttle = bytes_per_second.map(Throttle::new);
+        let session_options = SessionOptions { chunk_bytes, window, throttle };
+        let busy = BusyTimer::new(options.busy_limit()).into();
+        let (peers, tracker, failed) = Default::default();
+        Self { client, options, session_options, peers, tracker, busy, failed, updates }
+    }
+
+    pub fn link(&self) -> Rc<Link> {
+        self.client.link.borrow().clone()
+    }
+
+    /// For work that is not shared among several.
+    pub fn worker(&self) -> Worker<'_> {
+        Worker::new(self, 0)
+    }
+
+    pub(super) fn emit(&self, event: Event) {
+        let _ = self.updates.try_send(Update::Event(event));
+    }
+
+    pub(super) fn track(&self, change: impl FnOnce(&mut ProgressTracker)) {
+        let mut tracker = self.tracker.borrow_mut();
+        change(&mut tracker);
+        if let Some(progress) = tracker.poll().filter(|_| self.updates.len() < QUEUED_UPDATES) {
+            let _ = self.updates.try_send(Update::Progress(progress));
+        }
+    }
+
+    /// Fails once the job should end.
+    pub(super) fn check(&self) -> Result<(), Fault> {
+        if self.options.cancel.is_cancelled() || self.failed.get() || self.updates.is_closed() {
+            return Err(Fault::cancelled());
+        }
+        match self.client.stopping.get() {
+            true => Err(Fault::new(Code::CANCELLED, "it was stopped")),
+            false => Ok(()),
+        }
+    }
+
+    /// Call between batches. Lets other tasks run, and the caller catch up with the events.
+    pub(super) async fn pace(&self) -> Result<(), Fault> {
+        yield_now().await;
+        while self.check().is_ok() && self.updates.len() >= QUEUED_UPDATES {
+            sleep(TICK / 20).await;
+        }
+        self.check()
+    }
+
+    /// Whether `fault` is the end of the whole job, rather than of one entry.
+    pub(super) fn is_ended_by(&self, fault: &Fault) -> bool {
+        fault.is_outage() || self.check().is_err()
+    }
+
+    /// Ends a job that has succeeded. A node can be replaced between two requests, with no outage to show it.
+    pub async fn finish(&self) -> Result<(), Fault> {
+        let peers: Vec<_> = self.peers.borrow().values().copied().collect();
+        for peer in peers.into_iter().filter(|peer| peer.folder_id.is_some()) {
+            let now = self.link().identify(peer.node, Some(peer)).await;
+            now.map_or(Ok(()), |now| peer.check_same_folder(&now))?;
+        }
+        let _ = self.updates.try_send(Update::Progress(self.tracker.borrow().last()));
+        Ok(())
+    }
+}

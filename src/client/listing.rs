@@ -1,0 +1,106 @@
+//! Learning what another node holds.
+
+use std::time::{Duration, SystemTime};
+
+use super::PeerClient;
+use crate::wire::file::{Code, Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request};
+
+/// One entry of a node's folder. Its text is a peer's: escape it before showing it, and check it
+/// before using it as a local path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FileInfo {
+    /// Relative to the folder that was listed.
+    pub path: String,
+    /// What it is.
+    pub kind: Kind,
+    /// A file's size in bytes. Only ringhaul nodes give this and the fields below.
+    pub size: Option<u64>,
+    /// When it was last written.
+    pub modified: Option<SystemTime>,
+    /// Its permission bits, such as `0o644`.
+    pub mode: Option<u32>,
+    /// What a link holds.
+    pub target: Option<String>,
+    /// Why it cannot be read or transferred, if that is known.
+    pub problem: Option<String>,
+}
+
+impl FileInfo {
+    pub(crate) fn new(entry: Entry) -> Self {
+        let Entry { path, kind, size, attrs, target, fault, .. } = entry;
+        let modified = attrs.and_then(|attrs| {
+            let (seconds, nanoseconds) = attrs.mtime;
+            let (epoch, whole) =
+                (SystemTime::UNIX_EPOCH, Duration::from_secs(seconds.unsigned_abs()));
+            let second =
+                if seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
+            second?.checked_add(Duration::from_nanos(nanoseconds.into()))
+        });
+        Self {
+            path,
+            kind,
+            size: attrs.filter(|_| kind == Kind::File).map(|_| size),
+            modified,
+            mode: attrs.map(|attrs| attrs.mode & 0o777),
+            target: (kind == Kind::Link).then_some(target),
+            problem: fault.map(|fault| fault.to_string()),
+        }
+    }
+}
+
+impl PeerClient<'_> {
+    /// Describes `path`, or with `follow` what it leads to. All that a peer without `Stat` tells of
+    /// an entry is in the listing of its folder.
+    pub async fn stat(&self, path: &FilePath, follow: bool) -> Result<Entry, Fault> {
+        let name = path.name.as_str();
+        if self.peer.has(Feature::Stat) {
+            let request = Request { recursive: follow, ..Request::about(path) };
+            let entry = self.request(Op::Stat, request).await?.entries.pop();
+            let entry =
+                entry.ok_or_else(|| Fault::new(Code::INVALID, "the answer describes nothing"))?;
+            return Ok(Entry { path: name.into(), ..entry });
+        }
+        let mut cursor = Some(String::new());
+        while let Some(at) = cursor {
+            let (entries, next) = self.page(&path.dir, false, at).await?;
+            match entries.into_iter().find(|entry| entry.path == name) {
+                Some(entry) => return Ok(entry),
+                None => cursor = next,
+            }
+        }
+        Err(Fault::new(Code::NOT_FOUND, "no such file or folder"))
+    }
+
+    /// The next entries of `dir`, a folder before its content, and the cursor of any that follow.
+    /// The first cursor is empty. Without `Page` there is one page, with neither sizes nor times.
+    pub async fn page(
+        &self,
+        dir: &Dir,
+        recursive: bool,
+        cursor: String,
+    ) -> Result<(Vec<Entry>, Option<String>), Fault> {
+        let request = Request { dir: dir.as_str().into(), recursive, cursor, ..Request::default() };
+        if !self.peer.has(Feature::Page) {
+            let listing = self.request(Op::List, request).await?;
+            let entries = |paths: Option<Vec<String>>, kind| {
+                paths.into_iter().flatten().map(move |path| Entry {
+                    path,
+                    kind,
+                    ..Entry::default()
+                })
+            };
+            return Ok((
+                entries(listing.dirs, Kind::Dir)
+                    .chain(entries(listing.files, Kind::File))
+                    .collect(),
+                None,
+            ));
+        }
+        let page = self.request(Op::Page, request).await?;
+        if page.entries.is_empty() && !page.cursor.is_empty() {
+            return Err(Fault::new(Code::INVALID, "the listing goes on without getting further"));
+        }
+        Ok((page.entries, Some(page.cursor).filter(|cursor| !cursor.is_empty())))
+    }
+}

@@ -1,0 +1,34 @@
+//! The client: all that a node asks of others, from one request to a whole transfer.
+//!
+//! A [`Job`] is one call of the library. It runs as a task on the node's executor, and outlives
+//! any one link. Its workers each try one operation at a time through a [`PeerClient`].
+//!
+//! - Every entry ends in exactly one [`Event`], unless the whole job fails.
+//! - Whether, when and for how long anything is tried again is decided in `retry` alone.
+//! - Memory does not grow with the number of entries: their list is kept in a temporary file.
+//! - No caller's code runs here. Events and progress go to the caller by a channel.
+
+mod discovery;
+mod events;
+mod get;
+mod job;
+mod listing;
+mod manifest;
+mod offer;
+mod options;
+mod passes;
+mod peer;
+mod progress;
+mod pull;
+mod reporter;
+mod retry;
+mod send;
+mod streams;
+
+pub use events::{Assurance, Event, Transferred};
+pub use job::{Client, Job, Update};
+pub use listing::FileInfo;
+pub use options::{Cancel, TransferOptions};
+pub use peer::{Peer, PeerClient};
+pub use progress::{Progress, REPORT_INTERVAL};
+pub use retry::DamageCount;

@@ -1,0 +1,102 @@
+//! The sessions in which this node offers a file, a stream or a bundle.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{Assurance, PeerClient, Transferred};
+use crate::link::{Key, Role, Session};
+use crate::session::{Payload, Provided, Trial, provide};
+use crate::transfer::Receipt;
+use crate::wire::file::{Code, Dir, Fault, Feature, FilePath, Op, Request, SessionId, Terms};
+
+impl PeerClient<'_> {
+    /// For a peer that takes no seal, `payload` must be a file that has been hashed.
+    pub async fn offer(&self, remote: &FilePath, payload: Payload) -> Result<Transferred, Fault> {
+        let empty = matches!(&payload, Payload::File(source) if source.size() == 0);
+        let lingers = empty && self.peer.is_myflowhub_hub;
+        let key = self.key(if lingers { SessionId::EMPTY_FILE } else { SessionId::random() });
+        // The receiver would let a second offer of ours replace the first.
+        let ours = |other: &Key| (other.peer, other.role) == (key.peer, key.role);
+        if self.link.sessions.writing(remote, ours).is_some() || self.link.sessions.is_open(key) {
+            return Err(Fault::busy());
+        }
+        let session = Session::open(&self.link, key, Some(remote.clone()))?;
+        let sent = self.provide(&session, (Op::Offer, Request::about(remote)), &payload).await?;
+        let assurance = match sent.receipt {
+            Receipt::Durable => Assurance::Verified,
+            Receipt::Delivered => Assurance::Delivered,
+            Receipt::Unconfirmed => Assurance::Unconfirmed,
+        };
+        let unsealed = || Fault::new(Code::INVALID, "the receiver ended before the digest");
+        let (name, digest) = (remote.name.as_str().into(), sent.digest.ok_or_else(unsealed)?);
+        Ok(Transferred::new(name, (sent.size, sent.start), digest, assurance))
+    }
+
+    /// Runs until the job is cancelled, which is success.
+    pub async fn trial(&self, trial: Arc<Trial>) -> Result<(), Fault> {
+        self.peer.require(Feature::Trial, "a measurement")?;
+        let session = Session::open(&self.link, self.key(SessionId::random()), None)?;
+        let request = (Op::Trial, Self::about_bundle(&Dir::default()));
+        match self.provide(&session, request, &Payload::Trial(trial)).await {
+            Err(fault) if !self.options().cancel.is_cancelled() => Err(fault),
+            _ => Ok(()),
+        }
+    }
+
+    /// Gives the entries that failed, by their place in the bundle. The others are durable.
+    pub(super) async fn offer_bundle(
+        &self,
+        dir: &Dir,
+        bundle: Bytes,
+    ) -> Result<Vec<(usize, Fault)>, Fault> {
+        let session = Session::open(&self.link, self.key(SessionId::random()), None)?;
+        let request = (Op::OfferBundle, Self::about_bundle(dir));
+        match self.provide(&session, request, &Payload::Bundle(bundle)).await {
+            Err(fault) if fault.code == Code::IN_PART => {
+                Some(session.inbox.failed.take()).filter(|it| !it.is_empty()).ok_or(fault)
+            }
+            sent => sent.map(|_| Vec::new()),
+        }
+    }
+
+    fn key(&self, id: SessionId) -> Key {
+        Key { peer: self.peer.node, id, role: Role::Provider }
+    }
+
+    async fn provide(
+        &self,
+        session: &Session<'_>,
+        (op, about): (Op, Request),
+        payload: &Payload,
+    ) -> Result<Provided, Fault> {
+        let (content, terms) = payload.announce(self.seal());
+        let terms = Terms {
+            sparse: terms.sparse && self.peer.has(Feature::Holes),
+            attrs: terms.attrs.filter(|_| self.peer.has(Feature::Attrs)),
+            replaces: self.options().replaces,
+            ..terms
+        };
+        let request = Request {
+            session_id: session.key.id.to_string(),
+            size: if terms.stream { 0 } else { content.size },
+            sha256: content.digest().map(|digest| digest.to_string()).unwrap_or_default(),
+            overwrite: Some(self.options().overwrites()),
+            terms,
+            ..about
+        };
+        let response = self.request(op, request).await?;
+        if response.accept != Some(true) {
+            return Err(Fault::new(Code::FORBIDDEN, "the receiver declined it"));
+        } else if terms.hash.is_some() && !response.abilities.durable {
+            return Err(Fault::new(
+                Code::UNAVAILABLE,
+                "another program has taken the node's place",
+            ));
+        } else if let Payload::Trial(trial) = payload {
+            trial.set_far_window(response.window_bytes);
+        }
+        let announced = (payload, (content, terms));
+        provide(session, announced, response.resume_from, response.abilities, self.context()).await
+    }
+}

@@ -1,0 +1,145 @@
+//! One login at a hub, which the client and the server share: the frames that leave, the requests
+//! that await answers, and the table of sessions. A new link starts with none of the last one's.
+//!
+//! - Responses and ACKs leave ahead of queued data, so data never overtakes its response.
+//! - Queuing a frame never waits, so it cannot stall the reader.
+//! - Memory limits are for the whole node, not for each session.
+//! - The end of the link fails every request and session, with its cause.
+
+mod info;
+mod outbox;
+mod requests;
+mod sessions;
+mod sync;
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use info::Info;
+pub use sessions::{Event, Key, Role, Session};
+pub use sync::{Notify, Permit, Semaphore, ready_if};
+
+use crate::dial::Joined;
+use crate::plane::runtime::{blocking, spawn, timeout};
+use crate::settings::Settings;
+use crate::store::{Meter, check_size};
+use crate::wire::file::{Abilities, Fault};
+use crate::wire::{Header, Major, NodeId, SubProto};
+use outbox::Outbox;
+use requests::Requests;
+use sessions::Sessions;
+
+/// Data outside any grant that the disk has yet to take. The link is not read while this is full.
+const UNWRITTEN_BYTES: usize = 4 << 20;
+/// Data that came before its turn. More is dropped, for its provider to send again.
+const REORDERED_BYTES: usize = 16 << 20;
+/// What any session may send without waiting for a grant.
+pub const FIRST_GRANT_BYTES: u64 = 256 << 10;
+/// How often long work on the blocking pool is polled for its progress.
+pub const TICK: Duration = Duration::from_millis(100);
+
+pub struct Link {
+    pub node: NodeId,
+    pub hub: NodeId,
+    pub hub_is_ours: bool,
+    pub own_info: Info,
+    pub settings: Settings,
+    pub outbox: Outbox,
+    pub requests: Requests,
+    pub sessions: Sessions,
+    pub unwritten: Semaphore,
+    pub reordered: Semaphore,
+    /// What the consumers have promised to take, out of `file.window_bytes`.
+    pub granted: Semaphore,
+    pub consumers: Semaphore,
+    pub tasks: Semaphore,
+    cause_of_end: OnceCell<Fault>,
+    ended: Notify,
+}
+
+impl Link {
+    pub fn new(joined: &Joined, own_info: Info, settings: Settings) -> Rc<Self> {
+        Rc::new(Self {
+            node: joined.node,
+            hub: joined.hub,
+            hub_is_ours: joined.hub_is_ours,
+            own_info,
+            granted: Semaphore::new(settings.file.window_bytes),
+            settings,
+            consumers: Semaphore::new(usize::MAX),
+            outbox: Outbox::new(),
+            requests: Requests::default(),
+            sessions: Sessions::default(),
+            unwritten: Semaphore::new(UNWRITTEN_BYTES),
+            reordered: Semaphore::new(REORDERED_BYTES),
+            tasks: Semaphore::new(usize::MAX),
+            cause_of_end: OnceCell::new(),
+            ended: Notify::default(),
+        })
+    }
+
+    pub fn abilities(&self) -> Abilities {
+        Abilities::all(FIRST_GRANT_BYTES)
+    }
+
+    pub fn check_size(&self, size: u64) -> Result<(), Fault> {
+        check_size(size, self.settings.file.max_size_bytes)
+    }
+
+    pub fn header(&self, major: Major, target: NodeId) -> Header {
+        Header::new(major, SubProto::FILE, self.node, target)
+    }
+
+    /// Starts a task that the end of the link waits for.
+    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
+        let running = self.tasks.acquire(1);
+        spawn(async move {
+            task.await;
+            drop(running);
+        });
+    }
+
+    /// Makes every call and session end with this cause, unless they have one already.
+    pub fn end(&self, cause: Fault) {
+        let cause = self.cause_of_end.get_or_init(|| cause);
+        self.outbox.drop_data();
+        self.requests.fail_all(cause);
+        self.sessions.stop_all(cause);
+        self.ended.notify();
+    }
+
+    /// Fails once the link has ended.
+    pub fn check(&self) -> Result<(), Fault> {
+        self.cause_of_end.get().cloned().map_or(Ok(()), Err)
+    }
+
+    pub async fn until_ended(&self) -> Fault {
+        self.ended.until(|| self.cause_of_end.get().is_some()).await;
+        self.check().expect_err("the link has ended")
+    }
+
+    /// Runs `work` on the blocking pool, telling `tick` how far it is. The end of the link
+    /// cancels it, and so does an error from `tick`.
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Meter) -> Result<T, Fault> + Send + 'static,
+        mut tick: impl FnMut(u64, u64) -> Result<(), Fault>,
+    ) -> Result<T, Fault> {
+        self.check()?;
+        let meter = Arc::new(Meter::default());
+        let theirs = meter.clone();
+        let mut job = blocking(move || work(&theirs));
+        loop {
+            if let Some(outcome) = timeout(TICK, &mut job).await {
+                return outcome;
+            }
+            let (done, total) = meter.read();
+            if let Err(cause) = self.check().and_then(|()| tick(done, total)) {
+                meter.cancel();
+                return job.await.or(Err(cause));
+            }
+        }
+    }
+}

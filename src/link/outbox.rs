@@ -1,0 +1,97 @@
+//! Frames on their way to the link. Queuing never waits, so it cannot stall the reader.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io;
+
+use bytes::Bytes;
+
+use super::sync::{Notify, Permit, Semaphore};
+use crate::plane::Connection;
+use crate::transfer::CHUNK_OVERHEAD_BYTES;
+use crate::wire::Header;
+
+/// File data that is being read or waits for the socket. Providers wait for room.
+const DATA_BYTES: usize = 2 << 20;
+/// Beyond this, messages are dropped: the hub has stopped reading, and their timers will say so.
+const MESSAGE_BYTES: usize = 8 << 20;
+/// An ACK waits behind at most this much of our own data.
+const BATCH_BYTES: usize = 512 << 10;
+
+struct Queued {
+    pieces: [Bytes; 2],
+    permit: Permit,
+}
+
+pub struct Outbox {
+    messages: RefCell<VecDeque<Queued>>,
+    chunks: RefCell<VecDeque<Queued>>,
+    filled: Notify,
+    closed: Cell<bool>,
+    pub message_bytes: Semaphore,
+    pub data_bytes: Semaphore,
+}
+
+impl Outbox {
+    pub fn new() -> Self {
+        Self {
+            messages: RefCell::default(),
+            chunks: RefCell::default(),
+            filled: Notify::default(),
+            closed: Cell::new(false),
+            message_bytes: Semaphore::new(MESSAGE_BYTES),
+            data_bytes: Semaphore::new(DATA_BYTES),
+        }
+    }
+
+    /// Queues anything but DATA.
+    pub fn message(&self, header: Header, payload: Bytes) {
+        if let Some(permit) = self.message_bytes.try_acquire(payload.len() + CHUNK_OVERHEAD_BYTES) {
+            let pieces = [header.encode(payload.len()).to_vec().into(), payload];
+            self.messages.borrow_mut().push_back(Queued { pieces, permit });
+            self.filled.notify();
+        }
+    }
+
+    /// Queues DATA, for which the caller has found room.
+    pub fn data(&self, header: Header, prefix: &[u8], body: Bytes) {
+        let permit = self.data_bytes.acquire(body.len() + CHUNK_OVERHEAD_BYTES);
+        let head = [&header.encode(prefix.len() + body.len())[..], prefix].concat();
+        self.chunks.borrow_mut().push_back(Queued { pieces: [head.into(), body], permit });
+        self.filled.notify();
+    }
+
+    pub fn drop_data(&self) {
+        self.chunks.take();
+    }
+
+    /// Ends [`Outbox::write_to`].
+    pub fn close(&self) {
+        self.closed.set(true);
+        self.filled.notify();
+    }
+
+    /// Writes until the link fails or the outbox is closed.
+    pub async fn write_to(&self, connection: &Connection) -> io::Result<()> {
+        let (mut pieces, mut permits) = (Vec::new(), Vec::new());
+        let queues = [&self.messages, &self.chunks];
+        let waiting = || queues.iter().any(|queue| !queue.borrow().is_empty());
+        loop {
+            self.filled.until(|| waiting() || self.closed.get()).await;
+            if self.closed.get() {
+                return Ok(());
+            }
+            let mut bytes = 0;
+            while bytes < BATCH_BYTES
+                && let Some(next) = queues.iter().find_map(|queue| queue.borrow_mut().pop_front())
+            {
+                bytes += next.pieces.iter().map(Bytes::len).sum::<usize>();
+                pieces.extend(next.pieces);
+                permits.push(next.permit);
+            }
+            connection.send(&pieces).await?;
+            pieces.clear();
+            permits.clear();
+        }
+    }
+}

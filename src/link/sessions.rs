@@ -1,0 +1,285 @@
+//! Which task each DATA, ACK and abort belongs to.
+//!
+//! A session is found by its peer and direction as well as its identifier, so a third node cannot
+//! reach it even if it learns the identifier.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, VecDeque};
+use std::rc::Rc;
+use std::task::Context;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use super::Link;
+use super::sync::{Notify, Permit};
+use crate::plane::runtime::timeout;
+use crate::transfer::CHUNK_OVERHEAD_BYTES;
+use crate::wire::file::{
+    Abilities, Abort, Ack, Action, Chunk, Code, Fault, FilePath, Seal, SessionId,
+};
+use crate::wire::{Major, NodeId};
+
+/// How many ended sessions can still repeat their final message to a peer that missed it.
+const REMEMBERED_SESSIONS: usize = 256;
+const REMEMBERED_BYTES: usize = 1 << 20;
+/// A session that has been silent for this long yields its destination to any new offer.
+const YIELD_AFTER: Duration = Duration::from_secs(2);
+/// How long a new offer waits for the session that it replaces to save its checkpoint.
+const HANDOVER_WAIT: Duration = Duration::from_secs(5);
+
+/// Our end of a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Role {
+    Provider,
+    Consumer,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub peer: NodeId,
+    pub id: SessionId,
+    pub role: Role,
+}
+
+pub enum Event {
+    Chunk(Chunk, Permit),
+    Seal(Seal),
+    Ack(Ack),
+}
+
+#[derive(Default)]
+pub struct Inbox {
+    /// What an offer writes: here if we consume, at the peer if we provide.
+    destination: Option<FilePath>,
+    /// Until it is set nobody empties `events`, so nothing is put there.
+    listening: Cell<bool>,
+    events: RefCell<VecDeque<Event>>,
+    stop: RefCell<Option<Fault>>,
+    arrived: Notify,
+    pub silent_since: Cell<Option<Instant>>,
+    /// The provider is a ringhaul node.
+    pub probes: Cell<bool>,
+    /// The consumer wants no more data, and is busy with its disk.
+    pub closing: Cell<bool>,
+    /// The entries of a bundle that the peer's abort named.
+    pub failed: RefCell<Vec<(usize, Fault)>>,
+}
+
+impl Inbox {
+    fn push(&self, event: Event) {
+        if self.listening.get() {
+            self.events.borrow_mut().push_back(event);
+            self.arrived.notify();
+        }
+    }
+
+    fn stop(&self, cause: &Fault) {
+        self.stop.borrow_mut().get_or_insert_with(|| cause.clone());
+        self.arrived.notify();
+    }
+
+    fn is_silent(&self) -> bool {
+        self.silent_since.get().is_some_and(|at| at.elapsed() >= YIELD_AFTER)
+    }
+
+    pub fn next_event(&self) -> Option<Event> {
+        self.events.borrow_mut().pop_front()
+    }
+
+    /// Why the session should end, if it should. Take it after the events, which came first.
+    pub fn take_stop(&self) -> Option<Fault> {
+        self.stop.take()
+    }
+
+    pub fn poll_arrival(&self, context: &Context) -> bool {
+        let any = !self.events.borrow().is_empty() || self.stop.borrow().is_some();
+        self.arrived.check(context, any)
+    }
+}
+
+#[derive(Default)]
+pub struct Sessions {
+    open: RefCell<HashMap<Key, Rc<Inbox>>>,
+    closed: Notify,
+    final_messages: RefCell<VecDeque<(Key, Major, Bytes)>>,
+    /// DATA that overtook the response to a pull.
+    early: RefCell<Vec<(Key, Chunk, Permit)>>,
+}
+
+impl Sessions {
+    pub fn stop_all(&self, cause: &Fault) {
+        self.open.borrow().values().for_each(|inbox| inbox.stop(cause));
+    }
+
+    pub fn stop(&self, key: Key, cause: &Fault) {
+        self.open.borrow().get(&key).into_iter().for_each(|inbox| inbox.stop(cause));
+    }
+
+    pub fn is_open(&self, key: Key) -> bool {
+        self.open.borrow().contains_key(&key)
+    }
+
+    pub fn handle_abort(&self, peer: NodeId, abort: Abort) {
+        let Some(id) = SessionId::parse(&abort.session_id) else { return };
+        let cause = abort.fault();
+        for role in [Role::Provider, Role::Consumer] {
+            if let Some(inbox) = self.open.borrow().get(&Key { peer, id, role }) {
+                inbox.failed.replace(abort.failed.clone());
+                inbox.stop(&cause);
+            }
+        }
+    }
+
+    /// The session of an offer that writes `path`, among those that `wanted` accepts.
+    pub fn writing(
+        &self,
+        path: &FilePath,
+        wanted: impl Fn(&Key) -> bool,
+    ) -> Option<(Key, Rc<Inbox>)> {
+        let open = self.open.borrow();
+        let mut writers = open.iter().filter(|(_, inbox)| inbox.destination.as_ref() == Some(path));
+        writers.find(|(key, _)| wanted(key)).map(|(key, inbox)| (*key, inbox.clone()))
+    }
+
+    /// Ends the session that is writing `path` here, if an offer from `peer` may replace it.
+    pub async fn take_over(&self, path: &FilePath, peer: NodeId) -> Result<(), Fault> {
+        while let Some((key, inbox)) = self.writing(path, |key| key.role == Role::Consumer) {
+            if key.peer != peer && !inbox.is_silent() {
+                return Err(Fault::busy());
+            }
+            inbox.stop(&Fault::new(Code::CONFLICT, "a newer transfer of this file took over"));
+            let gone = self.closed.until(|| !self.open.borrow().contains_key(&key));
+            timeout(HANDOVER_WAIT, gone).await.ok_or_else(Fault::busy)?;
+        }
+        Ok(())
+    }
+}
+
+impl Link {
+    pub fn handle_data(&self, peer: NodeId, id: SessionId, chunk: Chunk) {
+        let key = Key { peer, id, role: Role::Consumer };
+        let bytes = chunk.body.len() + CHUNK_OVERHEAD_BYTES;
+        if let Some(inbox) = self.sessions.open.borrow().get(&key) {
+            inbox.push(Event::Chunk(chunk, self.unwritten.acquire(bytes)));
+        } else if !self.repeat_final_message(key)
+            && self.requests.pulling_from(peer)
+            && bytes <= self.reordered.room()
+        {
+            self.sessions.early.borrow_mut().push((key, chunk, self.reordered.acquire(bytes)));
+        }
+    }
+
+    /// A seal that comes early is dropped: the provider repeats it with each probe.
+    pub fn handle_seal(&self, peer: NodeId, id: SessionId, seal: Seal) {
+        self.deliver(Key { peer, id, role: Role::Consumer }, Event::Seal(seal));
+    }
+
+    pub fn handle_ack(&self, peer: NodeId, id: SessionId, ack: Ack) {
+        self.deliver(Key { peer, id, role: Role::Provider }, Event::Ack(ack));
+    }
+
+    fn deliver(&self, key: Key, event: Event) {
+        match self.sessions.open.borrow().get(&key) {
+            Some(inbox) => inbox.push(event),
+            None => drop(self.repeat_final_message(key)),
+        }
+    }
+
+    fn repeat_final_message(&self, key: Key) -> bool {
+        let messages = self.sessions.final_messages.borrow();
+        let message = messages.iter().rfind(|(ended, ..)| *ended == key);
+        if let Some((_, major, payload)) = message {
+            self.outbox.message(self.header(*major, key.peer), payload.clone());
+        }
+        message.is_some()
+    }
+
+    /// Ends the sessions of senders that have left the tree, which would otherwise hold their
+    /// places and grants for as long as a slow link may be silent.
+    pub async fn end_orphaned_sessions(self: Rc<Self>) {
+        while timeout(YIELD_AFTER, self.until_ended()).await.is_none() {
+            let open = self.sessions.open.borrow().clone();
+            let check = async |(key, inbox): (Key, Rc<Inbox>)| {
+                let gone = self.info(key.peer).await.is_err_and(|it| it.code == Code::NOT_FOUND);
+                if gone && inbox.is_silent() {
+                    inbox.stop(&Fault::offline(key.peer));
+                }
+            };
+            let silent = open.into_iter().filter(|(_, it)| it.probes.get() && it.is_silent());
+            join_all(silent.map(check)).await;
+        }
+    }
+
+    /// Frees early DATA that no pull can claim any more.
+    pub fn forget_early_data(&self) {
+        self.sessions.early.borrow_mut().retain(|(key, ..)| self.requests.pulling_from(key.peer));
+    }
+}
+
+/// A task's place in the table, given up when dropped.
+pub struct Session<'a> {
+    pub link: &'a Link,
+    pub key: Key,
+    pub inbox: Rc<Inbox>,
+}
+
+impl<'a> Session<'a> {
+    pub fn open(link: &'a Link, key: Key, destination: Option<FilePath>) -> Result<Self, Fault> {
+        link.check()?;
+        let mut open = link.sessions.open.borrow_mut();
+        if open.contains_key(&key) {
+            return Err(Fault::new(Code::INVALID, "this session_id is in use"));
+        }
+        let inbox = Rc::new(Inbox { destination, ..Inbox::default() });
+        open.insert(key, inbox.clone());
+        Ok(Self { link, key, inbox })
+    }
+
+    /// Starts to take DATA or ACKs, beginning with any DATA that came early.
+    pub fn listen(&self) {
+        self.inbox.listening.set(true);
+        let mut early = self.link.sessions.early.borrow_mut();
+        for (_, chunk, permit) in early.extract_if(.., |(key, ..)| *key == self.key) {
+            self.inbox.push(Event::Chunk(chunk, permit));
+        }
+    }
+
+    pub fn send_ack(&self, ack: Ack) {
+        let header = self.link.header(Major::Msg, self.key.peer);
+        self.link.outbox.message(header, ack.encode(self.key.id));
+    }
+
+    /// Keeps the final ACK, for a provider that missed it and sends again.
+    pub fn remember_success(&self, last: Ack) {
+        self.remember(Major::Msg, last.encode(self.key.id));
+    }
+
+    /// Tells the peer why the session is over, if it can understand.
+    pub fn abort(&self, peer: Abilities, cause: &Fault, failed: Vec<(usize, Fault)>) {
+        if peer.abort {
+            let payload = Action::Abort.encode(&Abort::new(self.key.id, cause, failed));
+            self.link.outbox.message(self.link.header(Major::Ok, self.key.peer), payload.clone());
+            self.remember(Major::Ok, payload);
+        }
+    }
+
+    fn remember(&self, major: Major, payload: Bytes) {
+        let mut messages = self.link.sessions.final_messages.borrow_mut();
+        let mut bytes: usize = messages.iter().map(|(.., message)| message.len()).sum();
+        while messages.len() == REMEMBERED_SESSIONS || bytes > REMEMBERED_BYTES {
+            bytes -= messages.pop_front().map_or(0, |(.., message)| message.len());
+        }
+        messages.push_back((self.key, major, payload));
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.link.sessions.open.borrow_mut().remove(&self.key);
+        // Someone else may still hold the inbox, and its chunks would keep the reader paused.
+        self.inbox.events.take();
+        self.link.sessions.closed.notify();
+    }
+}

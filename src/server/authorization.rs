@@ -1,0 +1,144 @@
+//! One request's right to go on, which ends when the right that it began with is taken away.
+
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Server;
+use super::access::{Policy, Rights};
+use super::verdicts::{VERDICT_LIFE, Verdict};
+use crate::identity::{FILE_READ, FILE_WRITE};
+use crate::link::Key;
+use crate::store::{Scope, Store};
+use crate::wire::NodeId;
+use crate::wire::file::{Action, Code, Fault, Op, Request};
+
+pub(super) struct Authorization {
+    device: NodeId,
+    op: Op,
+    /// What must stay within the device's rights.
+    subjects: Vec<String>,
+    /// When the request came, which the hubs had just let through, and the policy then.
+    since: Instant,
+    policy: Arc<Policy>,
+    /// The shared folder, as far as the request may touch it.
+    pub store: Store,
+    /// The same for the new place of a rename.
+    pub destination: Store,
+    /// How deep the rule lay under which the first subject was opened.
+    depth: OnceCell<Option<usize>>,
+    session: Cell<Option<Key>>,
+    ended: OnceCell<Fault>,
+}
+
+impl Server {
+    /// Refuses what the rules do not allow at all. The store then checks each path that is used.
+    pub(super) async fn authorize(
+        &self,
+        source: NodeId,
+        (op, request): (Op, &Request),
+        store: &Store,
+    ) -> Result<Rc<Authorization>, Fault> {
+        let (device, since, policy) = (source.device(), Instant::now(), self.access.policy());
+        let rights = self.rights_of(device).await?;
+        let within = |path: &str| format!("{}/{path}", request.dir);
+        let mut authorization = Authorization {
+            device,
+            op,
+            subjects: match op {
+                Op::Trial => vec![String::new()],
+                Op::List | Op::Page | Op::Survey | Op::OfferBundle | Op::PullBundle => {
+                    vec![request.dir.clone()]
+                }
+                _ => vec![within(&request.name)],
+            },
+            since,
+            policy,
+            store: store.confined(Scope::default()),
+            destination: store.confined(Scope::default()),
+            depth: OnceCell::new(),
+            session: Cell::default(),
+            ended: OnceCell::new(),
+        };
+        authorization.apply(&rights)?;
+        if op == Op::PullBundle {
+            // Those that are refused fail one by one. The others are read at once, and sent later.
+            let (paths, asked) = (rights.scope(op).0.paths, request.entries.iter());
+            let read = asked.map(|entry| within(&entry.path)).filter(|path| paths.covers(path));
+            authorization.subjects.extend(read);
+        }
+        let authorization = Rc::new(authorization);
+        self.verdicts.requester(device).requests.borrow_mut().push(Rc::downgrade(&authorization));
+        Ok(authorization)
+    }
+}
+
+impl Authorization {
+    fn apply(&self, rights: &Rights) -> Result<(), Fault> {
+        let (scope, right) = rights.scope(self.op);
+        let allows = |path: &String| match self.op {
+            Op::Pull | Op::ReadText | Op::Offer | Op::Remove | Op::Rename => {
+                scope.paths.covers(path)
+            }
+            _ => scope.paths.reaches(path),
+        };
+        // What is open may have been reached by a link that a narrower rule does not follow.
+        let depth = scope.paths.depth_over(&self.subjects[0]);
+        let is_narrower =
+            self.depth.get_or_init(|| depth).zip(depth).is_some_and(|(then, now)| now > then);
+        if !self.subjects.iter().all(allows)
+            || is_narrower && self.op == Op::Pull && self.store.follows_link(&self.subjects[0])
+        {
+            let place = if scope.paths.is_empty() { "" } else { " there" };
+            let cause = format!("this node's rules do not let node {} {right}{place}", self.device);
+            return Err(Fault::new(Code::FORBIDDEN, cause));
+        }
+        self.store.set_scope(scope);
+        self.destination.set_scope(rights.scope(Op::Offer).0);
+        Ok(())
+    }
+
+    /// Ends the request if `verdict` is against it. Not knowing is no reason to.
+    pub fn review(&self, server: &Server, verdict: &Verdict) {
+        let (device, writes) = (self.device, self.op.action() == Action::Write);
+        let perm = if writes { FILE_WRITE } else { FILE_READ };
+        let refusal = |cause| Err(Fault::new(Code::FORBIDDEN, cause));
+        // An answer from before the request may lack a permission that was given in between.
+        let grant = verdict.grant.as_ref().filter(|_| verdict.asked_at >= self.since);
+        let outcome = if verdict.revoked {
+            refusal(format!("node {device} has been revoked"))
+        } else if grant.is_some_and(|grant| !grant.allows(perm)) {
+            refusal(format!("node {device} no longer has the permission {perm}"))
+        } else {
+            verdict.rights.clone().and_then(|rights| self.apply(&rights))
+        };
+        if let Err(cause) = outcome
+            && cause.code == Code::FORBIDDEN
+        {
+            let cause = self.ended.get_or_init(|| cause);
+            self.session.get().into_iter().for_each(|key| server.link.sessions.stop(key, cause));
+        }
+    }
+
+    pub fn check(&self) -> Result<(), Fault> {
+        self.ended.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Makes the session end with the right.
+    pub fn attach(&self, server: &Rc<Server>, session: Key) -> Result<(), Fault> {
+        self.session.set(Some(session));
+        // A revocation shows as the loss of a record, so the record must have been seen.
+        server.refresh(self.device);
+        self.check()
+    }
+
+    /// Checks once more, before a commit. Only an old request, or a reload, makes it ask the hub.
+    pub async fn confirm(&self, server: &Server) -> Result<(), Fault> {
+        let reloaded = !Arc::ptr_eq(&self.policy, &server.access.policy());
+        if reloaded || self.since.elapsed() >= VERDICT_LIFE {
+            self.review(server, &*server.verdict(self.device).await);
+        }
+        self.check()
+    }
+}

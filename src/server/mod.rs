@@ -1,0 +1,76 @@
+//! The server: answers other nodes' requests for the shared folder, on one link.
+//!
+//! - Each request gets exactly one response, and runs as a task of its own.
+//! - A request is authorized before it touches the store, and ends when its right is taken away.
+//! - What a node calls itself proves nothing: only our hub says who is asking.
+//! - Requests, transfers, bundles and open listings are each limited in number.
+
+mod access;
+mod audit;
+mod authorization;
+mod browse;
+mod bundles;
+mod files;
+mod management;
+mod pins;
+mod request;
+mod verdicts;
+
+use std::rc::Rc;
+
+pub use access::Access;
+pub use pins::Pins;
+pub use verdicts::identify;
+
+use crate::link::{Link, Semaphore};
+use crate::observer::Observer;
+use crate::store::Store;
+use browse::Cursors;
+use verdicts::Verdicts;
+
+/// Requests in hand beyond the transfers that `file.max_concurrent` allows.
+const SPARE_REQUESTS: usize = 128;
+/// Bundles that are served at once. Each is held in memory.
+const BUNDLES: usize = 6;
+
+pub struct Server {
+    pub link: Rc<Link>,
+    /// Without it, file requests are refused.
+    store: Option<Store>,
+    access: Access,
+    observer: Observer,
+    cursors: Cursors,
+    verdicts: Verdicts,
+    bundles: Semaphore,
+    requests: Semaphore,
+    transfers: Semaphore,
+    /// Listings and previews are built one at a time, since each may take megabytes.
+    large_answers: Semaphore,
+}
+
+impl Server {
+    pub fn start(
+        link: Rc<Link>,
+        store: Option<Store>,
+        access: Access,
+        observer: Observer,
+    ) -> Rc<Self> {
+        let transfers = link.settings.file.max_concurrent;
+        let server = Rc::new(Self {
+            link,
+            store,
+            access,
+            observer,
+            cursors: Cursors::default(),
+            verdicts: Verdicts::default(),
+            bundles: Semaphore::new(BUNDLES),
+            requests: Semaphore::new(transfers + SPARE_REQUESTS),
+            transfers: Semaphore::new(transfers),
+            large_answers: Semaphore::new(1),
+        });
+        if server.store.is_some() {
+            server.link.spawn(server.clone().review_requests());
+        }
+        server
+    }
+}

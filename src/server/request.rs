@@ -1,0 +1,182 @@
+//! Answering other nodes' file requests. Each gets exactly one response.
+
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::LocalBoxFuture;
+
+use super::Server;
+use super::authorization::Authorization;
+use crate::link::{Link, Permit, Semaphore, TICK};
+use crate::plane::runtime::timeout;
+use crate::session::Listener;
+use crate::store::{Meter, Store};
+use crate::wire::file::{Action, Code, Fault, Op, Pending, Request, Response, Work};
+use crate::wire::{Header, NodeId};
+
+/// How often a requester is told that we are still working.
+const PENDING_INTERVAL: Duration = Duration::from_millis(250);
+/// A request counts once more for each time that it is this long.
+const REQUEST_UNIT_BYTES: usize = 16 << 10;
+
+impl Server {
+    /// Refuses the request at once, or starts a task that serves it. It took `bytes` on the wire.
+    pub fn handle_request(
+        self: &Rc<Self>,
+        header: Header,
+        action: Action,
+        request: Result<Request, Fault>,
+        bytes: usize,
+    ) {
+        let (request, malformed) = match request {
+            Ok(request) => (request, Ok(())),
+            Err(fault) => (Request::default(), Err(fault)),
+        };
+        let told_at = Cell::new(Instant::now());
+        let served = Served {
+            server: self.clone(),
+            link: self.link.clone(),
+            header,
+            action,
+            request,
+            told_at,
+            authorization: OnceCell::new(),
+        };
+        match malformed.and_then(|()| served.admit(bytes)) {
+            Err(fault) => served.refuse(&fault),
+            Ok((op, store, permit)) => self.link.spawn(async move {
+                if let Err(fault) = served.run(op, store).await {
+                    served.refuse(&fault);
+                }
+                drop(permit);
+            }),
+        }
+    }
+}
+
+/// One request that is being served.
+pub(super) struct Served {
+    pub server: Rc<Server>,
+    pub link: Rc<Link>,
+    pub header: Header,
+    pub action: Action,
+    pub request: Request,
+    told_at: Cell<Instant>,
+    authorization: OnceCell<Rc<Authorization>>,
+}
+
+impl Listener for Served {
+    fn confirm_commit(&self) -> LocalBoxFuture<'_, Result<(), Fault>> {
+        Box::pin(self.authorization().confirm(&self.server))
+    }
+}
+
+impl Served {
+    fn op(&self) -> Option<Op> {
+        Op::parse(self.action, &self.request.op, &self.request.form)
+    }
+
+    pub fn authorization(&self) -> &Rc<Authorization> {
+        self.authorization.get().expect("a request is authorized before it is served")
+    }
+
+    fn admit(&self, bytes: usize) -> Result<(Op, Store, Permit), Fault> {
+        let Self { server, link, request, .. } = self;
+        let invalid = |cause: &str| Fault::new(Code::INVALID, cause);
+        let op = self.op().ok_or_else(|| invalid("unknown op"))?;
+        if ![link.node, NodeId::NONE].contains(&request.target) {
+            return Err(invalid("the request names another node as its target"));
+        }
+        let store = server.store.clone();
+        let store =
+            store.ok_or_else(|| Fault::new(Code::FORBIDDEN, "this node shares no folder"))?;
+        server.access.check(op)?;
+        let parsed = bytes + size_of_val(&request.entries[..]);
+        let permit = server.requests.try_acquire(1 + parsed / REQUEST_UNIT_BYTES);
+        Ok((op, store, permit.ok_or_else(|| Fault::new(Code::TOO_MANY, "too many requests"))?))
+    }
+
+    /// An error means that no response has been sent.
+    async fn run(&self, op: Op, store: Store) -> Result<(), Fault> {
+        let granted =
+            self.server.authorize(self.header.source, (op, &self.request), &store).await?;
+        let store = self.authorization.get_or_init(|| granted).store.clone();
+        match op {
+            Op::Pull => self.pull(store).await,
+            Op::Offer => self.offer(store).await,
+            Op::PullBundle => self.pull_bundle(store).await,
+            Op::OfferBundle => self.offer_bundle(store).await,
+            Op::Trial => self.trial().await,
+            Op::Survey => self.survey(store).await,
+            Op::List => self.list(store).await,
+            Op::Page => self.page(store).await,
+            Op::Stat => self.stat(store).await,
+            Op::ReadText => self.read_text(store).await,
+            Op::Mkdir | Op::Remove | Op::Rename => self.edit(op, store).await,
+        }
+    }
+
+    pub fn respond(&self, response: &Response) -> Result<(), Fault> {
+        let payload = self.action.response().encode(response);
+        if payload.len() > self.link.settings.link.max_frame_bytes as usize {
+            return Err(Fault::new(Code::TOO_LARGE, "the answer is above link.max_frame_bytes"));
+        }
+        self.link.outbox.message(self.header.reply(self.link.node), payload);
+        Ok(())
+    }
+
+    fn refuse(&self, fault: &Fault) {
+        if fault.code == Code::FORBIDDEN {
+            self.server.cursors.close(self.header.source, &self.request.cursor);
+        }
+        self.op().inspect(|op| self.audit_refusal(*op, fault));
+        let payload = self.action.response().encode(&self.request.refused(fault));
+        self.link.outbox.message(self.header.reply(self.link.node), payload);
+    }
+
+    pub fn send_pending(&self, pending: Pending) {
+        if self.request.abilities.pending && self.told_at.get().elapsed() >= PENDING_INTERVAL {
+            self.told_at.set(Instant::now());
+            let header = self.header.reply(self.link.node);
+            self.link.outbox.message(header, Action::Pending.encode(&pending));
+        }
+    }
+
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: Work,
+        job: impl FnOnce(&Meter) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let tick = |done, total| {
+            self.send_pending(Pending { work, done, total });
+            self.authorization().check()
+        };
+        self.authorization().check()?;
+        self.link.blocking(job, tick).await
+    }
+
+    /// Waits until a large answer can be built, and queued once it is.
+    pub async fn large_answer(&self) -> Result<Permit, Fault> {
+        let link = &self.link;
+        loop {
+            link.check()?;
+            let both = async {
+                link.outbox.message_bytes.wait_for_room().await;
+                self.server.large_answers.wait_for_room().await;
+            };
+            if timeout(TICK, both).await.is_some() && link.outbox.message_bytes.room() > 0 {
+                return Ok(self.server.large_answers.acquire(1));
+            }
+            self.send_pending(Pending::default());
+        }
+    }
+
+    pub fn transfer_permit(&self) -> Result<Permit, Fault> {
+        acquire(&self.server.transfers, "too many transfers (file.max_concurrent)")
+    }
+}
+
+pub(super) fn acquire(semaphore: &Semaphore, refusal: &str) -> Result<Permit, Fault> {
+    semaphore.try_acquire(1).ok_or_else(|| Fault::new(Code::TOO_MANY, refusal))
+}

@@ -1,0 +1,157 @@
+//! Runs a [`Provider`] against a real source and link.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::payload::{PayloadReader, Read};
+use super::{OperationContext, Payload, Phase, Step};
+use crate::link::{Event, Permit, Session, ready_if};
+use crate::plane::runtime::{timeout, yield_now};
+use crate::transfer::{Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes};
+use crate::wire::Major;
+use crate::wire::file::{Abilities, Chunk, Digest, Fault, Terms};
+
+/// A session that has ended well.
+pub struct Provided {
+    pub receipt: Receipt,
+    pub size: u64,
+    pub start: u64,
+    /// Absent if the peer wanted none.
+    pub digest: Option<Digest>,
+}
+
+/// Sends `payload`, as it was announced, from `start` on. Tells the peer if that fails.
+pub async fn provide(
+    session: &Session<'_>,
+    (payload, (content, terms)): (&Payload, (Content, Terms)),
+    start: u64,
+    peer: Abilities,
+    operation: OperationContext<'_>,
+) -> Result<Provided, Fault> {
+    let link = session.link;
+    let run = async {
+        payload.check_start(start)?;
+        let (chunk_bytes, window) =
+            (operation.options.chunk_bytes(link), operation.options.window(link));
+        let plan = Plan { content, start, chunk_bytes, window };
+        let provider = Provider::new(Instant::now(), plan, peer);
+        let mut sending = Sending {
+            session,
+            operation,
+            reader: PayloadReader::open(payload, content, &provider)?,
+            sparse: terms.sparse,
+            provider,
+            reads: VecDeque::new(),
+            reading: link.outbox.data_bytes.acquire(0),
+        };
+        let receipt = sending.run().await?;
+        Ok(Provided {
+            receipt,
+            start,
+            size: sending.provider.size(),
+            digest: sending.provider.digest(),
+        })
+    };
+    session.listen();
+    run.await.inspect_err(|fault| session.abort(peer, fault, Vec::new()))
+}
+
+struct Sending<'a> {
+    session: &'a Session<'a>,
+    operation: OperationContext<'a>,
+    reader: PayloadReader,
+    sparse: bool,
+    provider: Provider,
+    reads: VecDeque<(u64, Read)>,
+    reading: Permit,
+}
+
+impl Sending<'_> {
+    async fn run(&mut self) -> Result<Receipt, Fault> {
+        let room = &self.session.link.outbox.data_bytes;
+        loop {
+            let now = Instant::now();
+            self.take_events(now);
+            let (pause, mut started_a_read) = (self.operation.options.pause(now), false);
+            while let Some(step) =
+                self.provider.poll(now, pause.is_none() && !started_a_read && room.room() > 0)
+            {
+                match step {
+                    ProviderStep::Read { offset, length } => {
+                        self.reads.push_back((offset, self.reader.read(offset, length)));
+                        started_a_read = true;
+                    }
+                    ProviderStep::Send(chunk) => self.send(chunk),
+                    ProviderStep::Seal(seal) => {
+                        self.queue(&seal.encode(self.session.key.id), Bytes::new());
+                    }
+                    ProviderStep::Done(outcome) => return outcome,
+                }
+                self.reading.set(self.provider.reading_bytes());
+            }
+            self.reader.release(self.provider.acked());
+            let phase = if self.provider.sent_all() { Phase::Finishing } else { Phase::Moving };
+            let size = Some(self.provider.size()).filter(|size| *size != OPEN_ENDED);
+            let step = Step { phase, done: self.provider.acked(), total: size.unwrap_or(0) };
+            if let Err(cause) = self.operation.listener.report(step) {
+                self.provider.stop(cause);
+                continue;
+            }
+            if started_a_read {
+                // One read a turn: the sessions on a full link share it evenly.
+                yield_now().await;
+            }
+            let sleep_time = self.operation.sleep_time(now, self.provider.deadline(), pause);
+            timeout(sleep_time, poll_fn(|context| self.poll_events(context, pause.is_none())))
+                .await;
+        }
+    }
+
+    fn send(&self, chunk: Chunk) {
+        let id = self.session.key.id;
+        if !self.sparse || chunk.body.is_empty() {
+            return self.queue(&chunk.prefix(id), chunk.body);
+        }
+        for (piece, is_hole) in split_at_holes(chunk) {
+            match is_hole {
+                true => self.queue(&piece.as_hole(id), Bytes::new()),
+                // A slice would keep the holes around it in memory too, uncounted.
+                false => self.queue(&piece.prefix(id), Bytes::copy_from_slice(&piece.body)),
+            }
+        }
+    }
+
+    fn queue(&self, prefix: &[u8], body: Bytes) {
+        let Session { link, key, .. } = self.session;
+        self.operation.options.charge(body.len());
+        link.outbox.data(link.header(Major::Msg, key.peer), prefix, body);
+    }
+
+    fn take_events(&mut self, now: Instant) {
+        let inbox = &self.session.inbox;
+        while let Some(Event::Ack(ack)) = inbox.next_event() {
+            self.provider.handle_ack(now, ack);
+        }
+        if let Some(cause) = inbox.take_stop() {
+            self.provider.stop(cause);
+        }
+    }
+
+    fn poll_events(&mut self, context: &mut Context, may_read: bool) -> Poll<()> {
+        let mut woken = self.session.inbox.poll_arrival(context);
+        woken |= self.reader.poll_events(context, &mut self.provider);
+        if let Some((offset, read)) = self.reads.front_mut()
+            && let Poll::Ready(body) = read.as_mut().poll(context)
+        {
+            self.provider.handle_read(*offset, body);
+            self.reads.pop_front();
+            woken = true;
+        }
+        let room = &self.session.link.outbox.data_bytes;
+        ready_if(woken || (may_read && self.provider.wants_to_read() && room.poll_room(context)))
+    }
+}
