@@ -2,7 +2,7 @@
 
 use super::files::{Listing, Preview};
 use super::node::{Node, failed};
-use crate::client::{Event, FileInfo, Peer, PeerClient, TransferOptions};
+use crate::client::{Event, FileInfo, Job, Peer, PeerClient, TransferOptions};
 use crate::error::Result;
 use crate::wire::file::{Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request, Response};
 use crate::wire::{NodeId, printable};
@@ -46,26 +46,19 @@ impl Node {
         options: &TransferOptions,
         operation: impl AsyncFnOnce(&PeerClient) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
-        self.handle
-            .run(
-                options,
-                |_| (),
-                async move |job| PeerClient::run(&job.worker(), peer, operation).await,
-            )
-            .await
+        let attempt = async move |job: &Job| PeerClient::run(&job.worker(), peer, operation).await;
+        self.handle.run(options, |_| (), attempt).await
     }
 
-    /// A request that any peer serves.
+    /// Asks the node for its features first only if `op` needs one.
     async fn request(
         &self,
         node: NodeId,
-        op: Op,
-        request: Result<Request, Fault>,
+        (op, request): (Op, Result<Request, Fault>),
+        options: &TransferOptions,
     ) -> Result<Response, Fault> {
-        self.attempt(Peer::unknown(node), &logging(), async move |it| {
-            it.request(op, request?).await
-        })
-        .await
+        let peer = if op.needs().is_some() { self.peer(node).await? } else { Peer::unknown(node) };
+        self.attempt(peer, options, async move |it| it.request(op, request?).await).await
     }
 
     pub(crate) async fn edit(
@@ -76,31 +69,20 @@ impl Node {
         options: &TransferOptions,
     ) -> Result<()> {
         let (shown, about) = (printable(path), named(path).map(|path| Request::about(&path)));
-        let (what, needs, op, request) = match *edit {
-            Edit::Mkdir => (format!("make {shown}"), None, Op::Mkdir, about),
+        let (what, request) = match *edit {
+            Edit::Mkdir => (format!("make {shown}"), (Op::Mkdir, about)),
             Edit::Remove { recursive } => {
                 let request = about.map(|about| Request { recursive, ..about });
-                (
-                    format!("remove {shown}"),
-                    Some((Feature::Remove, "a removal")),
-                    Op::Remove,
-                    request,
-                )
+                (format!("remove {shown}"), (Op::Remove, request))
             }
             Edit::Rename { ref to, overwrite } => {
-                let (what, overwrite) =
-                    (format!("move {shown} to {}", printable(to)), Some(overwrite));
-                let request =
-                    named(to).and_then(|to| Ok(Request { to: to.joined(), overwrite, ..about? }));
-                (what, Some((Feature::Rename, "a new name")), Op::Rename, request)
+                let (target, overwrite) = (named(to).map(|to| to.joined()), Some(overwrite));
+                let request = target.and_then(|to| Ok(Request { to, overwrite, ..about? }));
+                (format!("move {shown} to {}", printable(to)), (Op::Rename, request))
             }
         };
-        let edit = async {
-            let peer = if needs.is_some() { self.peer(node).await? } else { Peer::unknown(node) };
-            needs.map_or(Ok(()), |(feature, what)| peer.require(feature, what))?;
-            self.attempt(peer, options, async move |it| it.request(op, request?).await).await
-        };
-        edit.await.map(drop).map_err(failed(format!("{what} on node {node}")))
+        let edited = self.request(node, request, options).await;
+        edited.map(drop).map_err(failed(format!("{what} on node {node}")))
     }
 
     /// Gives all that `dir` holds to `take`, a folder before its content.
@@ -111,10 +93,9 @@ impl Node {
     ) -> Result<(), E> {
         let mut cursor = Some(String::new());
         while let Some(at) = cursor {
-            let (dir, options) = (dir.clone(), logging());
-            let page = self
-                .attempt(peer, &options, async move |it| it.page(&dir, recursive, at).await)
-                .await?;
+            let dir = dir.clone();
+            let page = async move |it: &PeerClient| it.page(&dir, recursive, at).await;
+            let page = self.attempt(peer, &logging(), page).await?;
             cursor = take(page.0).map(|()| page.1)?;
         }
         Ok(())
@@ -125,7 +106,8 @@ impl Node {
     pub async fn list_async(&self, node: NodeId, dir: &str, recursive: bool) -> Result<Listing> {
         let request =
             |dir: Dir| Request { dir: dir.as_str().into(), recursive, ..Request::default() };
-        let response = self.request(node, Op::List, Dir::parse(dir).map(request)).await;
+        let response =
+            self.request(node, (Op::List, Dir::parse(dir).map(request)), &logging()).await;
         let Response { dirs, files, .. } = response.map_err(failed(listing(node, dir)))?;
         Ok(Listing { dirs: dirs.unwrap_or_default(), files: files.unwrap_or_default() })
     }
@@ -138,13 +120,11 @@ impl Node {
         max_bytes: u32,
     ) -> Result<Preview> {
         let request = |path| Request { max_bytes: max_bytes.into(), ..Request::about(&path) };
-        let read = self.request(node, Op::ReadText, FilePath::parse(path).map(request)).await;
-        let read = read.map_err(failed(format!("read {} on node {node}", printable(path))))?;
-        Ok(Preview {
-            text: read.text.unwrap_or_default(),
-            size: read.size,
-            truncated: read.truncated,
-        })
+        let request = (Op::ReadText, FilePath::parse(path).map(request));
+        let (read, shown) = (self.request(node, request, &logging()).await, printable(path));
+        let Response { text, size, truncated, .. } =
+            read.map_err(failed(format!("read {shown} on node {node}")))?;
+        Ok(Preview { text: text.unwrap_or_default(), size, truncated })
     }
 
     /// Calls `visit` with each entry of a folder of `node`, in no order but that a folder comes
@@ -157,10 +137,8 @@ impl Node {
         mut visit: impl FnMut(FileInfo),
     ) -> Result<()> {
         let take = |page: Vec<Entry>| {
-            page.into_iter()
-                .filter(|it| it.kind != Kind::Partial)
-                .map(FileInfo::new)
-                .for_each(&mut visit);
+            let whole = page.into_iter().filter(|it| it.kind != Kind::Partial);
+            whole.map(FileInfo::new).for_each(&mut visit);
             Ok(())
         };
         let list = async {
@@ -176,9 +154,8 @@ impl Node {
             peer.require(Feature::Stat, "an entry's details")?;
             self.attempt(peer, &logging(), async |it| it.stat(&path?, false).await).await
         };
-        stat.await
-            .map(FileInfo::new)
-            .map_err(failed(format!("inspect {} on node {node}", printable(path))))
+        let what = format!("inspect {} on node {node}", printable(path));
+        stat.await.map(FileInfo::new).map_err(failed(what))
     }
 
     /// Makes a folder, and those above it. One that exists is success.

@@ -8,7 +8,7 @@ use std::io::{Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::node::{Node, failed, shown};
+use super::node::{Node, shown};
 use crate::client::{Event, Job, TransferOptions, Transferred};
 use crate::error::{Error, ErrorKind, Result, Summary};
 use crate::plane::runtime::spawn_thread;
@@ -138,18 +138,18 @@ impl Node {
         work: impl AsyncFnOnce(&Job) -> Result<(), Fault> + Send + 'static,
     ) -> Result<Transferred> {
         if options.dry_run {
-            return Err(Error::invalid(format!(
-                "cannot {what}: a dry run needs send_all or get_all"
-            )));
+            let cause = "a dry run needs send_all or get_all";
+            return Err(Error::invalid(format!("cannot {what}: {cause}")));
         }
-        let mut outcome = Err(Fault::exists().while_trying_to(&what));
+        let (mut failure, mut file) = (Fault::exists().while_trying_to(&what), None);
         let observe = |event: &Event| match event {
-            Event::File(file) => outcome = Ok(file.clone()),
-            Event::Failed { error, .. } => outcome = Err(error.clone()),
+            Event::File(moved) => file = Some(moved.clone()),
+            Event::Failed { error, .. } => failure = error.clone(),
             _ => {}
         };
-        self.handle.run(options, observe, work).await.map_err(failed(&what))?;
-        outcome
+        let outcome = self.handle.run(options, observe, work).await;
+        outcome.map_err(|fault| self.handle.cause_of(fault).while_trying_to(what))?;
+        file.ok_or(failure)
     }
 
     async fn all(
@@ -162,16 +162,18 @@ impl Node {
         let observe = |event: &Event| {
             summary.count(event);
             if let Event::Failed { error, .. } = event {
-                first.get_or_insert_with(|| error.clone());
+                first.get_or_insert_with(|| error.to_string());
             }
         };
-        let outcome = self.handle.run(options, observe, work).await.map_err(failed(what));
-        let error = match (outcome, first, summary.failed) {
-            (Err(error), ..) => error,
-            (Ok(()), None, _) => return Ok(summary),
-            (Ok(()), Some(first), 1) => Error::new(ErrorKind::Incomplete, first.to_string()),
-            (Ok(()), Some(first), all) => {
-                Error::new(ErrorKind::Incomplete, format!("{first} (and {} more failed)", all - 1))
+        let error = match (self.handle.run(options, observe, work).await, first) {
+            (Err(fault), _) => self.handle.cause_of(fault).while_trying_to(what),
+            (Ok(()), None) => return Ok(summary),
+            (Ok(()), Some(first)) if summary.failed == 1 => {
+                Error::new(ErrorKind::Incomplete, first)
+            }
+            (Ok(()), Some(first)) => {
+                let message = format!("{first} (and {} more failed)", summary.failed - 1);
+                Error::new(ErrorKind::Incomplete, message)
             }
         };
         Err(error.with_summary(summary))

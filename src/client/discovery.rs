@@ -67,7 +67,7 @@ impl Link {
 
     /// Every node of the tree, by number, with its name where one can be had.
     pub async fn nodes(&self) -> Result<Vec<NodeEntry>, Fault> {
-        let mut next = (self.hub, self.hub_is_ours);
+        let mut next = (self.hub, self.hub_is_ringhaul);
         for _ in 0..MAX_DEPTH {
             let (hub, true) = next else { break };
             let mut page = self.list_subtree(hub).await?;
@@ -99,7 +99,7 @@ impl Link {
     /// The node that is online under `name`.
     pub async fn find(&self, name: &str) -> Result<Option<NodeId>, Fault> {
         let request = Request { name: name.to_owned(), ..Request::default() };
-        let mut next = Some((self.hub, self.hub_is_ours));
+        let mut next = Some((self.hub, self.hub_is_ringhaul));
         for _ in 0..MAX_DEPTH {
             let Some((hub, true)) = next else { break };
             let answer = match self.manage(hub, FIND_NODE, &request, ANSWER_WAIT).await {

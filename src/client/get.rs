@@ -122,12 +122,11 @@ impl Getting<'_> {
                     // A file may be there although its folder cannot be listed.
                     entry => Entry { path: name.into(), ..entry.unwrap_or_default() },
                 };
+                let special = || Fault::new(Code::INVALID, "it is neither a file nor a folder");
                 match entry.kind {
                     Kind::File => return found.push(root, &entry),
                     Kind::Dir => found.push(root, &entry)?,
-                    _ => {
-                        return Err(Fault::new(Code::INVALID, "it is neither a file nor a folder"));
-                    }
+                    _ => return Err(special()),
                 }
             }
             if !self.folders {
@@ -140,9 +139,9 @@ impl Getting<'_> {
                     Code::GONE => Fault::new(Code::UNAVAILABLE, it.cause),
                     _ => it,
                 })?;
-                for entry in page.0 {
-                    found
-                        .push(root, &Entry { path: format!("{prefix}{}", entry.path), ..entry })?;
+                for mut entry in page.0 {
+                    entry.path.insert_str(0, &prefix);
+                    found.push(root, &entry)?;
                 }
                 cursor = self.job.check().map(|()| page.1)?;
                 worker.report(Step::of(Phase::Listing));
@@ -162,9 +161,6 @@ impl Getting<'_> {
                 let fault = fault.or_else(|| self.roots[root].dir.join(&path).err());
                 let entry = Entry { path, kind, size, attrs, target, fault, ..Entry::default() };
                 if self.reporter(root).admits(&entry, self.roots[root].fixed, true) {
-                    if kind == Kind::File {
-                        self.job.tracker.borrow_mut().planned.add(size);
-                    }
                     manifest.push(root, &entry)?;
                 }
             }
@@ -201,10 +197,8 @@ impl Getting<'_> {
         let (root, options) = (&self.roots[batch.root], &self.job.options);
         let surveyed = self.survey(client, batch.entries.clone()).await?.into_iter();
         let (mut entries, refused): (Vec<_>, Vec<_>) = surveyed.partition(|it| it.fault.is_none());
-        let rules = Rules {
-            overwrite: options.overwrites(),
-            max_size: client.link.settings.file.max_size_bytes,
-        };
+        let max_size = client.link.settings.file.max_size_bytes;
+        let rules = Rules { overwrite: options.overwrites(), max_size };
         let target =
             self.store.clone().filter(|_| !options.dry_run).map(|it| (it, Dir::default(), rules));
         let mut files = entries.iter().filter(|entry| entry.kind == Kind::File);
@@ -216,10 +210,8 @@ impl Getting<'_> {
             let occupied = options.occupied(&entries);
             let bundle =
                 IncomingBundle::pulled(target, entries).renamed_from(|path| root.source(path));
-            entries = refuse_occupied(
-                client.pull_bundle(&root.dir, bundle, options.bundle_room()).await?,
-                occupied,
-            );
+            let pulled = client.pull_bundle(&root.dir, bundle, options.bundle_room()).await?;
+            entries = refuse_occupied(pulled, occupied);
         } else {
             let files = entries.iter_mut().filter(|entry| entry.kind == Kind::File);
             files.for_each(|entry| entry.disposition = Disposition::Separate);
@@ -227,9 +219,8 @@ impl Getting<'_> {
                 entries.iter().any(|it| it.kind != Kind::File || it.path.contains('/'));
             if let Some((store, dir, rules)) = target.filter(|_| makes_anything) {
                 let bundle = Bundle { entries, ..Bundle::default() };
-                entries = client
-                    .blocking(Phase::Finishing, move |_| store.unpack(&dir, bundle, rules))
-                    .await?;
+                let unpack = move |_: &Meter| store.unpack(&dir, bundle, rules);
+                entries = client.blocking(Phase::Finishing, unpack).await?;
             }
         }
         entries.extend(refused);
@@ -243,9 +234,8 @@ impl Direction for Getting<'_> {
     }
 
     async fn bundle(&self, worker: &Worker<'_>, batch: Batch) -> Result<Vec<Entry>, Fault> {
-        worker
-            .retry(self.roots[batch.root].peer.node, async |it| self.bundle_once(it, &batch).await)
-            .await
+        let node = self.roots[batch.root].peer.node;
+        worker.retry(node, async |it| self.bundle_once(it, &batch).await).await
     }
 
     async fn file(

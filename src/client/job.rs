@@ -14,7 +14,7 @@ use crate::link::{Link, TICK};
 use crate::plane::runtime::{sleep, yield_now};
 use crate::session::{SessionOptions, Throttle};
 use crate::wire::NodeId;
-use crate::wire::file::{Code, Fault};
+use crate::wire::file::Fault;
 
 /// Updates that the caller has yet to take. Beyond this the job waits.
 const QUEUED_UPDATES: usize = 2048;
@@ -84,10 +84,7 @@ impl Job {
         if self.options.cancel.is_cancelled() || self.failed.get() || self.updates.is_closed() {
             return Err(Fault::cancelled());
         }
-        match self.client.stopping.get() {
-            true => Err(Fault::new(Code::CANCELLED, "it was stopped")),
-            false => Ok(()),
-        }
+        if self.client.stopping.get() { Err(Fault::stopped()) } else { Ok(()) }
     }
 
     /// Call between batches. Lets other tasks run, and the caller catch up with the events.

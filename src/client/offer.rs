@@ -35,7 +35,6 @@ impl PeerClient<'_> {
 
     /// Runs until the job is cancelled, which is success.
     pub async fn trial(&self, trial: Arc<Trial>) -> Result<(), Fault> {
-        self.peer.require(Feature::Trial, "a measurement")?;
         let session = Session::open(&self.link, self.key(SessionId::random()), None)?;
         let request = (Op::Trial, Self::about_bundle(&Dir::default()));
         match self.provide(&session, request, &Payload::Trial(trial)).await {

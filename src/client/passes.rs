@@ -37,12 +37,12 @@ impl Job {
         let batches = manifest.all.batches(|root| !direction.reporter(root).is_bundled());
         self.each_batch(batches, async |worker, batch| {
             let (root, reporter) = (batch.root, direction.reporter(batch.root));
-            let last_pass_reports = direction.reporter(root).is_bundled() && !self.options.dry_run;
+            let last_pass_reports = reporter.is_bundled() && !self.options.dry_run;
             let mut entries = direction.bundle(worker, batch).await?;
             entries.retain(|entry| entry.kind != Kind::Dir || !last_pass_reports);
-            for entry in
-                entries.into_iter().filter_map(|it| reporter.bundled(it)).collect::<Vec<_>>()
-            {
+            let separate: Vec<_> =
+                entries.into_iter().filter_map(|it| reporter.bundled(it)).collect();
+            for entry in separate {
                 let outcome = direction.file(worker, root, &entry).await;
                 reporter.file(entry, outcome)?;
             }
@@ -60,12 +60,12 @@ impl Job {
         disposition: Disposition,
     ) -> Result<(), Fault> {
         self.each_batch(folders.batches(|_| false), async |worker, mut batch| {
-            if !self.options.dry_run && direction.reporter(batch.root).is_bundled() {
-                let reporter = direction.reporter(batch.root);
+            let reporter = direction.reporter(batch.root);
+            if !self.options.dry_run && reporter.is_bundled() {
                 batch.entries.iter_mut().for_each(|entry| entry.disposition = disposition);
-                let done = direction.bundle(worker, batch).await?.into_iter();
-                done.filter(|_| disposition == Disposition::Unchanged)
-                    .for_each(|it| drop(reporter.bundled(it)));
+                let mut done = direction.bundle(worker, batch).await?;
+                done.retain(|_| disposition == Disposition::Unchanged);
+                done.into_iter().for_each(|folder| drop(reporter.bundled(folder)));
             }
             Ok(())
         })

@@ -137,6 +137,7 @@ impl<'a> PeerClient<'a> {
 
     /// Waits out a refusal as busy.
     pub async fn request(&self, op: Op, request: Request) -> Result<Response, Fault> {
+        op.needs().map_or(Ok(()), |(feature, what)| self.peer.require(feature, what))?;
         let may_ask_a_person = op == Op::Offer && self.peer.features.is_empty();
         let limit = if may_ask_a_person { OFFER_WAIT } else { SILENCE_LIMIT };
         let once = async || {

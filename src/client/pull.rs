@@ -141,12 +141,8 @@ impl PeerClient<'_> {
         let (session, response) = opened?;
         let (terms, start) = (Terms { stream: false, ..response.terms }, response.start_from);
         let content = Content::announced(response.size, response.digest()?, &terms);
-        let granted = Granted {
-            session,
-            from: Resumable::at_start(content),
-            terms,
-            peer: response.abilities,
-        };
+        let from = Resumable::at_start(content);
+        let granted = Granted { session, from, terms, peer: response.abilities };
         let fits = |it: &&Resumable| (it.content, it.hasher.offset()) == (content, start);
         match found.filter(fits).filter(|_| content.proof != Proof::Size) {
             _ if start == 0 => Ok(granted),

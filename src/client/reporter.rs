@@ -42,7 +42,8 @@ impl<'a> Reporter<'a> {
         self.job.emit(Event::Failed { path, error });
     }
 
-    /// Whether an entry is one to move. If not, says why. A link may not lead above the first
+    /// Whether an entry is one to move, which is then counted. If not, says why.
+    /// A link may not lead above the first
     /// `fixed` folders of its path.
     pub fn admits(&self, entry: &Entry, fixed: usize, links: bool) -> bool {
         let path = || entry.path.clone();
@@ -53,6 +54,10 @@ impl<'a> Reporter<'a> {
             (Kind::Link, _) if !links => self.skip(path(), "the other node cannot make links"),
             (Kind::Link, _) if !entry.link_stays_inside(fixed) => {
                 self.skip(path(), "it is a link that may lead out of the folder");
+            }
+            (Kind::File, _) => {
+                self.job.tracker.borrow_mut().planned.add(entry.size);
+                return true;
             }
             _ => return true,
         }

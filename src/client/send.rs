@@ -7,7 +7,7 @@ use super::manifest::{Batch, Manifest};
 use super::passes::Direction;
 use super::reporter::Reporter;
 use super::retry::Worker;
-use super::{Assurance, Job, Peer, PeerClient, Transferred};
+use super::{Assurance, Job, PeerClient, Transferred};
 use crate::plane::runtime::blocking;
 use crate::session::{Payload, Phase, Step};
 use crate::store::{LocalPaths, Meter, Source, pack};
@@ -19,7 +19,7 @@ use crate::wire::file::{
 
 struct Sending<'a> {
     reporter: Reporter<'a>,
-    peer: Peer,
+    node: NodeId,
     dir: Dir,
     paths: Arc<LocalPaths>,
 }
@@ -41,9 +41,7 @@ impl Job {
                 page.into_iter().filter(|it| reporter.admits(it, 1, links)).peekable();
             while let Some(mut entry) = entries.next() {
                 let is_within = |next: &Entry| next.path.starts_with(&format!("{}/", entry.path));
-                if entry.kind == Kind::File {
-                    self.tracker.borrow_mut().planned.add(entry.size);
-                } else if !links && entries.peek().is_some_and(is_within) {
+                if !links && entries.peek().is_some_and(is_within) {
                     // What it holds will make it, and not every MyFlowHub peer has `mkdir`.
                     entry.disposition = Disposition::Unchanged;
                 }
@@ -53,7 +51,7 @@ impl Job {
             self.pace().await?;
         }
         worker.clear();
-        self.transfer(manifest, &Sending { reporter, peer, dir, paths: Arc::new(local) }).await
+        self.transfer(manifest, &Sending { reporter, node, dir, paths: Arc::new(local) }).await
     }
 }
 
@@ -187,10 +185,8 @@ impl Sending<'_> {
             entry.disposition = Disposition::Separate;
         } else if entry.disposition != Disposition::Unchanged && !worker.job.options.dry_run {
             let request = self.dir.join(&entry.path).map(|path| Request::about(&path));
-            match worker
-                .retry(self.peer.node, async |it| it.request(Op::Mkdir, request.clone()?).await)
-                .await
-            {
+            let mkdir = async |it: &PeerClient| it.request(Op::Mkdir, request.clone()?).await;
+            match worker.retry(self.node, mkdir).await {
                 Err(fault) if worker.job.is_ended_by(&fault) => return Err(fault),
                 made => entry.fault = made.err(),
             }
@@ -216,9 +212,8 @@ impl Direction for Sending<'_> {
 
     async fn bundle(&self, worker: &Worker<'_>, mut batch: Batch) -> Result<Vec<Entry>, Fault> {
         if self.reporter.is_bundled() {
-            return worker
-                .retry(self.peer.node, async |it| self.bundle_once(it, batch.entries.clone()).await)
-                .await;
+            let once = async |it: &PeerClient| self.bundle_once(it, batch.entries.clone()).await;
+            return worker.retry(self.node, once).await;
         }
         for entry in &mut batch.entries {
             self.unbundled(worker, entry).await?;
@@ -233,6 +228,6 @@ impl Direction for Sending<'_> {
         entry: &Entry,
     ) -> Result<Transferred, Fault> {
         let (paths, path) = (self.paths.clone(), entry.path.clone());
-        worker.send_file((self.peer.node, &self.dir, &entry.path), move || paths.open(&path)).await
+        worker.send_file((self.node, &self.dir, &entry.path), move || paths.open(&path)).await
     }
 }

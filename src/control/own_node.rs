@@ -36,7 +36,7 @@ impl Control {
         let (near, transport) =
             pair.map_err(|cause| Error::io("cannot start the hub's node", cause))?;
         self.own_node.running =
-            Some(start(Joined { transport, node: hub, hub, hub_is_ours: true, slot: None })?);
+            Some(start(Joined { transport, node: hub, hub, hub_is_ringhaul: true, slot: None })?);
         let link = self.relay.new_link(None);
         link.set_kind(PeerKind::Windowed);
         self.tree.attach_own_node(link.clone());

@@ -118,7 +118,7 @@ impl Control {
     }
 
     fn on_parent_joined(&mut self, joined: Joined, reply: Reply, address: &Address) {
-        let Joined { transport, node, hub, hub_is_ours, .. } = joined;
+        let Joined { transport, node, hub, hub_is_ringhaul, .. } = joined;
         let trees = [self.registry.tree(), &reply.tree];
         let is_another_tree = !trees.contains(&"") && trees[0] != trees[1];
         if (node != self.hub() || is_another_tree)
@@ -132,10 +132,11 @@ impl Control {
         self.relay.set_position(node, Some(link.clone()));
         link.start(transport, AuthState::LoggedIn);
         self.parent_state.parent =
-            Some(Parent { link: link.clone(), node: hub, is_ringhaul: hub_is_ours });
+            Some(Parent { link: link.clone(), node: hub, is_ringhaul: hub_is_ringhaul });
         let position =
-            TreePosition { rooted: reply.place.rooted || !hub_is_ours, ..reply.place.clone() };
-        let pubkey = if hub_is_ours { reply.pubkey.clone() } else { self.key.public().encode() };
+            TreePosition { rooted: reply.place.rooted || !hub_is_ringhaul, ..reply.place.clone() };
+        let pubkey =
+            if hub_is_ringhaul { reply.pubkey.clone() } else { self.key.public().encode() };
         self.cache_device(Reply { device_id: self.name.clone(), pubkey, ..reply });
         self.tree.parent_joined(link);
         self.move_to(position);

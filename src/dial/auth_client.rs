@@ -60,8 +60,9 @@ impl AuthClient {
 
     /// What a login on this link is for. What a MyFlowHub hub reports of itself is not to be relied
     /// on.
-    pub(super) fn binding(&self, hub_is_ours: bool) -> Binding {
-        let (hub, tree) = if hub_is_ours { self.answered_by.clone() } else { Default::default() };
+    pub(super) fn binding(&self, hub_is_ringhaul: bool) -> Binding {
+        let (hub, tree) =
+            if hub_is_ringhaul { self.answered_by.clone() } else { Default::default() };
         let host = Address { scheme: Scheme::Tcp, ..self.address.clone() }.to_string();
         Binding { tree, hub, host, channel: self.transport.channel_to_hub() }
     }

@@ -52,7 +52,7 @@ pub struct Joined {
     pub node: NodeId,
     pub hub: NodeId,
     /// The hub is a ringhaul hub, so it knows `find_node` and pages its lists.
-    pub hub_is_ours: bool,
+    pub hub_is_ringhaul: bool,
     /// Stands in for a temporary number where there are none. Keep it as long as the link.
     pub slot: Option<myflowhub::Slot>,
 }
@@ -275,7 +275,7 @@ fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>> {
 
 impl Joined {
     fn new(link: AuthClient, reply: &Reply) -> Self {
-        let (node, hub, hub_is_ours) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
-        Self { slot: link.slot, transport: link.transport, node, hub, hub_is_ours }
+        let (node, hub, hub_is_ringhaul) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
+        Self { slot: link.slot, transport: link.transport, node, hub, hub_is_ringhaul }
     }
 }

@@ -43,7 +43,7 @@ pub const TICK: Duration = Duration::from_millis(100);
 pub struct Link {
     pub node: NodeId,
     pub hub: NodeId,
-    pub hub_is_ours: bool,
+    pub hub_is_ringhaul: bool,
     pub own_info: Info,
     pub settings: Settings,
     pub outbox: Outbox,
@@ -64,7 +64,7 @@ impl Link {
         Rc::new(Self {
             node: joined.node,
             hub: joined.hub,
-            hub_is_ours: joined.hub_is_ours,
+            hub_is_ringhaul: joined.hub_is_ringhaul,
             own_info,
             granted: Semaphore::new(settings.file.window_bytes),
             settings,

@@ -27,8 +27,8 @@ pub struct NodeHandle {
     commands: Sender<Command>,
     pub access: Access,
     status: Arc<Status>,
-    /// Carries nothing, and closes when the main task ends in any way.
-    running: async_channel::Receiver<()>,
+    /// Carries nothing, and closes when the main task ends in any way. The box keeps it `Unpin`.
+    running: Box<async_channel::Receiver<()>>,
     executor: Mutex<Option<Executor>>,
 }
 
@@ -44,7 +44,7 @@ impl NodeHandle {
             drop(alive);
         };
         let executor = Mutex::new(Some(Executor::start("ringhaul-node", io, None, main)?));
-        Ok(Self { commands, access, status, running, executor })
+        Ok(Self { commands, access, status, running: running.into(), executor })
     }
 
     pub fn node(&self) -> NodeId {
@@ -64,13 +64,8 @@ impl NodeHandle {
             if let Ok(outcome) = outcome.recv().await {
                 return outcome;
             }
-            Err(match self.wait().await {
-                Ok(()) => Fault::new(Code::CANCELLED, "it was stopped"),
-                Err(error) if error.kind() == ErrorKind::Denied => {
-                    Fault::new(Code::FORBIDDEN, error.to_string())
-                }
-                Err(error) => Fault::new(Code::UNAVAILABLE, error.to_string()),
-            })
+            let cause = self.wait().await.err().map(|error| error.to_string());
+            Err(Fault::new(Code::UNAVAILABLE, cause.unwrap_or("this node has stopped".into())))
         }
     }
 
@@ -109,6 +104,17 @@ impl NodeHandle {
             }
         }
         outcome.await
+    }
+
+    /// Why a transfer has ended with `fault`: the node's own end comes first.
+    pub fn cause_of(&self, fault: Fault) -> Fault {
+        match self.status.outcome.get().filter(|_| fault.is_outage()) {
+            Some(Ok(())) => Fault::stopped(),
+            Some(Err(it)) if it.kind() == ErrorKind::Denied => {
+                Fault::new(Code::FORBIDDEN, it.to_string())
+            }
+            _ => fault,
+        }
     }
 
     /// Waits until the node has stopped. An error says why it stopped by itself.

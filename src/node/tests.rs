@@ -55,7 +55,7 @@ fn rig() -> (Rig, Peer) {
         access: Default::default(),
     };
     let joined =
-        Joined { transport: ours, node: NODE, hub: NodeId(1), hub_is_ours: false, slot: None };
+        Joined { transport: ours, node: NODE, hub: NodeId(1), hub_is_ringhaul: false, slot: None };
     let handle = NodeHandle::start(config, Io::Auto, joined, None).unwrap();
     (Rig { handle, folder }, Peer { transport, id: PEER, session: SessionId::random() })
 }
@@ -140,11 +140,11 @@ impl Peer {
     }
 
     fn ack(&mut self, offset: u64) {
-        self.write(Major::Msg, 0, Ack::plain(offset).encode(self.session));
+        self.write(Major::Msg, 0, Ack::basic(offset).encode(self.session));
     }
 
     fn until_ack(&mut self, offset: u64) {
-        while self.read().1 != FileMessage::Ack(self.session, Ack::plain(offset)) {}
+        while self.read().1 != FileMessage::Ack(self.session, Ack::basic(offset)) {}
     }
 
     fn offer(&mut self, content: &str, more: Value) -> Value {

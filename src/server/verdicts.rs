@@ -178,7 +178,7 @@ impl Server {
         principal: &Principal,
         identity: Option<Identity>,
     ) -> Result<bool, Fault> {
-        let pins = self.access.pins.clone().filter(|_| self.link.hub_is_ours);
+        let pins = self.access.pins.clone().filter(|_| self.link.hub_is_ringhaul);
         let (Some(pins), Some(device)) = (pins, principal.pinned_as()) else { return Ok(true) };
         let (theirs, entry, claimant) = (pins.clone(), device.clone(), identity.clone());
         let check = move || match claimant {
@@ -247,7 +247,7 @@ impl Server {
 }
 
 async fn look_up(link: &Link, query: Query) -> Answer {
-    if !link.hub_is_ours {
+    if !link.hub_is_ringhaul {
         return Answer::Withheld;
     }
     let reply = match link.get_perms(&query).await {

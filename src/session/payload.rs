@@ -135,7 +135,7 @@ impl PayloadReader {
         match extent {
             Ok((_, Some(seal))) => provider.handle_seal(seal),
             Ok((end, None)) => {
-                provider.handle_supply(end);
+                provider.handle_available(end);
                 self.await_stream(end);
             }
             Err(fault) => provider.stop(fault),

@@ -154,7 +154,7 @@ impl Provider {
     }
 
     /// A stream can now be read up to `end`.
-    pub fn handle_supply(&mut self, end: u64) {
+    pub fn handle_available(&mut self, end: u64) {
         self.supplied = self.supplied.max(end);
     }
 

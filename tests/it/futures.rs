@@ -50,9 +50,16 @@ async fn every_call_can_be_spawned_on_a_runtime_with_one_thread() {
         client.get_all_async([(nas, "d".to_owned())], back, options).await?;
         client.stop_async().await;
         client.wait_async().await?;
-        Ok::<_, Error>(client.ping_async(nas).await.unwrap_err().kind())
+        Ok::<_, Error>((
+            client.ping_async(nas).await,
+            client.get_async(nas, "f", ".", options).await,
+        ))
     });
-    assert_eq!(calls.await.unwrap().unwrap(), ErrorKind::Cancelled);
+    let (ping, get) = calls.await.unwrap().unwrap();
+    assert_eq!(
+        (ping.unwrap_err().kind(), get.unwrap_err().kind()),
+        (ErrorKind::Unreachable, ErrorKind::Cancelled)
+    );
     assert!(rig.holds("back/f", &bytes) && rig.holds("back/d/f", &bytes));
 }
 
@@ -118,3 +125,9 @@ fn a_call_that_fails_in_part_still_counts_what_arrived() {
         (ErrorKind::Incomplete, 1, 3, 1)
     );
 }
+
+/// Programs may rely on these, which a new field can take away unnoticed.
+const _: () = {
+    const fn has_auto_traits<T: Send + Sync + Unpin>() {}
+    has_auto_traits::<(Node, Hub, Error, TransferOptions)>();
+};

@@ -85,7 +85,7 @@ impl Testbed {
                 }
             };
             // Beneath a MyFlowHub hub each of our nodes is a device of its own.
-            let allowed = joined.hub_is_ours.then(|| joined.node.device().to_string());
+            let allowed = joined.hub_is_ringhaul.then(|| joined.node.device().to_string());
             let access = Access { allowed: allowed.into_iter().collect(), ..Access::default() };
             access.reload(&Settings::default());
             Node::start(

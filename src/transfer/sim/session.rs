@@ -258,7 +258,7 @@ impl<'a> Session<'a> {
 
     fn supply(&mut self, length: usize) {
         if self.world.mode == Mode::Stream && length < self.sent.len() {
-            self.provider.handle_supply(length as u64);
+            self.provider.handle_available(length as u64);
             let more = self.world.rng.usize(..1000);
             return self.later(Event::Supplied(length + more));
         }

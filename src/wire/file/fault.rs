@@ -130,6 +130,10 @@ impl Fault {
         Self::new(Code::CONFLICT, format!("busy: {cause}")).with_reason(Reason::Busy)
     }
 
+    pub fn stopped() -> Self {
+        Self::new(Code::CANCELLED, "it was stopped")
+    }
+
     pub fn offline(node: NodeId) -> Self {
         Self::new(Code::UNAVAILABLE, format!("node {node} is not online"))
     }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Algorithm, Attrs};
+use super::{Action, Algorithm, Attrs, Feature};
 use crate::wire::is_default;
 
 /// What a request asks for.
@@ -42,6 +42,16 @@ const SPELLINGS: [(Op, Action, &str, &str); 13] = [
 ];
 
 impl Op {
+    /// The feature for which there is no way around, and what a peer without it cannot be asked for.
+    pub fn needs(self) -> Option<(Feature, &'static str)> {
+        match self {
+            Self::Remove => Some((Feature::Remove, "a removal")),
+            Self::Rename => Some((Feature::Rename, "a new name")),
+            Self::Trial => Some((Feature::Trial, "a measurement")),
+            _ => None,
+        }
+    }
+
     /// The operation, if `action` may carry it. A hub checks the permission of the action alone,
     /// so a write inside a `read` must not be recognised.
     pub fn parse(action: Action, op: &str, form: &str) -> Option<Self> {
