@@ -29,7 +29,7 @@ use crate::plane::runtime::{Io, spawn_thread};
 use crate::server::Access;
 use crate::settings::Settings;
 use crate::threads::Supervisor;
-use crate::wire::auth::name_fault;
+use crate::wire::auth::name_violation;
 use crate::wire::tree::Ancestor;
 
 const MAX_CORES: usize = 1024;
@@ -281,7 +281,7 @@ impl HubBuilder {
     /// Starts the hub. It accepts links when this returns, and joins its parent in the background.
     pub fn start(self) -> Result<Hub> {
         let name = self.chosen_name();
-        if let Some(fault) = name_fault(&name) {
+        if let Some(fault) = name_violation(&name) {
             return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
         }
         if self.cores.is_some_and(|count| !(1..=MAX_CORES).contains(&count)) {

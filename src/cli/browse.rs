@@ -5,10 +5,10 @@ use std::io::{IsTerminal, stdout};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::account::kind_name;
 use super::client::Client;
 use super::remote::Remote;
-use super::{Outcome, Tally, output};
+use super::report::kind_name;
+use super::{FailureCounter, Outcome, output};
 use crate::wire::printable;
 use crate::{ErrorKind, FileInfo, Kind};
 use indicatif::HumanBytes;
@@ -115,10 +115,10 @@ pub struct StatArgs {
 }
 
 pub fn stat(args: StatArgs) -> Outcome {
-    let (node, mut tally) = (args.client.connect()?, Tally::default());
+    let (node, mut failures) = (args.client.connect()?, FailureCounter::default());
     for remote in &args.paths {
         let found = node.resolve(&remote.node).and_then(|id| node.stat(id, &remote.path));
-        let Some(entry) = tally.count(found) else { continue };
+        let Some(entry) = failures.count(found) else { continue };
         let entry = FileInfo { path: remote.path.clone(), ..entry };
         let facts = [
             ("kind", Some(kind_name(entry.kind).into())),
@@ -134,7 +134,7 @@ pub fn stat(args: StatArgs) -> Outcome {
             .output
             .result(as_json(&entry), format!("{remote}{}", lines.collect::<String>()));
     }
-    tally.outcome()
+    failures.outcome()
 }
 
 #[derive(Args)]

@@ -7,7 +7,7 @@ use crossbeam_channel::Receiver;
 use tracing::Level;
 
 use super::args::Common;
-use super::home::JoinTarget;
+use super::join_target::JoinTarget;
 use super::{Failure, process};
 use crate::dial::Address;
 use crate::error::Result;

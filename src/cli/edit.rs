@@ -7,11 +7,11 @@ use clap::Args;
 use futures_lite::future::block_on;
 use serde_json::json;
 
-use super::account::retrying_json;
 use super::client::Client;
 use super::remote::Remote;
+use super::report::retrying_json;
 use super::transfer::retry_duration;
-use super::{Failure, Outcome, Tally, output};
+use super::{Failure, FailureCounter, Outcome, output};
 use crate::api::Edit;
 use crate::{Event, Kind, Node, NodeId, TransferOptions};
 
@@ -30,7 +30,8 @@ fn each(
     paths: &[Remote],
     plan: impl Fn(&Node, NodeId, &str) -> Edit,
 ) -> Outcome {
-    let (node, mut tally, out) = (client.connect()?, Tally::default(), client.common.output);
+    let (node, mut failures, out) =
+        (client.connect()?, FailureCounter::default(), client.common.output);
     let options = TransferOptions::new().events(move |event| match event {
         Event::Retrying(cause) if out.json => output::print_line(retrying_json(cause)),
         Event::Retrying(cause) => out.note(format!("{cause}; trying again")),
@@ -43,11 +44,11 @@ fn each(
             block_on(node.edit(id, &remote.path, &edit, &options))?;
             Ok(if let Edit::Rename { to, .. } = edit { to } else { remote.path.clone() })
         });
-        if let Some(path) = tally.count(changed).filter(|_| out.json) {
+        if let Some(path) = failures.count(changed).filter(|_| out.json) {
             output::print_line(json!({ "node": remote.node, "path": path }));
         }
     }
-    tally.outcome()
+    failures.outcome()
 }
 
 #[derive(Args)]

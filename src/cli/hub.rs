@@ -151,7 +151,7 @@ fn start_monitor(
 fn print_banner(hub: &Hub, common: &Common, is_root: bool) -> String {
     let (name, urls, cores, io) = (hub.name(), hub.urls().join(" and "), hub.cores(), hub.io());
     let cores = if cores == 1 { "1 core".into() } else { format!("{cores} cores") };
-    let flag = super::home::hub_flag(&hub.public_url(), common);
+    let flag = super::join_target::hub_flag(&hub.public_url(), common);
     let shared = hub.shared_folder().map(|dir| format!("Sharing {} as {name}.\n", dir.display()));
     let shared = shared.unwrap_or_default();
     let admission = if hub.addresses().iter().all(|address| address.ip().is_loopback()) {

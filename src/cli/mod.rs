@@ -3,7 +3,6 @@
 //! - Results go to stdout; progress, logs and errors to stderr.
 //! - Only this folder ends the process. A panic on any thread exits with 101.
 
-mod account;
 mod admin;
 mod args;
 mod backup;
@@ -18,8 +17,8 @@ mod doctor;
 mod edit;
 mod events;
 mod gateway;
-mod home;
 mod hub;
+mod join_target;
 mod log;
 mod manual;
 mod nodes;
@@ -28,6 +27,7 @@ mod process;
 mod progress;
 mod rekey;
 mod remote;
+mod report;
 mod serve;
 mod socketpipe;
 mod startup;
@@ -68,12 +68,12 @@ type Outcome = Result<(), Failure>;
 
 /// Keeps a command with several jobs going past those that fail.
 #[derive(Default)]
-struct Tally {
+struct FailureCounter {
     done: usize,
     failed: usize,
 }
 
-impl Tally {
+impl FailureCounter {
     fn count<T>(&mut self, outcome: Result<T, Error>) -> Option<T> {
         *if outcome.is_ok() { &mut self.done } else { &mut self.failed } += 1;
         outcome.inspect_err(|error| output::error(error)).ok()

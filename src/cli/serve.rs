@@ -9,7 +9,7 @@ use tracing::Level;
 
 use super::args::Common;
 use super::client::{Client, stop_on};
-use super::home::hub_flag;
+use super::join_target::hub_flag;
 use super::startup::Startup;
 use super::{Outcome, process};
 use crate::{Node, NodeBuilder, Settings};

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use futures_lite::future::block_on;
 
-use super::account::{ReportOptions, TransferReport};
 use super::client::{Client, stop_when_interrupted};
 use super::destination::Destination;
 use super::output::quoted;
 use super::process::{self, InterruptibleStdin};
 use super::remote::Remote;
+use super::report::{ReportOptions, TransferReport};
 use super::{Failure, Outcome};
 use crate::dial::Backoff;
 use crate::gateway::{OutgoingFile, cherry, pyftpx};

@@ -11,7 +11,7 @@ use super::send::refuse_occupied;
 use super::{Job, Peer, PeerClient, Transferred};
 use crate::plane::runtime::blocking;
 use crate::session::{Phase, Step};
-use crate::store::{IncomingBundle, Meter, Rules, Store};
+use crate::store::{IncomingBundle, Meter, Store, UnpackPolicy};
 use crate::wire::NodeId;
 use crate::wire::file::{
     BUNDLED_FILE_BYTES, Bundle, Code, Dir, Disposition, Entry, Fault, Feature, FilePath, Kind, Name,
@@ -130,7 +130,7 @@ impl Getting<'_> {
                 }
             }
             if !self.folders {
-                return Err(Fault::new(Code::INVALID, "it is a folder; use get_all"));
+                return Err(Fault::new(Code::INVALID, "it is a folder").with_advice("use get_all"));
             }
             let mut cursor = Some(String::new());
             while let Some(at) = cursor {
@@ -198,7 +198,7 @@ impl Getting<'_> {
         let surveyed = self.survey(client, batch.entries.clone()).await?.into_iter();
         let (mut entries, refused): (Vec<_>, Vec<_>) = surveyed.partition(|it| it.fault.is_none());
         let max_size = client.link.settings.file.max_size_bytes;
-        let rules = Rules { overwrite: options.overwrites(), max_size };
+        let rules = UnpackPolicy { overwrite: options.overwrites(), max_size };
         let target =
             self.store.clone().filter(|_| !options.dry_run).map(|it| (it, Dir::default(), rules));
         let mut files = entries.iter().filter(|entry| entry.kind == Kind::File);

@@ -31,7 +31,7 @@ struct Admission {
 impl Control {
     /// Also serves a child hub's `assist_register`.
     pub(super) fn register(&mut self, pending: PendingRequest, mut request: Register) {
-        if let Some(fault) = auth::name_fault(&request.device_id) {
+        if let Some(fault) = auth::name_violation(&request.device_id) {
             return self.refuse_and_count_failure(pending, code::MALFORMED, fault);
         }
         if pending.action == auth::REGISTER {

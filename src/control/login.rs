@@ -47,7 +47,7 @@ impl Control {
         login: Login,
         then: impl FnOnce(&mut Self, PendingRequest, Login, NodeId) + Send + 'static,
     ) {
-        if auth::name_fault(&login.device_id).is_some() {
+        if auth::name_violation(&login.device_id).is_some() {
             return self.refuse_and_count_failure(
                 pending,
                 code::MALFORMED,
@@ -145,7 +145,7 @@ impl Control {
     }
 
     fn look_up(&mut self, pending: PendingRequest, login: Login) {
-        if let Some(fault) = auth::name_fault(&login.lookup) {
+        if let Some(fault) = auth::name_violation(&login.lookup) {
             return self.refuse_and_count_failure(pending, code::MALFORMED, fault);
         }
         self.find_device(Query::by_name(&login.lookup), move |control, found| {

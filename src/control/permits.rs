@@ -80,7 +80,7 @@ impl Control {
 
     pub(super) fn issue_permit(&mut self, query: &Query) -> Result<Reply, Failure> {
         let name = &query.device_id;
-        if let Some(fault) = auth::name_fault(name).filter(|_| !name.is_empty()) {
+        if let Some(fault) = auth::name_violation(name).filter(|_| !name.is_empty()) {
             return Err((code::MALFORMED, fault.into()));
         } else if self.registry.by_name(name).is_some_and(|device| !device.revoked) {
             return Err((

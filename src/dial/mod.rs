@@ -94,7 +94,7 @@ impl Dialer {
         number: Number,
         settings: &Settings,
     ) -> Result<Self> {
-        if let Some(fault) = auth::name_fault(name) {
+        if let Some(fault) = auth::name_violation(name) {
             return Err(Error::invalid(format!("cannot use the name {name:?}: {fault}")));
         }
         if addresses.is_empty() {

@@ -13,7 +13,7 @@ use super::state::write_private;
 use super::{DeviceKey, StateDir, digest_of};
 use crate::error::{Error, ErrorKind, Result};
 use crate::settings::AuthSettings;
-use crate::wire::auth::name_fault;
+use crate::wire::auth::name_violation;
 use crate::wire::unix_now;
 
 const VERSION: u32 = 1;
@@ -118,7 +118,7 @@ impl Backup {
         if version != VERSION {
             return Err(format!("its format {version} needs a newer ringhaul"));
         }
-        let sound = |it: &Self| it.sha256 == it.digest() && name_fault(&it.name).is_none();
+        let sound = |it: &Self| it.sha256 == it.digest() && name_violation(&it.name).is_none();
         serde_json::from_slice(bytes).ok().filter(sound).ok_or("it is damaged".into())
     }
 

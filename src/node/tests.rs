@@ -140,11 +140,11 @@ impl Peer {
     }
 
     fn ack(&mut self, offset: u64) {
-        self.write(Major::Msg, 0, Ack::basic(offset).encode(self.session));
+        self.write(Major::Msg, 0, Ack::without_flags(offset).encode(self.session));
     }
 
     fn until_ack(&mut self, offset: u64) {
-        while self.read().1 != FileMessage::Ack(self.session, Ack::basic(offset)) {}
+        while self.read().1 != FileMessage::Ack(self.session, Ack::without_flags(offset)) {}
     }
 
     fn offer(&mut self, content: &str, more: Value) -> Value {

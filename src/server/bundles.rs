@@ -4,7 +4,7 @@ use super::request::{Served, acquire};
 use crate::link::{Key, Permit, Role, Session, TICK};
 use crate::plane::runtime::sleep;
 use crate::session::{Payload, SharedBundle, Sink};
-use crate::store::{IncomingBundle, Meter, Resumable, Rules, Store, check_size, pack};
+use crate::store::{IncomingBundle, Meter, Resumable, Store, UnpackPolicy, check_size, pack};
 use crate::transfer::Content;
 use crate::wire::file::{Algorithm, Code, Dir, Fault, MAX_BUNDLE_BYTES, Pending, Response, Work};
 
@@ -73,7 +73,7 @@ impl Served {
         let key = Key { peer, id: request.session()?, role: Role::Consumer };
         let session = Session::open(link, key, None)?;
         let max_size = link.settings.file.max_size_bytes;
-        let rules = Rules { overwrite: request.overwrite != Some(false), max_size };
+        let rules = UnpackPolicy { overwrite: request.overwrite != Some(false), max_size };
         let bundle = SharedBundle::new(IncomingBundle::offered((store, dir.clone(), rules)));
         bundle.lock().expect(content.size);
         let sink = Sink::Bundle(bundle.clone());

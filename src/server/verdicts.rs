@@ -187,7 +187,8 @@ impl Server {
         };
         let accepted = blocking(check).await.map_err(|error| {
             tracing::error!("{error}");
-            Fault::new(Code::INTERNAL, "this node cannot read its pinned keys; see its log")
+            Fault::new(Code::INTERNAL, "this node cannot read its pinned keys")
+                .with_advice("see its log")
         })?;
         if let Some(identity) = identity.filter(|_| !accepted)
             && self.verdicts.logged.borrow_mut().insert((device.clone(), identity.key.clone()))
@@ -271,10 +272,8 @@ pub async fn identify(link: &Link, device: &Principal) -> Result<Identity, Fault
     match look_up(link, query_for(device).ok_or_else(unknown)?).await {
         Answer::Known(identity, _) => Ok(identity),
         Answer::NoRecord => Err(unknown()),
-        Answer::Withheld => Err(Fault::new(
-            Code::FORBIDDEN,
-            "the hub does not say; let the device try the share once, then run this again",
-        )),
+        Answer::Withheld => Err(Fault::new(Code::FORBIDDEN, "the hub does not say")
+            .with_advice("let the device try the share once, then run this again")),
         Answer::Unavailable(fault) => Err(fault),
     }
 }

@@ -66,7 +66,8 @@ impl SharedBundle {
 
     fn failed(&self) -> Vec<(usize, Fault)> {
         let brief = |it: &Fault| {
-            Fault::new(it.code, it.cause.chars().take(ENTRY_CAUSE_CHARS).collect::<String>())
+            let cause = it.message().chars().take(ENTRY_CAUSE_CHARS).collect();
+            Fault { cause, advice: None, ..it.clone() }
         };
         let faults = |(index, entry): (usize, &Entry)| Some((index, brief(entry.fault.as_ref()?)));
         self.lock().entries.iter().enumerate().filter_map(faults).collect()

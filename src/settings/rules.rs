@@ -1,7 +1,7 @@
 //! `share.rules`: which devices may do what, and where in a shared folder.
 
 use crate::wire::NodeId;
-use crate::wire::auth::name_fault;
+use crate::wire::auth::name_violation;
 use crate::wire::file::Dir;
 
 const FINGERPRINT_PREFIX: &str = "sha256=";
@@ -62,7 +62,7 @@ fn rule(text: &str) -> Result<Rule, String> {
     let (Some(device), Some(rights)) = (fields.next(), fields.next()) else {
         return Err("expected DEVICE:RIGHTS or DEVICE:RIGHTS:PATH, as in laptop:read,write".into());
     };
-    let principal = match (device, name_fault(device)) {
+    let principal = match (device, name_violation(device)) {
         (_, Some(fault)) => return Err(fault.into()),
         ("*", _) => Principal::Anyone,
         _ => Principal::parse(device)?,

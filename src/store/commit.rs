@@ -85,10 +85,10 @@ impl Folder {
             false => rename_new(from, to).map(drop),
         };
         match renamed {
-            Err(Errno::XDEV) => Ok(Err(Fault::new(
-                Code::FORBIDDEN,
-                "the two places are on different file systems; copy it, then remove it",
-            ))),
+            Err(Errno::XDEV) => {
+                Ok(Err(Fault::new(Code::FORBIDDEN, "the two places are on different file systems")
+                    .with_advice("copy it, then remove it")))
+            }
             Err(Errno::EXIST) if !overwrite => Err(Fault::exists()),
             Err(Errno::EXIST) if !self.may_replace(name) => Err(not_replaceable()),
             Err(Errno::PERM) if fs::fstat(self).is_ok_and(|it| it.st_mode & 0o1000 != 0) => {

@@ -176,9 +176,8 @@ pub(super) fn sync_readable(folder: impl AsFd) -> Result<(), Errno> {
 
 pub(super) fn mkdir_fault(error: Errno) -> Fault {
     match error {
-        Errno::LOOP => {
-            Fault::new(Code::CONFLICT, "a link stands in the place of a folder; remove it first")
-        }
+        Errno::LOOP => Fault::new(Code::CONFLICT, "a link stands in the place of a folder")
+            .with_advice("remove it first"),
         Errno::NOTDIR => disk_fault("make the folder", Errno::EXIST),
         error => disk_fault("make the folder", error),
     }

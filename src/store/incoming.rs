@@ -1,7 +1,7 @@
 //! A bundle as the content of a session: buffered in memory, checked, and then unpacked.
 
 use super::Store;
-use super::unpack::{Rules, Unpacker};
+use super::unpack::{UnpackPolicy, Unpacker};
 use crate::transfer::DiskStep;
 use crate::wire::file::{Bundle, Code, Dir, Disposition, Entry, Fault, Kind};
 
@@ -9,7 +9,7 @@ use crate::wire::file::{Bundle, Code, Dir, Disposition, Entry, Fault, Kind};
 #[derive(Debug, Default)]
 pub struct IncomingBundle {
     /// Without it the bundle is only read.
-    target: Option<(Store, Dir, Rules)>,
+    target: Option<(Store, Dir, UnpackPolicy)>,
     /// What we asked for, if the bundle answers a pull.
     asked: Option<Vec<Entry>>,
     /// The path that the provider has for each file of `asked`.
@@ -21,12 +21,12 @@ pub struct IncomingBundle {
 }
 
 impl IncomingBundle {
-    pub fn offered(target: (Store, Dir, Rules)) -> Self {
+    pub fn offered(target: (Store, Dir, UnpackPolicy)) -> Self {
         Self { target: Some(target), ..Self::default() }
     }
 
     /// The bundle must hold the files of `asked`. Its folders and links are delivered with them.
-    pub fn pulled(target: Option<(Store, Dir, Rules)>, asked: Vec<Entry>) -> Self {
+    pub fn pulled(target: Option<(Store, Dir, UnpackPolicy)>, asked: Vec<Entry>) -> Self {
         let sources = files(&asked).map(|file| file.path.clone()).collect();
         Self { target, asked: Some(asked), sources, ..Self::default() }
     }

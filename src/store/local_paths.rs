@@ -70,8 +70,8 @@ impl LocalPaths {
                 Some((entry.path.clone(), Store::existing(path)?.walk(&Dir::default(), true)?))
             }
             _ => {
-                let cause = "it is a special file; to send what it gives, pipe that to `send -`";
-                return Err(Fault::new(Code::INVALID, cause));
+                let fault = Fault::new(Code::INVALID, "it is a special file");
+                return Err(fault.with_advice("to send what it gives, pipe that to `send -`"));
             }
         };
         self.by_name.insert(entry.path.clone(), path.into());

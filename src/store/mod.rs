@@ -54,6 +54,6 @@ pub use partial::{Partial, Resumable};
 pub use scope::{Paths, Scope};
 pub use share::Store;
 pub use source::Source;
-pub use unpack::Rules;
+pub use unpack::UnpackPolicy;
 pub use walk::Walker;
 pub use writer::Writer;

@@ -54,8 +54,8 @@ impl Store {
         if path.parent().is_some_and(|parent| {
             fs::stat(Path::new(".").join(parent)).is_err_and(|error| error == Errno::NOENT)
         }) {
-            let cause = "the folder above it does not exist; mount its drive, or make that folder";
-            return Err(Fault::new(Code::NOT_FOUND, cause));
+            let fault = Fault::new(Code::NOT_FOUND, "the folder above it does not exist");
+            return Err(fault.with_advice("mount its drive, or make that folder"));
         }
         Self::open_with_parents(path)
     }

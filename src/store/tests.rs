@@ -276,8 +276,10 @@ fn a_folder_gets_its_mode_even_if_its_contents_came_first() {
     let deliver = |path: &str, mode| {
         let attrs = Some(Attrs { mode, ..Attrs::default() });
         let entries = vec![Entry { path: path.into(), kind: Kind::Dir, attrs, ..Entry::default() }];
-        let (bundle, rules) =
-            (Bundle { entries, ..Bundle::default() }, Rules { overwrite: true, max_size: 0 });
+        let (bundle, rules) = (
+            Bundle { entries, ..Bundle::default() },
+            UnpackPolicy { overwrite: true, max_size: 0 },
+        );
         assert_eq!(share.store.unpack(&Dir::default(), bundle, rules).unwrap()[0].fault, None);
         fs::metadata(share.at("a")).unwrap().permissions().mode() & 0o777
     };

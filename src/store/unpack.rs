@@ -28,7 +28,7 @@ const SYNC_BATCH: usize = 16;
 
 /// What the receiver allows.
 #[derive(Clone, Copy, Debug)]
-pub struct Rules {
+pub struct UnpackPolicy {
     pub overwrite: bool,
     pub max_size: u64,
 }
@@ -37,7 +37,7 @@ pub struct Rules {
 #[derive(Debug)]
 pub struct Unpacker {
     dir: Dir,
-    rules: Rules,
+    rules: UnpackPolicy,
     folders: Subfolders,
     /// A file waits in a stage that gives it the group and ACL that its own folder would.
     stages: Vec<(Inheritance, Option<Stage>)>,
@@ -51,14 +51,24 @@ pub struct Unpacker {
 
 impl Store {
     /// Delivers a bundle that needs no session. Gives its entries, each with the fault that it met.
-    pub fn unpack(&self, dir: &Dir, bundle: Bundle, rules: Rules) -> Result<Vec<Entry>, Fault> {
+    pub fn unpack(
+        &self,
+        dir: &Dir,
+        bundle: Bundle,
+        rules: UnpackPolicy,
+    ) -> Result<Vec<Entry>, Fault> {
         let mut unpacker = self.unpacker(dir, bundle, rules)?;
         DiskStep::commit(0).into_iter().try_for_each(|step| unpacker.apply(step))?;
         Ok(unpacker.bundle.entries)
     }
 
     /// Makes `dir`, into which the entries' paths lead.
-    pub fn unpacker(&self, dir: &Dir, bundle: Bundle, rules: Rules) -> Result<Unpacker, Fault> {
+    pub fn unpacker(
+        &self,
+        dir: &Dir,
+        bundle: Bundle,
+        rules: UnpackPolicy,
+    ) -> Result<Unpacker, Fault> {
         let folders = Subfolders::new(self.make_folders(dir.parts())?, bundle.entries.len());
         let (stages, staged, unsynced) = Default::default();
         let (dir, bodies) = (dir.clone(), bundle.bodies());

@@ -343,7 +343,7 @@ impl Consumer {
     }
 
     pub fn final_ack(&self) -> Ack {
-        Ack { done: self.peer.durable, ..Ack::basic(self.content.size) }
+        Ack { done: self.peer.durable, ..Ack::without_flags(self.content.size) }
     }
 
     fn next_ack(&mut self, now: Instant) -> Option<Ack> {

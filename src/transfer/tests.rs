@@ -174,7 +174,7 @@ fn overlapping_and_impossible_chunks_change_nothing() {
     for chunk in wild.into_iter().chain(overlapping) {
         receiver.consumer.handle_chunk(now, chunk, ROOM);
     }
-    assert_eq!(receiver.run(now), [Ack { done: true, ..Ack::basic(30) }]);
+    assert_eq!(receiver.run(now), [Ack { done: true, ..Ack::without_flags(30) }]);
     assert_eq!(receiver.written, bytes);
 }
 
@@ -219,9 +219,9 @@ fn a_slow_link_is_probed_but_nothing_is_sent_twice() {
 fn a_myflowhub_peer_gets_one_more_fin_and_counts_as_delivered() {
     let (now, (bytes, _)) = (Instant::now(), file(10));
     let mut sender = Sender::new(now, &bytes, Abilities::default());
-    sender.provider.handle_ack(now, Ack::basic(10));
+    sender.provider.handle_ack(now, Ack::without_flags(10));
     assert_eq!(sender.run(now), [chunk(&bytes, 0, 10)], "an ACK for unsent bytes was believed");
-    sender.provider.handle_ack(now, Ack::basic(10));
+    sender.provider.handle_ack(now, Ack::without_flags(10));
     assert_eq!(sender.run(now), [chunk(&bytes, 10, 10)]);
     assert_eq!(sender.outcome, Some(Ok(Receipt::Delivered)));
 }

@@ -46,7 +46,7 @@ const NAME_MAX_BYTES: usize = 128;
 
 /// Why `name` cannot be a `device_id`, if it cannot. Signed text is joined by line feeds and some
 /// peers trim its fields, so neither may change a name.
-pub fn name_fault(name: &str) -> Option<&'static str> {
+pub fn name_violation(name: &str) -> Option<&'static str> {
     if name.is_empty() || name.len() > NAME_MAX_BYTES {
         Some("a device name has 1 to 128 bytes")
     } else if name.trim() != name || name.contains(char::is_control) {

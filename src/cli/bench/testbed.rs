@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::load::Path;
 use super::scratch::Scratch;
 use crate::cli::args::Common;
-use crate::cli::home::JoinTarget;
+use crate::cli::join_target::JoinTarget;
 use crate::dial::{Address, Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{StateDir, host_name};

@@ -5,11 +5,11 @@ use std::io::ErrorKind::NotFound;
 use super::{Finding, Level};
 use crate::Settings;
 use crate::cli::client::Client;
-use crate::cli::home::JoinTarget;
+use crate::cli::join_target::JoinTarget;
 use crate::dial::{Address, ProbeResult, probe};
 use crate::identity::DeviceKey;
 use crate::wire::NodeId;
-use crate::wire::auth::name_fault;
+use crate::wire::auth::name_violation;
 
 /// Whole seconds and a slow reply account for less than this.
 const CLOSE_SECS: u64 = 10;
@@ -56,7 +56,7 @@ pub fn check(client: &Client, settings: &Settings) -> Vec<Finding> {
 /// A device that has no key yet asks with one that is thrown away.
 fn key_of(join_target: &JoinTarget) -> Result<DeviceKey, Finding> {
     let failed = |found, remedy| Finding::new("device", found).rated(Level::Fail, remedy);
-    if let Some(fault) = name_fault(&join_target.name) {
+    if let Some(fault) = name_violation(&join_target.name) {
         return Err(failed(fault.to_owned(), "choose another --name"));
     }
     let path = join_target.state.key_file(&join_target.name);

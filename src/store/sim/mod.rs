@@ -16,7 +16,7 @@ pub(super) use disk::{observe, syncs_together};
 use fastrand::Rng;
 
 use self::disk::{Disk, InjectedFault, Kind as DiskKind};
-use super::{Meter, Rules, Source, Store, pack};
+use super::{Meter, Source, Store, UnpackPolicy, pack};
 use crate::transfer::{Content, Hasher, Proof};
 use crate::wire::file::{Algorithm, BUNDLE_DATA_BYTES, Dir, Entry, Fault, Kind, Terms};
 
@@ -106,7 +106,7 @@ impl Simulation {
             .entries
             .extend([link, Entry { path: "empty".into(), kind: Kind::Dir, ..Entry::default() }]);
         let entries =
-            store.unpack(&dir, bundle, Rules { overwrite: self.overwrite, max_size: 0 })?;
+            store.unpack(&dir, bundle, UnpackPolicy { overwrite: self.overwrite, max_size: 0 })?;
         Ok(entries.into_iter().filter(|it| it.fault.is_none()).map(|it| it.path).collect())
     }
 

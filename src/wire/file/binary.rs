@@ -115,7 +115,7 @@ pub struct Ack {
 
 impl Ack {
     /// As a MyFlowHub peer sends it: no flags and no grant.
-    pub fn basic(offset: u64) -> Self {
+    pub fn without_flags(offset: u64) -> Self {
         Self { offset, ..Self::default() }
     }
 
