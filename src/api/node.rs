@@ -143,7 +143,7 @@ pub(super) fn open_share(folder: &Path, state: &StateDir, access: &Access) -> Re
 /// A logged-in node, running on a thread of its own.
 ///
 /// Each call comes in two forms: one that blocks, and a future named `…_async` that runs on any
-/// runtime. Any number may run at once. Dropping a future cancels its transfer, keeping what has
+/// runtime whose tasks can be woken from other threads. Any number may run at once. Dropping a future cancels its transfer, keeping what has
 /// arrived for a later one. Dropping the node stops it, and blocks until that is done.
 ///
 /// ```no_run

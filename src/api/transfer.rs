@@ -87,7 +87,8 @@ impl Node {
         options: &TransferOptions,
     ) -> Result<Transferred> {
         let (what, path) = (sending(&[remote_path.into()], node), FilePath::parse(remote_path));
-        self.one(what, options, async move |job| job.send_stream(stream, node, &path?).await).await
+        let path = path.map_err(|fault| fault.while_trying_to(&what))?;
+        self.one(what, options, async move |job| job.send_stream(stream, node, &path).await).await
     }
 
     /// Writes a file of `node` to `out`, from another thread: all of it, or as much of `range` as
@@ -102,8 +103,11 @@ impl Node {
         options: &TransferOptions,
     ) -> Result<Transferred> {
         let (sink, write) = StreamSink::new(out);
-        spawn_thread("stream", write)?;
-        self.get_into((node, remote_path), range, sink, options).await
+        let writer = spawn_thread("stream", write)?;
+        let got = self.get_into((node, remote_path), range, sink, options).await?;
+        // An encoder writes its end only when it is dropped.
+        let dropped = ::blocking::unblock(|| writer.join().is_ok()).await;
+        dropped.then_some(got).ok_or_else(|| Error::new(ErrorKind::Io, "the writer panicked"))
     }
 
     pub(super) async fn get_into(

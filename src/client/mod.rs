@@ -4,7 +4,7 @@
 //! any one link. Its workers each try one operation at a time through a [`PeerClient`].
 //!
 //! - Every entry ends in exactly one [`Event`], unless the whole job fails.
-//! - Whether, when and for how long anything is tried again is decided in `retry` alone.
+//! - Whether, when and for how long a transfer is tried again is decided in `retry` alone.
 //! - Memory does not grow with the number of entries: their list is kept in a temporary file.
 //! - No caller's code runs here. Events and progress go to the caller by a channel.
 

@@ -142,6 +142,11 @@ impl TransferOptions {
         self.overwrite(replace != Replace::Nothing)
     }
 
+    /// For the executor, where nothing of the caller's may run or be dropped.
+    pub(crate) fn without_callbacks(&self) -> Self {
+        Self { progress: None, events: None, ..self.clone() }
+    }
+
     pub(super) fn overwrites(&self) -> bool {
         !self.keeps_existing
     }

@@ -141,6 +141,7 @@ impl<'a> PeerClient<'a> {
         let may_ask_a_person = op == Op::Offer && self.peer.features.is_empty();
         let limit = if may_ask_a_person { OFFER_WAIT } else { SILENCE_LIMIT };
         let once = async || {
+            self.gone.get().cloned().map_or(Ok(()), Err)?;
             let pending = |pending| self.report(Step::from(pending));
             self.link.request(self.peer.node, (op, request.clone()), limit, pending).await
         };

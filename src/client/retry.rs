@@ -88,7 +88,10 @@ impl<'a> Worker<'a> {
                 (self.peer(node).await?, self.furthest.get(), Instant::now());
             let mut fault = match PeerClient::run(self, peer, &mut operation).await {
                 Err(fault) => job.check().err().unwrap_or(fault),
-                done => return done,
+                Ok(done) => {
+                    job.busy.borrow_mut().handle_progress(Instant::now());
+                    return Ok(done);
+                }
             };
             // A MyFlowHub hub's 404 does not say whether it is the file or the node that is missing.
             if fault.code == Code::NOT_FOUND && job.link().identify(node, Some(peer)).await.is_err()

@@ -4,9 +4,12 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::sync::Arc;
 
+use futures_util::FutureExt;
+
 use super::reporter::Reporter;
 use super::{Job, PeerClient};
-use crate::plane::runtime::blocking;
+use crate::link::TICK;
+use crate::plane::runtime::{blocking, timeout};
 use crate::session::{Payload, StreamSink, StreamSource};
 use crate::store::{Source, disk_fault};
 use crate::threads::catch_io_panic;
@@ -24,10 +27,17 @@ impl Job {
         node: NodeId,
         remote: &FilePath,
     ) -> Result<(), Fault> {
-        let peer = self.worker().peer(node).await?;
-        if !peer.has(Feature::Stream) {
-            return self.send_open(self.spool(stream).await?, node, remote).await;
-        }
+        let reporter = Reporter::sending(self, node);
+        let peer = match self.worker().peer(node).await {
+            Ok(peer) if peer.has(Feature::Stream) => peer,
+            Ok(_) => {
+                return match self.spool(stream).await {
+                    Ok(file) => self.send_open(file, node, remote).await,
+                    Err(fault) => reporter.file(entry_of(remote), Err(fault)),
+                };
+            }
+            Err(fault) => return blocking(move || drop(stream)).map(|()| Err(fault)).await,
+        };
         let reader = StreamSource::start(stream, peer.algorithm(&self.options))?;
         let source = &reader.0;
         let send = async |client: &PeerClient| {
@@ -45,27 +55,27 @@ impl Job {
                 Fault::new(Code::GONE, fault.cause).with_advice(advice)
             })
         };
-        let sent = self.worker().retry(node, send).await;
-        Reporter::sending(self, node).file(entry_of(remote), sent)
+        reporter.file(entry_of(remote), self.worker().retry(node, send).await)
     }
 
     /// MyFlowHub's protocol needs the size and the digest first, so the stream is stored until it ends.
     async fn spool(&self, mut stream: impl Read + Send + 'static) -> Result<File, Fault> {
-        let failed = |error| disk_fault("keep the stream in the temporary folder", error);
-        let mut file = tempfile::tempfile().map_err(failed)?;
+        let wanted = Arc::new(());
+        let watch = Arc::downgrade(&wanted);
+        let copy = move || {
+            let mut file = tempfile::tempfile()?;
+            while watch.strong_count() > 0
+                && io::copy(&mut stream.by_ref().take(1 << 20), &mut file)? > 0
+            {}
+            Ok(file)
+        };
+        let mut copied = blocking(|| catch_io_panic(copy));
         loop {
-            let copied;
-            let copy = move || {
-                (
-                    catch_io_panic(|| io::copy(&mut stream.by_ref().take(1 << 20), &mut file)),
-                    stream,
-                    file,
-                )
-            };
-            (copied, stream, file) = blocking(copy).await;
-            if self.check().and(copied.map_err(failed))? == 0 {
-                return Ok(file);
+            if let Some(file) = timeout(TICK, &mut copied).await {
+                return file
+                    .map_err(|it| disk_fault("keep the stream in the temporary folder", it));
             }
+            self.check()?;
         }
     }
 

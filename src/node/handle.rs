@@ -88,7 +88,7 @@ impl NodeHandle {
         if options.cancel.is_cancelled() {
             return Err(Fault::cancelled());
         }
-        let ((sender, updates), own) = (async_channel::unbounded(), options.clone());
+        let ((sender, updates), own) = (async_channel::unbounded(), options.without_callbacks());
         let outcome = self.spawn(async |client, _| {
             let job = Job::new(client, own, sender);
             let done = work(&job).await?;

@@ -131,3 +131,28 @@ const _: () = {
     const fn has_auto_traits<T: Send + Sync + Unpin>() {}
     has_auto_traits::<(Node, Hub, Error, TransferOptions)>();
 };
+
+#[tokio::test]
+async fn the_writer_has_been_dropped_when_its_future_succeeds() {
+    struct SlowToDrop(#[expect(dead_code)] Arc<()>);
+    impl Write for SlowToDrop {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    impl Drop for SlowToDrop {
+        fn drop(&mut self) {
+            std::thread::sleep(std::time::Duration::from_millis(200));
+        }
+    }
+    let (rig, held) = (Rig::new(), Arc::new(()));
+    let (client, nas, _running) = start(&rig);
+    rig.write("share/f", "abc");
+    let out = SlowToDrop(held.clone());
+    client.get_stream_async(nas, "f", None, out, &TransferOptions::new()).await.unwrap();
+    assert_eq!(Arc::strong_count(&held), 1);
+}

@@ -103,7 +103,8 @@ impl Load<'_> {
         (ramp_up, time): (Duration, Duration),
         pinger: Option<&Pinger>,
     ) -> Result<Cost> {
-        let options = &params.options();
+        // The trials keep their places, so one that is refused would wait in vain.
+        let options = &params.options().busy_timeout(Duration::ZERO);
         let trials: Vec<_> =
             self.paths.iter().map(|_| Arc::new(Trial::new(params.hashed))).collect();
         let moved = || trials.iter().map(|trial| trial.moved()).sum::<u64>();

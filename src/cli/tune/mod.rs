@@ -1,4 +1,4 @@
-//! `ringhaul tune`
+//! `ringhaul tune`: measures the way to a node at several chunk and window sizes, and names the best.
 
 mod chart;
 mod findings;

@@ -141,3 +141,26 @@ fn a_peer_with_some_features_is_asked_for_those_alone() {
         sending.join().unwrap().unwrap();
     });
 }
+
+#[test]
+fn empty_files_that_queue_for_a_go_hubs_one_session_are_progress() {
+    let (rig, mut peer) = rig();
+    let paths: Vec<_> = (0..4).map(|name| rig.folder.path().join(name.to_string())).collect();
+    paths.iter().for_each(|path| fs::write(path, "").unwrap());
+    // Each waits two seconds for an ACK, so together they take longer than this.
+    let options = TransferOptions::new().busy_timeout(Duration::from_secs(5));
+    let observe = |event: &client::Event| {
+        assert!(!matches!(event, client::Event::Failed { .. }), "{event:?}")
+    };
+    scope(|threads| {
+        let send = async |job: &client::Job| job.send(paths, PEER, Default::default()).await;
+        let sending = threads.spawn(|| block_on(rig.handle.run(&options, observe, send)));
+        peer.manage(1, |_, _| myflowhub_hub());
+        for _ in 0..4 {
+            let (msg_id, offer) = peer.control();
+            let data = json!({"code": 1, "accept": true, "session_id": offer["session_id"]});
+            peer.write(Major::Ok, msg_id, Action::WriteResp.encode(&data));
+        }
+        sending.join().unwrap().unwrap();
+    });
+}
