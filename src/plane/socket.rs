@@ -86,21 +86,18 @@ impl Transport {
         Ok(Self { tls: Some(session), ..self })
     }
 
-    /// The listener's side of a handshake. The result may move on to any executor.
-    pub(super) async fn accept_tls(self, config: Arc<ServerConfig>) -> io::Result<Self> {
-        let mut session = Session::new(ServerConnection::new(config).map_err(io::Error::other)?);
-        // An executor does not give a descriptor back, so this one gets a duplicate to wait on.
-        let watched = Socket::attach(Self::unencrypted(self.socket.try_clone()?))?;
-        loop {
-            match session.handshake() {
-                Handshake::Read => watched.readable().await?,
-                Handshake::Write => watched.writable().await?,
-                Handshake::Done => return Ok(Self { tls: Some(session), ..self }),
-            }
-            session.step_handshake(self.socket.as_fd())?;
-            // Under epoll a socket that is ready does not pass through the scheduler.
-            yield_now().await;
-        }
+    /// Starts the listener's side of a handshake, which [`Self::step_handshake`] carries out.
+    pub(super) fn accept_tls(self, config: &Arc<ServerConfig>) -> io::Result<Self> {
+        self.socket.set_nonblocking(true)?;
+        let connection = ServerConnection::new(config.clone()).map_err(io::Error::other)?;
+        Ok(Self { tls: Some(Session::new(connection)), ..self })
+    }
+
+    /// Goes as far as the socket allows, and says what to wait for.
+    pub(super) fn step_handshake(&mut self) -> io::Result<Handshake> {
+        let Some(session) = &mut self.tls else { return Ok(Handshake::Done) };
+        session.step_handshake(self.socket.as_fd())?;
+        Ok(session.handshake())
     }
 
     /// As the dialler sees it.
@@ -124,6 +121,12 @@ impl Transport {
     pub fn set_timeout(&self, limit: Duration) -> io::Result<()> {
         self.socket.set_read_timeout(Some(limit))?;
         self.socket.set_write_timeout(Some(limit))
+    }
+}
+
+impl AsFd for Transport {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 

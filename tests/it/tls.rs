@@ -8,7 +8,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use ringhaul::{Hub, Node, Settings};
 
 use crate::proxy::{Proxy, Way};
-use crate::rig::{Daemon, Ran, Rig, content};
+use crate::rig::{Daemon, Ran, Rig, content, wait_for};
 
 pub const TLS: [&str; 2] = ["--listen", "tls://127.0.0.1:0"];
 pub const PLAIN: [&str; 2] = ["--listen", "127.0.0.1:0"];
@@ -178,6 +178,37 @@ fn stalled_handshakes_hold_up_nobody_and_are_closed() {
 }
 
 #[test]
+fn connections_count_against_the_limit_from_the_accept_and_hold_one_descriptor() {
+    const LIMIT: usize = 20;
+    const TOLD_WHY: usize = 64;
+    let rig = Rig::new();
+    let limits = [["--set", "limit.links=20"], ["--set", "hub.login_timeout_sec=1h"]].concat();
+    let hub = rig.hub("hub", &[&TLS[..], &limits].concat());
+    let descriptors = || {
+        let all = std::fs::read_dir(format!("/proc/{}/fd", hub.child.id())).unwrap();
+        let targets = all.filter_map(|entry| entry.ok()?.path().read_link().ok());
+        targets.filter(|target| target.to_string_lossy().starts_with("socket:")).count()
+    };
+    let connect = |_| TcpStream::connect(host_and_port(&hub)).unwrap();
+    let before = descriptors();
+    let mut idle: Vec<_> = (0..LIMIT).map(connect).collect();
+    rig.run(&hub, &["nodes"]).fails(1, "limit.links");
+    wait_for("one descriptor each", || descriptors() == before + LIMIT);
+
+    idle.extend((LIMIT..300).map(connect));
+    for socket in &mut idle[LIMIT + TOLD_WHY..] {
+        socket.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+        assert_eq!(socket.read(&mut [0]).unwrap(), 0);
+    }
+    wait_for("the rest to be closed", || descriptors() == before + LIMIT + TOLD_WHY);
+
+    // A handshake that fails gives its place back, as one that is given up does.
+    idle[0].write_all(b"not a TLS record").unwrap();
+    idle.truncate(LIMIT);
+    wait_for("room", || rig.run(&hub, &["nodes"]).code == 0);
+}
+
+#[test]
 fn a_reloaded_certificate_serves_new_links_and_leaves_open_ones() {
     let rig = Rig::new();
     certify(&rig);
@@ -208,7 +239,7 @@ fn a_public_hub_without_tls_says_what_that_exposes_and_how_to_admit() {
     let child = command.stderr(std::fs::File::create(&log).unwrap()).spawn().unwrap();
     let hub = Daemon { child, hello: serde_json::Value::Null, log };
     let welcome = || std::fs::read_to_string(&out).unwrap();
-    crate::rig::wait_for("the welcome", || welcome().contains("ringhaul admin permit --state"));
+    wait_for("the welcome", || welcome().contains("ringhaul admin permit --state"));
     assert_eq!(hub.log().matches("has no TLS: anyone on the path can read").count(), 1);
     let address = &permit_command(&rig, &[])[2];
     assert!(!address.starts_with("tls://") && !address.starts_with("0.0.0.0"), "{address}");

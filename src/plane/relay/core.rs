@@ -3,7 +3,6 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::fmt::Display;
-use std::net::TcpListener;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::task::Waker;
@@ -17,7 +16,7 @@ use super::outbox::Outbox;
 use super::pipe::Pipes;
 use super::shared_outbox::OwnedLink;
 use super::stats::{CoreStats, Cut};
-use super::{Event, Events, Link, Relay, accept, reader, sweep};
+use super::{Event, Events, Link, reader, sweep};
 use crate::plane::heartbeat::{Heartbeat, HeartbeatTimer};
 use crate::plane::mailbox::{Inbox, Receiver};
 use crate::plane::runtime::{spawn, timeout, yield_now};
@@ -43,7 +42,6 @@ pub(super) enum Mail {
     Route(NodeId, Option<Route<Link>>),
     Position(NodeId, Option<Link>),
     Limit(LimitSettings),
-    Listen(TcpListener, Relay),
     Stop,
     #[cfg(test)]
     Panic,
@@ -212,9 +210,6 @@ impl Core {
             Mail::Route(node, route) => self.routes.set(node, route),
             Mail::Position(hub, parent) => (self.routes.hub, self.routes.parent) = (hub, parent),
             Mail::Limit(limit) => self.settings.limit = limit,
-            Mail::Listen(listener, relay) => {
-                spawn(accept::run(listener, move |transport, peer| relay.admit(transport, peer)))
-            }
             #[cfg(test)]
             Mail::Panic => panic!("a test has asked for it"),
             Mail::Stop => {

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use super::batch::FrameBatch;
 use super::core::Mail;
-use super::quota::{LinkCounts, LinkLimit};
+use super::quota::{LinkCounts, LinkLimit, LinkSlot};
 use super::shared_outbox::SharedOutbox;
 use crate::pace::TokenBucket;
 use crate::plane::mailbox::Sender;
@@ -50,7 +50,7 @@ pub(super) struct Limits {
     pub queue_bytes: usize,
     /// What is left to borrow.
     pub reserve: AtomicUsize,
-    pub link_counts: Mutex<LinkCounts>,
+    pub link_counts: Arc<Mutex<LinkCounts>>,
 }
 
 impl Limits {
@@ -83,6 +83,8 @@ struct LinkState {
     /// What the reader holds of a frame that is still arriving.
     unfinished: AtomicUsize,
     exceeded_limit: OnceLock<LinkLimit>,
+    /// An accepted link's, until it is closed.
+    slot: Mutex<Option<LinkSlot>>,
     bandwidth_bucket: OnceLock<Arc<TokenBucket>>,
 }
 
@@ -110,6 +112,7 @@ impl Link {
             shared_outbox: SharedOutbox::default(),
             unfinished: AtomicUsize::new(0),
             exceeded_limit: OnceLock::new(),
+            slot: Mutex::new(None),
             bandwidth_bucket: OnceLock::new(),
         }))
     }
@@ -160,9 +163,8 @@ impl Link {
     }
 
     pub(super) fn mark_closed(&self) {
-        if let (false, Some(peer)) = (self.0.closed.swap(true, SeqCst), self.peer()) {
-            self.0.limits.link_counts().leave(peer.ip());
-        }
+        self.0.closed.store(true, SeqCst);
+        lock(&self.0.slot).take();
     }
 
     /// Whom its log lines count against.
@@ -175,8 +177,9 @@ impl Link {
         self.0.exceeded_limit.get().copied()
     }
 
-    pub(super) fn set_exceeded_limit(&self, limit: LinkLimit) {
-        self.0.exceeded_limit.get_or_init(|| limit);
+    pub(super) fn hold(&self, slot: LinkSlot) {
+        slot.exceeded().into_iter().for_each(|limit| _ = self.0.exceeded_limit.set(limit));
+        *lock(&self.0.slot) = Some(slot);
     }
 
     /// A link keeps the first that it is given.
@@ -346,7 +349,7 @@ impl Link {
         let limits = Arc::new(Limits {
             queue_bytes: 1 << 20,
             reserve: reserve.into(),
-            link_counts: Mutex::default(),
+            link_counts: Arc::default(),
         });
         std::array::from_fn(|id| {
             Self::new(id as u64, 0, mailbox.clone(), Default::default(), limits.clone())

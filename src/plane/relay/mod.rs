@@ -5,12 +5,11 @@
 //!   they share one lane, and a link forwards nothing while the control thread holds an earlier frame of it.
 //! - Every queued byte is charged to the link that caused it (see [`link`]).
 
-mod accept;
 mod arena;
 mod batch;
 mod core;
-mod handshake;
 mod link;
+mod listener;
 mod outbox;
 mod pipe;
 mod quota;
@@ -41,9 +40,10 @@ use crate::settings::{LimitSettings, Settings};
 use crate::wire::binding::Channel;
 use crate::wire::{Frame, NodeId};
 use batch::FrameBatch;
-use handshake::Handshakes;
 use link::Limits;
+use listener::Listener;
 use pipe::Pipes;
+use quota::LinkSlot;
 
 /// What the cores tell the control thread.
 pub enum Event {
@@ -79,7 +79,7 @@ struct Shared {
 pub struct Cores {
     relay: Relay,
     executors: Vec<Executor>,
-    handshakes: Vec<Handshakes>,
+    listeners: Vec<Listener>,
     login_timeout: Duration,
 }
 
@@ -113,7 +113,7 @@ impl Cores {
         }));
         let login_timeout = settings.hub.login_timeout;
         let mut cores =
-            Self { relay, executors: Vec::new(), handshakes: Vec::new(), login_timeout };
+            Self { relay, executors: Vec::new(), listeners: Vec::new(), login_timeout };
         let pipes = Pipes::new();
         for (index, inbox) in receivers.into_iter().enumerate() {
             let (settings, events, shared) =
@@ -126,23 +126,17 @@ impl Cores {
     }
 
     pub fn listen(&mut self, listener: TcpListener, tls: Option<Arc<ServerConfig>>) -> Result<()> {
-        let (relay, io) = (self.relay.clone(), self.io());
-        match tls {
-            Some(tls) => {
-                let handshakes = Handshakes::start(listener, tls, self.login_timeout, relay, io)?;
-                self.handshakes.push(handshakes);
-            }
-            None => self.relay.0.cores[0].post(Mail::Listen(listener, relay)),
-        }
+        let (cores, relay) = (self.count(), self.relay.clone());
+        self.listeners.push(Listener::start(listener, tls, self.login_timeout, cores, relay)?);
         Ok(())
     }
 
     /// Gives a call that stops the cores and the listeners started so far, and waits for none.
     pub fn stopper(&self) -> impl FnOnce() + Send + use<> {
-        let handshakes: Vec<_> = self.handshakes.iter().map(|it| it.stop.clone()).collect();
+        let listeners: Vec<_> = self.listeners.iter().map(Listener::stopper).collect();
         let relay = self.relay.clone();
         move || {
-            handshakes.iter().for_each(|stop| stop.post(()));
+            listeners.into_iter().for_each(|stop| stop());
             relay.tell_all(|| Mail::Stop);
         }
     }
@@ -167,23 +161,35 @@ impl Cores {
 
 impl Drop for Cores {
     fn drop(&mut self) {
-        self.handshakes.clear();
+        self.listeners.clear();
         self.relay.tell_all(|| Mail::Stop);
         self.executors.drain(..).for_each(Executor::join);
     }
 }
 
 impl Relay {
-    /// Takes a connection that has been accepted.
-    pub fn admit(&self, transport: Transport, peer: SocketAddr) {
-        let verdict = self.0.limits.link_counts().enter(peer.ip());
-        if let Ok(Some(limit)) | Err(limit) = verdict {
+    /// Counts a connection that has just been accepted. `None` if it must be closed unread.
+    fn count_link(&self, peer: SocketAddr) -> Option<LinkSlot> {
+        let slot = LinkSlot::take(&self.0.limits.link_counts, peer);
+        if let Some(limit) = slot.as_ref().map_or_else(|limit| Some(*limit), LinkSlot::exceeded) {
             self.0.refused[limit as usize].fetch_add(1, Relaxed);
         }
-        let Ok(excess) = verdict else { return };
-        let link = self.new_link(Some((peer, transport.channel_to_device())));
-        excess.into_iter().for_each(|limit| link.set_exceeded_limit(limit));
+        slot.ok()
+    }
+
+    /// Hands an accepted connection to a core.
+    fn start_link(&self, transport: Transport, slot: LinkSlot) {
+        let link = self.new_link(Some((slot.peer(), transport.channel_to_device())));
+        link.hold(slot);
         link.start(transport, AuthState::Unauthenticated);
+    }
+
+    /// Takes a connection as if a listener had accepted it from `peer`.
+    #[cfg(test)]
+    pub fn admit(&self, transport: Transport, peer: SocketAddr) {
+        if let Some(slot) = self.count_link(peer) {
+            self.start_link(transport, slot);
+        }
     }
 
     pub fn stats(&self) -> &[CoreStats] {

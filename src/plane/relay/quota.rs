@@ -1,10 +1,12 @@
 //! How many links a hub takes.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
 
 use crate::identity::origin;
 use crate::settings::LimitSettings;
+use crate::threads::lock;
 
 /// This many links beyond a limit are kept just long enough to be told why. More are closed unread.
 const MAX_REFUSED_LINKS: usize = 64;
@@ -15,7 +17,37 @@ pub enum LinkLimit {
     LinksPerAddress,
 }
 
-/// The links that have been accepted and are still open.
+/// One connection's place in the [`LinkCounts`], from its accept until this is dropped.
+pub(super) struct LinkSlot {
+    counts: Arc<Mutex<LinkCounts>>,
+    peer: SocketAddr,
+    exceeded: Option<LinkLimit>,
+}
+
+impl LinkSlot {
+    /// Fails for a connection that is too far beyond a limit to be told so.
+    pub fn take(counts: &Arc<Mutex<LinkCounts>>, peer: SocketAddr) -> Result<Self, LinkLimit> {
+        let exceeded = lock(counts).enter(peer.ip())?;
+        Ok(Self { counts: counts.clone(), peer, exceeded })
+    }
+
+    pub fn peer(&self) -> SocketAddr {
+        self.peer
+    }
+
+    /// The limit that the connection passed when it was accepted.
+    pub fn exceeded(&self) -> Option<LinkLimit> {
+        self.exceeded
+    }
+}
+
+impl Drop for LinkSlot {
+    fn drop(&mut self) {
+        lock(&self.counts).leave(self.peer.ip());
+    }
+}
+
+/// The connections that have been accepted and are still open.
 #[derive(Default)]
 pub(super) struct LinkCounts {
     pub limit: LimitSettings,
@@ -25,7 +57,7 @@ pub(super) struct LinkCounts {
 
 impl LinkCounts {
     /// Counts a new link, and says which limit it passes, if any. `Err` for one that is not counted.
-    pub fn enter(&mut self, peer: IpAddr) -> Result<Option<LinkLimit>, LinkLimit> {
+    fn enter(&mut self, peer: IpAddr) -> Result<Option<LinkLimit>, LinkLimit> {
         let from_there = origin(peer).and_then(|it| self.by_origin.get(&it)).copied().unwrap_or(0);
         let over = [
             (from_there.checked_sub(self.limit.links_per_address), LinkLimit::LinksPerAddress),
@@ -40,7 +72,7 @@ impl LinkCounts {
         Ok(over.map(|(_, limit)| limit))
     }
 
-    pub fn leave(&mut self, peer: IpAddr) {
+    fn leave(&mut self, peer: IpAddr) {
         self.all -= 1;
         if let Some(origin) = origin(peer)
             && let Some(count @ 2..) = self.by_origin.remove(&origin)
