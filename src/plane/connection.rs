@@ -236,4 +236,49 @@ mod tests {
             assert!(result.iter().eq(payloads.clone()));
         }
     }
+
+    /// Sends signals to this thread, as fast as another can, while `work` runs.
+    #[allow(unsafe_code)]
+    async fn under_signals(work: impl Future<Output = ()>) {
+        extern "C" fn ignore(_: libc::c_int) {}
+        // SAFETY: the handler does nothing, and no other test uses this signal.
+        let target = unsafe {
+            libc::signal(libc::SIGURG, ignore as *const () as libc::sighandler_t);
+            libc::syscall(libc::SYS_gettid)
+        };
+        let (running, stopped) = crossbeam_channel::bounded::<()>(0);
+        std::thread::spawn(move || {
+            while stopped.try_recv().is_err_and(|cause| cause.is_empty()) {
+                // SAFETY: the call takes only numbers, and reaches no other process.
+                unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), target, libc::SIGURG) };
+                std::thread::sleep(Duration::from_micros(1));
+            }
+        });
+        work.await;
+        drop(running);
+    }
+
+    #[test]
+    fn signals_do_not_end_a_link() {
+        const ROUNDS: usize = 30_000;
+        for io in [Io::Auto, Io::Epoll] {
+            let (results, result) = crossbeam_channel::unbounded();
+            let echo = || async move {
+                let (a, b) = Transport::pair().unwrap();
+                let [a, b] = [a, b].map(|end| Connection::open(end, 1 << 10).unwrap());
+                let header = Header::new(Major::Msg, SubProto::FILE, NodeId(2), NodeId(3));
+                let frame = [header.encode(0).to_vec().into()];
+                let echoed = frame.clone();
+                spawn(
+                    async move { while b.recv().await.is_ok() && b.send(&echoed).await.is_ok() {} },
+                );
+                for _ in 0..ROUNDS {
+                    a.send(&frame).await.unwrap();
+                    results.send(a.recv().await.unwrap().payload).unwrap();
+                }
+            };
+            Executor::start("test", io, None, || under_signals(echo())).unwrap().join();
+            assert_eq!(result.iter().count(), ROUNDS);
+        }
+    }
 }

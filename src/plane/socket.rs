@@ -11,8 +11,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
+use rustix::io::retry_on_intr;
 use rustix::net::{RecvFlags, SendAncillaryBuffer, SendFlags, Shutdown};
-use rustls::{ServerConfig, ServerConnection};
+use rustls::ServerConfig;
 use socket2::{Domain, TcpKeepalive, Type};
 
 use super::Heartbeat;
@@ -73,7 +74,7 @@ impl Transport {
 
     /// The dialler's side of a handshake. It blocks, and fails with `WouldBlock` after `limit`.
     pub fn connect_tls(self, trust: &Trust, limit: Duration) -> io::Result<Self> {
-        let (mut session, deadline) = (Session::new(trust.connection()?), Instant::now() + limit);
+        let (mut session, deadline) = (Session::client(trust)?, Instant::now() + limit);
         while session.handshake() != Handshake::Done {
             let left = deadline.saturating_duration_since(Instant::now());
             // The kernel reads a time that rounds to zero as no limit.
@@ -89,8 +90,7 @@ impl Transport {
     /// Starts the listener's side of a handshake, which [`Self::step_handshake`] carries out.
     pub(super) fn accept_tls(self, config: &Arc<ServerConfig>) -> io::Result<Self> {
         self.socket.set_nonblocking(true)?;
-        let connection = ServerConnection::new(config.clone()).map_err(io::Error::other)?;
-        Ok(Self { tls: Some(Session::new(connection)), ..self })
+        Ok(Self { tls: Some(Session::server(config)?), ..self })
     }
 
     /// Goes as far as the socket allows, and says what to wait for.
@@ -190,15 +190,14 @@ impl Socket {
             yield_now().await;
             return Ok(());
         }
-        self.stream.readable(false).await
+        uninterrupted(|| self.stream.readable(false)).await
     }
 
     pub async fn writable(&self) -> io::Result<()> {
-        self.stream.writable(false).await
+        uninterrupted(|| self.stream.writable(false)).await
     }
 
     /// Appends up to `most` bytes to `buffer`. Gives 0 if none are there; the end is an error.
-    #[allow(unsafe_code)]
     pub fn read_into(&self, buffer: &mut BytesMut, most: usize) -> io::Result<usize> {
         buffer.reserve(most);
         if let Some(session) = &self.tls {
@@ -206,11 +205,7 @@ impl Socket {
             self.count_received(taken);
             return Ok(count);
         }
-        let spare = &mut buffer.spare_capacity_mut()[..most];
-        let received = rustix::net::recv(self, spare, RecvFlags::empty());
-        let count = some_or_end(received.map(|((filled, _), _)| filled.len()))?;
-        // SAFETY: the kernel has written the first `count` bytes of the spare capacity.
-        unsafe { buffer.set_len(buffer.len() + count) };
+        let count = receive(self.as_fd(), buffer, most)?;
         self.count_received(count);
         Ok(count)
     }
@@ -279,19 +274,49 @@ impl AsFd for Socket {
     }
 }
 
+/// Under epoll each wait ends with a `poll(2)`, which a signal can interrupt.
+async fn uninterrupted<F: Future<Output = io::Result<()>>>(wait: impl Fn() -> F) -> io::Result<()> {
+    loop {
+        match wait().await {
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+/// One read of up to `most` bytes, onto the end of `buffer`. Gives 0 if the socket is empty.
+#[allow(unsafe_code)]
+pub(super) fn receive(socket: BorrowedFd, buffer: &mut BytesMut, most: usize) -> io::Result<usize> {
+    buffer.reserve(most);
+    let spare = &mut buffer.spare_capacity_mut()[..most];
+    let count = some_or_end(retry_on_intr(|| {
+        let ((filled, _), _) = rustix::net::recv(socket, &mut *spare, RecvFlags::empty())?;
+        Ok(filled.len())
+    }))?;
+    // SAFETY: the kernel has written the first `count` bytes of the spare capacity.
+    unsafe { buffer.set_len(buffer.len() + count) };
+    Ok(count)
+}
+
 /// One write. Gives 0 if the socket is full.
 pub(super) fn send(socket: BorrowedFd, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
     let mut flags = SendFlags::NOSIGNAL;
     flags.set(SendFlags::MORE, more);
-    some_or_end(rustix::net::sendmsg(socket, pieces, &mut SendAncillaryBuffer::default(), flags))
+    some_or_end(retry_on_intr(|| {
+        rustix::net::sendmsg(socket, pieces, &mut SendAncillaryBuffer::default(), flags)
+    }))
 }
 
 /// Turns "not now" into 0 bytes, and the end of the stream into an error.
 pub(super) fn some_or_end(outcome: rustix::io::Result<usize>) -> io::Result<usize> {
     match outcome {
-        Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the link")),
+        Ok(0) => Err(end_of_stream()),
         Ok(count) => Ok(count),
-        Err(rustix::io::Errno::AGAIN | rustix::io::Errno::INTR) => Ok(0),
+        Err(rustix::io::Errno::AGAIN) => Ok(0),
         Err(cause) => Err(cause.into()),
     }
+}
+
+pub(super) fn end_of_stream() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the link")
 }

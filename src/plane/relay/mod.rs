@@ -112,8 +112,7 @@ impl Cores {
             refused,
         }));
         let login_timeout = settings.hub.login_timeout;
-        let mut cores =
-            Self { relay, executors: Vec::new(), listeners: Vec::new(), login_timeout };
+        let mut cores = Self { relay, executors: Vec::new(), listeners: Vec::new(), login_timeout };
         let pipes = Pipes::new();
         for (index, inbox) in receivers.into_iter().enumerate() {
             let (settings, events, shared) =

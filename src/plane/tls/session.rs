@@ -7,12 +7,13 @@
 use std::cell::RefCell;
 use std::io::{self, BufRead, IoSlice, Write};
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
-use rustix::net::RecvFlags;
-use rustls::Connection;
+use rustls::{Connection, ServerConfig, ServerConnection};
 
-use crate::plane::socket::{send, some_or_end};
+use super::Trust;
+use crate::plane::socket::{end_of_stream, receive, send};
 
 /// A whole record of the largest size, with room for its overhead.
 const RECORD_BYTES: usize = 17 << 10;
@@ -20,7 +21,7 @@ const RECORD_BYTES: usize = 17 << 10;
 const READ_MAX_BYTES: usize = 64 << 10;
 
 thread_local! {
-    static RECORDS: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_MAX_BYTES]);
+    static RECORDS: RefCell<BytesMut> = RefCell::default();
 }
 
 /// What a handshake needs next.
@@ -43,7 +44,15 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(connection: impl Into<Connection>) -> Box<Self> {
+    pub fn client(trust: &Trust) -> io::Result<Box<Self>> {
+        trust.connection().map(Self::new)
+    }
+
+    pub fn server(config: &Arc<ServerConfig>) -> io::Result<Box<Self>> {
+        ServerConnection::new(config.clone()).map(Self::new).map_err(io::Error::other)
+    }
+
+    fn new(connection: impl Into<Connection>) -> Box<Self> {
         let connection = connection.into();
         Box::new(Self { connection, surplus: BytesMut::new(), failure: None, withheld: false })
     }
@@ -118,15 +127,15 @@ impl Session {
         end: usize,
     ) -> io::Result<usize> {
         RECORDS.with_borrow_mut(|records| {
-            let received = rustix::net::recv(socket, &mut records[..ask], RecvFlags::empty());
-            let count = some_or_end(received.map(|(count, _)| count))?;
+            records.clear();
+            let count = receive(socket, records, ask)?;
             let mut rest = &records[..count];
             while !rest.is_empty() {
                 self.connection.read_tls(&mut rest)?;
                 let outcome = self.connection.process_new_packets();
                 self.take_data(buffer, end);
                 match outcome {
-                    Ok(state) if state.peer_has_closed() => return some_or_end(Ok(0)),
+                    Ok(state) if state.peer_has_closed() => return Err(end_of_stream()),
                     Ok(_) => {}
                     Err(fault) => {
                         // The alert that tells the peer why.
