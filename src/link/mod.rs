@@ -25,6 +25,7 @@ use crate::dial::Joined;
 use crate::plane::runtime::{blocking, spawn, timeout};
 use crate::settings::Settings;
 use crate::store::{Meter, check_size};
+use crate::transfer::WindowBudget;
 use crate::wire::file::{Abilities, Fault};
 use crate::wire::{Header, Major, NodeId, SubProto};
 use outbox::Outbox;
@@ -54,6 +55,7 @@ pub struct Link {
     /// What the consumers have promised to take, out of `file.window_bytes`.
     pub granted: Semaphore,
     pub consumers: Semaphore,
+    pub window_budget: WindowBudget,
     pub tasks: Semaphore,
     cause_of_end: OnceCell<Fault>,
     ended: Notify,
@@ -67,6 +69,7 @@ impl Link {
             hub_is_ringhaul: joined.hub_is_ringhaul,
             own_info,
             granted: Semaphore::new(settings.file.window_bytes),
+            window_budget: WindowBudget::new(settings.file.window_bytes as u64),
             settings,
             consumers: Semaphore::new(usize::MAX),
             outbox: Outbox::new(),

@@ -223,6 +223,7 @@ pub struct Session<'a> {
     pub link: &'a Link,
     pub key: Key,
     pub inbox: Rc<Inbox>,
+    pub opened_at: Instant,
 }
 
 impl<'a> Session<'a> {
@@ -234,7 +235,7 @@ impl<'a> Session<'a> {
         }
         let inbox = Rc::new(Inbox { destination, ..Inbox::default() });
         open.insert(key, inbox.clone());
-        Ok(Self { link, key, inbox })
+        Ok(Self { link, key, inbox, opened_at: Instant::now() })
     }
 
     /// Starts to take DATA or ACKs, beginning with any DATA that came early.

@@ -37,8 +37,8 @@ pub async fn provide(
         payload.check_start(start)?;
         let (chunk_bytes, window) =
             (operation.options.chunk_bytes(link), operation.options.window(link));
-        let plan = Plan { content, start, chunk_bytes, window };
-        let provider = Provider::new(Instant::now(), plan, peer);
+        let plan = Plan { content, start, chunk_bytes, window, opened_at: session.opened_at };
+        let provider = Provider::new(Instant::now(), plan, peer, &link.window_budget);
         let mut sending = Sending {
             session,
             operation,

@@ -20,6 +20,8 @@ mod steps;
 #[cfg(test)]
 mod tests;
 mod window;
+#[cfg(test)]
+mod window_tests;
 
 use std::time::Duration;
 
@@ -29,6 +31,7 @@ pub use hasher::Hasher;
 pub use holes::split_at_holes;
 pub use provider::{Plan, Provider, ProviderStep, Receipt, chunk_bytes_for};
 pub use steps::{ConsumerStep, DiskStep};
+pub use window::WindowBudget;
 
 use crate::wire::file::{Algorithm, Code, Digest, Fault, Terms};
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::window::Window;
+use super::window::{Window, WindowBudget};
 use super::{Content, HEARTBEAT, Hasher, OPEN_ENDED, Proof, SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::file::{Abilities, Ack, Chunk, Digest, Fault, Seal};
 
@@ -21,6 +21,10 @@ const MYFLOWHUB_CHUNK_BYTES: usize = 256 << 10;
 /// A MyFlowHub peer cannot tell us of a loss, so we go back after a wait between these two.
 const MIN_RESEND_WAIT: Duration = Duration::from_secs(1);
 const MAX_RESEND_WAIT: Duration = Duration::from_secs(16);
+/// A MyFlowHub peer saves its ACK until a mebibyte has come, or until new data comes half a second
+/// after its last ACK. So we send it a small chunk then, even if the window is full.
+const PROMPT_WAIT: Duration = Duration::from_millis(520);
+const PROMPT_BYTES: u64 = 1 << 10;
 /// Some MyFlowHub peers never acknowledge a transfer with no bytes left to move.
 const EMPTY_ACK_WAIT: Duration = Duration::from_secs(2);
 
@@ -61,6 +65,16 @@ pub struct Plan {
     pub start: u64,
     pub chunk_bytes: usize,
     pub window: u64,
+    /// When we sent the offer, or the answer to the pull.
+    pub opened_at: Instant,
+}
+
+/// The chunk that draws an ACK from a MyFlowHub peer. There is one for each wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Prompt {
+    NotDue,
+    Due,
+    Sent,
 }
 
 /// See the module's description.
@@ -80,6 +94,7 @@ pub struct Provider {
     /// A whole number of chunks.
     read_bytes: usize,
     window: Window,
+    max_window: u64,
     /// How far the consumer lets us send.
     granted: u64,
     acked: u64,
@@ -93,6 +108,11 @@ pub struct Provider {
     /// A report of a gap counts once for each probe, so stale ones do not rewind us again.
     probing: bool,
     resend_wait: Duration,
+    /// After a timeout, what lies before this is sent again, whatever the window.
+    repeat_until: Option<u64>,
+    /// How far we had sent at the last timeout.
+    recovery_point: u64,
+    prompt: Prompt,
     outcome: Option<Result<Receipt, Fault>>,
     done: bool,
     heard_at: Instant,
@@ -102,14 +122,13 @@ pub struct Provider {
 }
 
 impl Provider {
-    /// Keeps within the plan and what `peer` can take.
-    pub fn new(now: Instant, plan: Plan, peer: Abilities) -> Self {
-        let Plan { content, start, chunk_bytes, window } = plan;
+    /// Keeps within the plan, what `peer` can take, and the node's `budget`.
+    pub fn new(now: Instant, plan: Plan, peer: Abilities, budget: &WindowBudget) -> Self {
+        let Plan { content, start, chunk_bytes, window, opened_at } = plan;
         let (size, seals) = (content.size, matches!(content.proof, Proof::Seal { .. }));
         assert!(start <= size && chunk_bytes > 0);
         let chunk_bytes = chunk_bytes_for(peer, chunk_bytes);
         let (window, granted) = match peer.window {
-            // Any less, and we would wait for an ACK that such a peer saves for more data.
             0 => (MYFLOWHUB_WINDOW_BYTES, u64::MAX),
             first => (window, start.saturating_add(first)),
         };
@@ -126,7 +145,8 @@ impl Provider {
             peer,
             chunk_bytes,
             read_bytes: chunks_per_read * chunk_bytes,
-            window: Window::up_to(window),
+            window: Window::new(opened_at, start, peer.window == 0, budget),
+            max_window: window,
             granted,
             acked: start,
             cursor: start,
@@ -135,6 +155,9 @@ impl Provider {
             outgoing: VecDeque::new(),
             probing: false,
             resend_wait: MIN_RESEND_WAIT,
+            repeat_until: None,
+            recovery_point: start,
+            prompt: Prompt::NotDue,
             outcome: None,
             done: false,
             heard_at: now,
@@ -213,6 +236,7 @@ impl Provider {
             }
             self.acked = ack.offset;
             self.cursor = self.cursor.max(ack.offset);
+            self.prompt = Prompt::NotDue;
             (self.advanced_at, self.timer_from) = (now, now);
         }
         if ack.gap && std::mem::take(&mut self.probing) {
@@ -259,10 +283,16 @@ impl Provider {
             self.seal_due = false;
             return Some(ProviderStep::Seal(Seal { size: self.size, digest }));
         }
+        if self.repeat_until.take_if(|until| self.cursor >= *until).is_some() {
+            self.cursor = self.cursor.max(self.sent);
+        }
         let (offset, length) = (self.cursor, self.next_read().filter(|_| link_has_room)?);
         self.cursor += length as u64;
         self.reads.push_back(length);
-        self.window.handle_sent(now, self.cursor, self.acked);
+        self.window.handle_sent(now, self.cursor);
+        if self.prompt == Prompt::Due && self.repeat_until.is_none() {
+            self.prompt = Prompt::Sent;
+        }
         Some(ProviderStep::Read { offset, length })
     }
 
@@ -284,10 +314,25 @@ impl Provider {
                 (self.probing, self.seal_due) = (true, self.seals);
                 self.send_empty();
             } else if link_has_room {
-                self.cursor = self.acked;
-                self.resend_wait = (self.resend_wait * 2).min(MAX_RESEND_WAIT);
+                self.go_back();
             }
+        } else if self.deadline_to_prompt().is_some_and(|deadline| now >= deadline) {
+            self.prompt = Prompt::Due;
         }
+    }
+
+    /// A slow peer looks like one that has lost data, and repeats would only slow it further. So
+    /// the first timeout repeats one read, and a second one for the same data repeats it all.
+    fn go_back(&mut self) {
+        let is_first = self.acked >= self.recovery_point;
+        self.repeat_until = Some(if is_first { self.sent.min(self.acked + 1) } else { self.sent });
+        (self.cursor, self.recovery_point, self.prompt) = (self.acked, self.sent, Prompt::Due);
+        self.resend_wait = (self.resend_wait * 2).min(MAX_RESEND_WAIT);
+    }
+
+    fn deadline_to_prompt(&self) -> Option<Instant> {
+        let may_be_needed = self.peer.window == 0 && self.prompt == Prompt::NotDue;
+        may_be_needed.then_some(self.timer_from + PROMPT_WAIT)
     }
 
     fn deadline_to_resend(&self) -> Instant {
@@ -295,12 +340,20 @@ impl Provider {
     }
 
     fn next_read(&self) -> Option<usize> {
-        let wanted = self.supplied.saturating_sub(self.cursor).min(self.read_bytes as u64);
+        let longest = self.window.longest_read().min(self.read_bytes as u64);
+        let wanted = self.supplied.saturating_sub(self.cursor).min(longest);
         let granted = self.granted.saturating_sub(self.cursor);
         let in_flight = self.cursor.saturating_sub(self.acked);
-        let fits = wanted <= granted && in_flight + wanted <= self.window.bytes();
-        // A chunk is cut to the grant only when no ACK is coming that could make room for it.
-        let length = if fits || in_flight == 0 { wanted.min(granted) } else { 0 };
+        let window = self.repeat_until.map_or(self.window.bytes(), |_| u64::MAX);
+        let fits = wanted <= granted && in_flight + wanted <= window.min(self.max_window);
+        let length = if fits || in_flight == 0 {
+            // A chunk is cut to the grant only when no ACK is coming that could make room for it.
+            wanted.min(granted)
+        } else if self.prompt == Prompt::Due {
+            wanted.min(PROMPT_BYTES).min(self.max_window.saturating_sub(in_flight))
+        } else {
+            0
+        };
         let free = self.outcome.is_none() && self.reads.len() < MAX_READS_IN_FLIGHT;
         (free && length > 0).then_some(length as usize)
     }
@@ -321,7 +374,8 @@ impl Provider {
 
     /// When to poll again if nothing else happens.
     pub fn deadline(&self) -> Instant {
-        self.deadline_to_resend().min(self.heard_at + SILENCE_LIMIT)
+        let deadline = self.deadline_to_resend().min(self.heard_at + SILENCE_LIMIT);
+        self.deadline_to_prompt().map_or(deadline, |prompt| prompt.min(deadline))
     }
 
     pub fn acked(&self) -> u64 {

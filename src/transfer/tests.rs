@@ -102,8 +102,8 @@ struct Sender {
 impl Sender {
     fn new(now: Instant, bytes: &Bytes, peer: Abilities) -> Self {
         let content = file(bytes.len()).1;
-        let plan = Plan { content, start: 0, chunk_bytes: CHUNK, window: WINDOW };
-        let provider = Provider::new(now, plan, peer);
+        let plan = Plan { content, start: 0, chunk_bytes: CHUNK, window: WINDOW, opened_at: now };
+        let provider = Provider::new(now, plan, peer, &WindowBudget::new(WINDOW));
         Self { provider, bytes: bytes.clone(), outcome: None }
     }
 

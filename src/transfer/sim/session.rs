@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::{InjectedBug, Mode, Verdict, World};
 use crate::transfer::{
     Consumer, ConsumerStep, Content, DiskStep, Hasher, Plan, Provider, ProviderStep, Receipt,
-    SILENCE_LIMIT,
+    SILENCE_LIMIT, WindowBudget,
 };
 use crate::wire::file::{Ack, Chunk, Code, Fault, Seal};
 
@@ -59,7 +59,8 @@ impl<'a> Session<'a> {
         let (start, sent) = (resumed.offset(), world.source().clone());
         world.resumed += u64::from(start > 0);
         let (chunk_bytes, window) = (world.rng.usize(40..400), world.rng.u64(100..3000));
-        let provider = Provider::new(now, Plan { content, start, chunk_bytes, window }, peer);
+        let plan = Plan { content, start, chunk_bytes, window, opened_at: now };
+        let provider = Provider::new(now, plan, peer, &WindowBudget::new(window));
         let mut consumer = Consumer::new(now, content, resumed, peer, SILENCE_LIMIT);
         consumer.grant(peer.window);
         let (queue, scheduled, outcome, last_word, cut) = Default::default();
