@@ -24,6 +24,9 @@ use crate::plane::runtime::spawn_thread;
 use crate::store::{Meter, Store};
 use crate::wire::file::{Dir, Fault};
 
+/// Fewer than a node serves, since each of a gateway's has a thread.
+const DEFAULT_MAX_TRANSFERS: usize = 64;
+
 const MIN_EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
@@ -148,7 +151,10 @@ impl ReceiveArgs {
         let policy = AcceptPolicy {
             allowed: self.allow.clone(),
             max_size_bytes: settings.file.max_size_bytes,
-            max_transfers: settings.file.max_concurrent,
+            max_transfers: match settings.is_given("file.max_concurrent") {
+                true => settings.file.max_concurrent,
+                false => DEFAULT_MAX_TRANSFERS,
+            },
             overwrite: self.overwrite,
         };
         let interrupted = process::interruption()?;

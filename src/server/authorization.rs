@@ -12,7 +12,7 @@ use crate::identity::{FILE_READ, FILE_WRITE};
 use crate::link::Key;
 use crate::store::{Scope, Store};
 use crate::wire::NodeId;
-use crate::wire::file::{Action, Code, Fault, Op, Request};
+use crate::wire::file::{Action, Code, Entry, Fault, Op, Request};
 
 pub(super) struct Authorization {
     device: NodeId,
@@ -37,7 +37,7 @@ impl Server {
     pub(super) async fn authorize(
         &self,
         source: NodeId,
-        (op, request): (Op, &Request),
+        (op, request, entries): (Op, &Request, &[Entry]),
         store: &Store,
     ) -> Result<Rc<Authorization>, Fault> {
         let (device, since, policy) = (source.device(), Instant::now(), self.access.policy());
@@ -64,7 +64,7 @@ impl Server {
         authorization.apply(&rights)?;
         if op == Op::PullBundle {
             // Those that are refused fail one by one. The others are read at once, and sent later.
-            let (paths, asked) = (rights.scope(op).0.paths, request.entries.iter());
+            let (paths, asked) = (rights.scope(op).0.paths, entries.iter());
             let read = asked.map(|entry| within(&entry.path)).filter(|path| paths.covers(path));
             authorization.subjects.extend(read);
         }

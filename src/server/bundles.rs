@@ -1,27 +1,44 @@
 //! Serving many entries at once: surveys, and bundles in both directions.
 
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
 use super::request::{Served, acquire};
-use crate::link::{Key, Permit, Role, Session, TICK};
-use crate::plane::runtime::sleep;
+use crate::link::{Key, Role, Session, TICK};
+use crate::plane::runtime::{blocking, sleep};
 use crate::session::{Payload, SharedBundle, Sink};
 use crate::store::{IncomingBundle, Meter, Resumable, Store, UnpackPolicy, check_size, pack};
 use crate::transfer::Content;
-use crate::wire::file::{Algorithm, Code, Dir, Fault, MAX_BUNDLE_BYTES, Pending, Response, Work};
+use crate::wire::file::{
+    Algorithm, Bundle, Code, Dir, Entry, Fault, MAX_BUNDLE_BYTES, Pending, Response, Work,
+};
+
+const TOO_MANY: &str = "too many bundles at once";
+
+fn spool(bytes: &[u8]) -> io::Result<Payload> {
+    let mut file = tempfile::tempfile()?;
+    file.write_all(bytes)?;
+    Ok(Payload::SpooledBundle(file.into(), bytes.len() as u64))
+}
+
+fn spooled_entries(file: &File, size: u64) -> io::Result<Vec<Entry>> {
+    let mut bytes = vec![0; size as usize];
+    file.read_exact_at(&mut bytes, 0)?;
+    Ok(Bundle::decode(bytes.into()).map_err(|it| io::Error::other(it.cause))?.entries)
+}
 
 impl Served {
-    fn bundle_permits(&self) -> Result<[Permit; 2], Fault> {
-        Ok([self.transfer_permit()?, acquire(&self.server.bundles, "too many bundles at once")?])
-    }
-
     fn bundle_algorithm(&self) -> Result<Algorithm, Fault> {
         self.request.terms.hash.ok_or_else(|| Fault::new(Code::INVALID, "a bundle needs a hash"))
     }
 
     pub(super) async fn survey(&self, store: Store) -> Result<(), Fault> {
-        let request = self.request.clone();
+        let (request, entries) = (&self.request, self.entries.take());
         let dir = Dir::parse(&request.dir)?;
         // A sender that missed the final ACK asks about its one file. That may be just arriving.
-        if let [only] = &request.entries[..]
+        if let [only] = &entries[..]
             && let Ok(path) = dir.join(&only.path)
         {
             let writer = || self.link.sessions.writing(&path, |key| key.role == Role::Consumer);
@@ -31,34 +48,61 @@ impl Served {
             }
         }
         let (hash, overwrite) = (request.terms.hash, request.overwrite != Some(false));
-        let survey =
-            move |meter: &Meter| store.survey((&dir, &request.entries), hash, overwrite, meter);
+        let survey = move |meter: &Meter| store.survey((&dir, &entries), hash, overwrite, meter);
         let entries = self.blocking(Work::Checking, survey).await?;
         self.respond(&Response { entries, ..self.request.granted() })
     }
 
     /// `max_bytes` is how much file data the bundle may carry.
+    ///
+    /// A slow consumer keeps its bundle for long. So that others need not wait for it, a bundle
+    /// that finds no room in memory is sent from a temporary file.
     pub(super) async fn pull_bundle(&self, store: Store) -> Result<(), Fault> {
-        let request = &self.request;
-        let (dir, entries) = (Dir::parse(&request.dir)?, request.entries.clone());
+        let (request, server) = (&self.request, &self.server);
+        let (dir, entries) = (Dir::parse(&request.dir)?, self.entries.take());
         let how = (self.bundle_algorithm()?, request.max_bytes);
         let (base, max_size) = (dir.clone(), self.link.settings.file.max_size_bytes);
-        let _permits = self.bundle_permits()?;
+        let _permit = self.transfer_permit()?;
+        let in_memory = server.outgoing_bundles.try_acquire(1);
+        let spooling = in_memory.is_none().then(|| acquire(&server.spooling, TOO_MANY));
+        let (spools, spooling) = (spooling.is_some(), spooling.transpose()?);
         let packed = move |meter: &Meter| {
             let open = |path: &str| {
                 let source = store.source(&base.join(path)?)?;
                 check_size(source.size(), max_size).map(|()| source)
             };
             let bundle = pack(entries, open, how, meter)?;
-            Ok((bundle.encode(), bundle.entries))
+            if !spools {
+                return Ok((Payload::Bundle(bundle.encode()), bundle.entries));
+            }
+            // With no temporary folder, or a full one, the consumer waits for room in memory.
+            let spooled = spool(&bundle.encode()).map_err(|_| Fault::new(Code::TOO_MANY, TOO_MANY));
+            Ok((spooled?, Vec::new()))
         };
-        let (bytes, entries) = self.blocking(Work::Hashing, packed).await?;
-        match self.answer_pull(&Payload::Bundle(bytes)).await? {
-            Err(fault) => self.audit_failed_bundle(fault),
-            Ok(_) if request.max_bytes == 0 => {}
-            Ok(_) => self.audit_bundle(&dir, &entries),
+        let (payload, mut entries) = self.blocking(Work::Hashing, packed).await?;
+        drop(spooling);
+        self.forget_entries();
+        if let Err(fault) = self.answer_pull(&payload).await? {
+            self.audit_failed_bundle(fault);
+            return Ok(());
+        }
+        if let Payload::SpooledBundle(file, size) = payload {
+            entries = self.read_back(file, size).await;
+        }
+        if request.max_bytes > 0 {
+            self.audit_bundle(&dir, &entries);
         }
         Ok(())
+    }
+
+    async fn read_back(&self, file: Arc<File>, size: u64) -> Vec<Entry> {
+        let reading = &self.server.reading_back;
+        reading.wait_for_room().await;
+        let _permit = reading.acquire(1);
+        blocking(move || spooled_entries(&file, size)).await.unwrap_or_else(|error| {
+            tracing::warn!("cannot list the files sent to node {}: {error}", self.header.source);
+            Vec::new()
+        })
     }
 
     pub(super) async fn offer_bundle(&self, store: Store) -> Result<(), Fault> {
@@ -69,7 +113,7 @@ impl Served {
         if content.size > MAX_BUNDLE_BYTES {
             return Err(Fault::new(Code::TOO_LARGE, "the bundle is too large"));
         }
-        let _permits = self.bundle_permits()?;
+        let _permits = (self.transfer_permit()?, acquire(&self.server.incoming_bundles, TOO_MANY)?);
         let key = Key { peer, id: request.session()?, role: Role::Consumer };
         let session = Session::open(link, key, None)?;
         let max_size = link.settings.file.max_size_bytes;

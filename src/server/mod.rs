@@ -14,6 +14,7 @@ mod files;
 mod management;
 mod pins;
 mod request;
+mod transfers;
 mod verdicts;
 
 use std::rc::Rc;
@@ -26,11 +27,12 @@ use crate::link::{Link, Semaphore};
 use crate::observer::Observer;
 use crate::store::Store;
 use browse::Cursors;
+use transfers::Transfers;
 use verdicts::Verdicts;
 
 /// Requests in hand beyond the transfers that `file.max_concurrent` allows.
 const SPARE_REQUESTS: usize = 128;
-/// Bundles that are served at once. Each is held in memory.
+/// Bundles in memory at once: arriving, leaving, and on their way to a temporary file.
 const BUNDLES: usize = 6;
 
 pub struct Server {
@@ -41,9 +43,13 @@ pub struct Server {
     observer: Observer,
     cursors: Cursors,
     verdicts: Verdicts,
-    bundles: Semaphore,
+    incoming_bundles: Semaphore,
+    outgoing_bundles: Semaphore,
+    spooling: Semaphore,
+    /// A spooled bundle is read once more for the log, one at a time.
+    reading_back: Semaphore,
     requests: Semaphore,
-    transfers: Semaphore,
+    transfers: Transfers,
     /// Listings and previews are built one at a time, since each may take megabytes.
     large_answers: Semaphore,
 }
@@ -55,7 +61,7 @@ impl Server {
         access: Access,
         observer: Observer,
     ) -> Rc<Self> {
-        let transfers = link.settings.file.max_concurrent;
+        let transfers = Transfers::new(&link.settings);
         let server = Rc::new(Self {
             link,
             store,
@@ -63,9 +69,12 @@ impl Server {
             observer,
             cursors: Cursors::default(),
             verdicts: Verdicts::default(),
-            bundles: Semaphore::new(BUNDLES),
-            requests: Semaphore::new(transfers + SPARE_REQUESTS),
-            transfers: Semaphore::new(transfers),
+            incoming_bundles: Semaphore::new(BUNDLES),
+            outgoing_bundles: Semaphore::new(BUNDLES),
+            spooling: Semaphore::new(BUNDLES),
+            reading_back: Semaphore::new(1),
+            requests: Semaphore::new(transfers.limit + SPARE_REQUESTS),
+            transfers,
             large_answers: Semaphore::new(1),
         });
         if server.store.is_some() {

@@ -1,6 +1,6 @@
 //! Answering other nodes' file requests. Each gets exactly one response.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -8,11 +8,12 @@ use futures_util::future::LocalBoxFuture;
 
 use super::Server;
 use super::authorization::Authorization;
+use super::transfers::TransferPermit;
 use crate::link::{Link, Permit, Semaphore, TICK};
 use crate::plane::runtime::timeout;
 use crate::session::Listener;
 use crate::store::{Meter, Store};
-use crate::wire::file::{Action, Code, Fault, Op, Pending, Request, Response, Work};
+use crate::wire::file::{Action, Code, Entry, Fault, Op, Pending, Request, Response, Work};
 use crate::wire::{Header, NodeId};
 
 /// How often a requester is told that we are still working.
@@ -29,7 +30,7 @@ impl Server {
         request: Result<Request, Fault>,
         bytes: usize,
     ) {
-        let (request, malformed) = match request {
+        let (mut request, malformed) = match request {
             Ok(request) => (request, Ok(())),
             Err(fault) => (Request::default(), Err(fault)),
         };
@@ -39,17 +40,18 @@ impl Server {
             link: self.link.clone(),
             header,
             action,
+            entries: std::mem::take(&mut request.entries).into(),
             request,
+            permit: self.requests.acquire(0).into(),
             told_at,
             authorization: OnceCell::new(),
         };
         match malformed.and_then(|()| served.admit(bytes)) {
             Err(fault) => served.refuse(&fault),
-            Ok((op, store, permit)) => self.link.spawn(async move {
+            Ok((op, store)) => self.link.spawn(async move {
                 if let Err(fault) = served.run(op, store).await {
                     served.refuse(&fault);
                 }
-                drop(permit);
             }),
         }
     }
@@ -62,6 +64,9 @@ pub(super) struct Served {
     pub header: Header,
     pub action: Action,
     pub request: Request,
+    /// Those of the request, for its operation to take.
+    pub entries: RefCell<Vec<Entry>>,
+    permit: RefCell<Permit>,
     told_at: Cell<Instant>,
     authorization: OnceCell<Rc<Authorization>>,
 }
@@ -81,7 +86,7 @@ impl Served {
         self.authorization.get().expect("a request is authorized before it is served")
     }
 
-    fn admit(&self, bytes: usize) -> Result<(Op, Store, Permit), Fault> {
+    fn admit(&self, bytes: usize) -> Result<(Op, Store), Fault> {
         let Self { server, link, request, .. } = self;
         let invalid = |cause: &str| Fault::new(Code::INVALID, cause);
         let op = self.op().ok_or_else(|| invalid("unknown op"))?;
@@ -92,15 +97,25 @@ impl Served {
         let store =
             store.ok_or_else(|| Fault::new(Code::FORBIDDEN, "this node shares no folder"))?;
         server.access.check(op)?;
-        let parsed = bytes + size_of_val(&request.entries[..]);
-        let permit = server.requests.try_acquire(1 + parsed / REQUEST_UNIT_BYTES);
-        Ok((op, store, permit.ok_or_else(|| Fault::new(Code::TOO_MANY, "too many requests"))?))
+        if server.requests.room() == 0 {
+            return Err(Fault::new(Code::TOO_MANY, "too many requests"));
+        }
+        let parsed = bytes + size_of_val(&self.entries.borrow()[..]);
+        self.permit.borrow_mut().set(1 + parsed / REQUEST_UNIT_BYTES);
+        Ok((op, store))
+    }
+
+    /// The request's entries are no longer in memory, so it counts as a short one.
+    pub fn forget_entries(&self) {
+        self.permit.borrow_mut().set(1);
     }
 
     /// An error means that no response has been sent.
     async fn run(&self, op: Op, store: Store) -> Result<(), Fault> {
-        let granted =
-            self.server.authorize(self.header.source, (op, &self.request), &store).await?;
+        let entries = self.entries.take();
+        let asked = (op, &self.request, &entries[..]);
+        let granted = self.server.authorize(self.header.source, asked, &store).await?;
+        self.entries.replace(entries);
         let store = self.authorization.get_or_init(|| granted).store.clone();
         match op {
             Op::Pull => self.pull(store).await,
@@ -172,8 +187,8 @@ impl Served {
         }
     }
 
-    pub fn transfer_permit(&self) -> Result<Permit, Fault> {
-        acquire(&self.server.transfers, "too many transfers (file.max_concurrent)")
+    pub fn transfer_permit(&self) -> Result<TransferPermit<'_>, Fault> {
+        self.server.transfers.admit(self.header.source)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Where a provider's bytes come from.
 
+use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
@@ -21,6 +22,8 @@ use crate::wire::file::{Algorithm, Code, Fault, Seal, Terms};
 pub enum Payload {
     File(Arc<Source>),
     Bundle(Bytes),
+    /// A bundle of this size, in a temporary file.
+    SpooledBundle(Arc<File>, u64),
     Stream(Arc<StreamSource>),
     Trial(Arc<Trial>),
 }
@@ -31,6 +34,7 @@ impl Payload {
         let (size, terms) = match self {
             Self::File(source) => return source.content(seal),
             Self::Bundle(bytes) => (bytes.len() as u64, Terms { hash: seal, ..Terms::default() }),
+            Self::SpooledBundle(_, size) => (*size, Terms { hash: seal, ..Terms::default() }),
             Self::Stream(stream) => (0, stream.terms()),
             Self::Trial(trial) => {
                 (TRIAL_BYTES, Terms { hash: seal.filter(|_| trial.hashed), ..Terms::default() })
@@ -43,7 +47,7 @@ impl Payload {
     pub fn check_start(&self, start: u64) -> Result<(), Fault> {
         match self {
             Self::File(source) if start <= source.size() => Ok(()),
-            Self::Bundle(_) | Self::Trial(_) if start == 0 => Ok(()),
+            Self::Bundle(_) | Self::SpooledBundle(..) | Self::Trial(_) if start == 0 => Ok(()),
             Self::Stream(stream) => stream.check_start(start),
             _ => Err(Fault::new(Code::INVALID, "the receiver asked to resume beyond the end")),
         }
@@ -55,6 +59,10 @@ type Extent = LocalBoxFuture<'static, Result<(u64, Option<Seal>), Fault>>;
 
 /// A read in flight. It fails if its bytes may belong to a later version of the source.
 pub type Read = LocalBoxFuture<'static, Result<Bytes, Fault>>;
+
+fn read_fault(error: std::io::Error) -> Fault {
+    disk_fault("read the file", error)
+}
 
 /// A payload, opened on the node's thread.
 pub struct PayloadReader {
@@ -70,8 +78,7 @@ impl PayloadReader {
             Self { payload: payload.clone(), file: None, extent: None, hashing: Arc::default() };
         match payload.clone() {
             Payload::File(source) => {
-                let file = DiskFile::new(source.file());
-                reader.file = Some(file.map_err(|error| disk_fault("read the file", error))?);
+                reader.file = Some(DiskFile::new(source.file()).map_err(read_fault)?);
                 // A resumed file does not all pass the provider, so it is hashed beside it.
                 let meter = reader.hashing.clone();
                 let hash = move || {
@@ -79,6 +86,9 @@ impl PayloadReader {
                     Ok((content.size, Some(Seal { size: content.size, digest })))
                 };
                 reader.extent = provider.needs_seal().then(|| blocking(hash).boxed_local());
+            }
+            Payload::SpooledBundle(file, _) => {
+                reader.file = Some(DiskFile::new(&file).map_err(read_fault)?);
             }
             Payload::Stream(_) => reader.await_stream(0),
             Payload::Bundle(_) | Payload::Trial(_) => {}
@@ -98,7 +108,7 @@ impl PayloadReader {
                 let (read, source) = (file.read(source.base() + offset, length), source.clone());
                 let is_last = offset + length as u64 == source.size();
                 return async move {
-                    let body = read.await.map_err(|error| disk_fault("read the file", error));
+                    let body = read.await.map_err(read_fault);
                     // Asked after the read, so that no byte of a later version is ever sent.
                     match is_last {
                         true => blocking(move || source.confirm_unchanged()).await,
@@ -108,7 +118,12 @@ impl PayloadReader {
                 }
                 .boxed_local();
             }
-            (Payload::File(_), None) => unreachable!("a file is opened with its reader"),
+            (Payload::SpooledBundle(..), Some(file)) => {
+                return file.read(offset, length).map(|it| it.map_err(read_fault)).boxed_local();
+            }
+            (Payload::File(_) | Payload::SpooledBundle(..), None) => {
+                unreachable!("a file is opened with its reader")
+            }
             (Payload::Bundle(bytes), _) => bytes.slice(offset as usize..offset as usize + length),
             (Payload::Stream(stream), _) => stream.read(offset, length),
             (Payload::Trial(_), _) => Trial::read(length),

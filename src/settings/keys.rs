@@ -55,7 +55,7 @@ pub(super) const KEYS: &[Key] = keys! { v;
     "file.base_dir", "" => file.base_dir = Some(values::path(v)?),
     "file.chunk_bytes", "512K" => file.chunk_bytes = bytes(v, KIB..=8 * MIB)?,
     "file.incomplete_ttl_sec", "3600" => file.incomplete_ttl = duration(v)?,
-    "file.max_concurrent", "64" => file.max_concurrent = count(v, 1..=65_536)?,
+    "file.max_concurrent", "1024" => file.max_concurrent = count(v, 1..=65_536)?,
     "file.max_size_bytes", "0" => file.max_size_bytes = bytes(v, 0..=u64::MAX)?,
     "file.window_bytes", "16M" => file.window_bytes = bytes(v, 64 * KIB..=1024 * MIB)?,
     "http.listen", "" => http.listen = Some(v.into()),

@@ -38,4 +38,5 @@ mod starting;
 mod tls;
 mod tree;
 mod typing;
+mod windows;
 mod wire;

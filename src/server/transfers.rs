@@ -1,0 +1,86 @@
+//! How many transfers a node serves at once, and for whom.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+
+use rustix::process::{Resource, getrlimit};
+
+use crate::settings::Settings;
+use crate::wire::NodeId;
+use crate::wire::file::{Code, Fault};
+
+/// Any peer may take this many places, if the limit allows.
+const OPEN_PLACES: usize = 64;
+/// What a transfer holds open, and one for everything else.
+const DESCRIPTORS_EACH: u64 = 6;
+
+pub(super) struct Transfers {
+    pub limit: usize,
+    total: Cell<usize>,
+    by_peer: RefCell<HashMap<NodeId, usize>>,
+}
+
+/// One transfer's place, given up when dropped.
+pub(super) struct TransferPermit<'a>(&'a Transfers, NodeId);
+
+impl Transfers {
+    /// The default limit is lowered to what the process has descriptors for.
+    pub fn new(settings: &Settings) -> Self {
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let possible = usize::try_from(descriptors / DESCRIPTORS_EACH).unwrap_or(usize::MAX);
+        Self::up_to(match settings.is_given("file.max_concurrent") {
+            true => settings.file.max_concurrent,
+            false => settings.file.max_concurrent.min(possible.max(OPEN_PLACES)),
+        })
+    }
+
+    fn up_to(limit: usize) -> Self {
+        Self { limit, total: Cell::new(0), by_peer: RefCell::default() }
+    }
+
+    /// Half of the places are kept for peers that have none, since slow ones hold theirs for long.
+    pub fn admit(&self, peer: NodeId) -> Result<TransferPermit<'_>, Fault> {
+        let mut by_peer = self.by_peer.borrow_mut();
+        let shared = (self.limit / 2).max(OPEN_PLACES).min(self.limit);
+        if self.total.get() >= if by_peer.contains_key(&peer) { shared } else { self.limit } {
+            return Err(Fault::new(Code::TOO_MANY, "too many transfers (file.max_concurrent)"));
+        }
+        *by_peer.entry(peer).or_default() += 1;
+        self.total.update(|total| total + 1);
+        Ok(TransferPermit(self, peer))
+    }
+}
+
+impl Drop for TransferPermit<'_> {
+    fn drop(&mut self) {
+        let Self(transfers, peer) = *self;
+        let mut by_peer = transfers.by_peer.borrow_mut();
+        if let Some(held @ 2..) = by_peer.remove(&peer) {
+            by_peer.insert(peer, held - 1);
+        }
+        transfers.total.update(|total| total - 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn five_hundred_peers_that_each_want_four_places_all_get_one_and_so_does_the_next() {
+        let transfers = Transfers::up_to(Settings::default().file.max_concurrent);
+        let take =
+            |peer| (0..4).filter_map(|_| transfers.admit(NodeId(peer)).ok()).collect::<Vec<_>>();
+        let held: Vec<_> = (0..501).map(take).collect();
+        assert!(held[0].len() == 4 && held.iter().all(|places| !places.is_empty()));
+        drop(held);
+        assert!(transfers.total.get() == 0 && transfers.by_peer.borrow().is_empty());
+    }
+
+    #[test]
+    fn a_small_limit_is_open_to_one_peer_and_holds_for_all() {
+        let transfers = Transfers::up_to(2);
+        let places = [2, 2, 2, 3].map(|peer| transfers.admit(NodeId(peer)));
+        assert_eq!(places.each_ref().map(Result::is_ok), [true, true, false, false]);
+    }
+}
