@@ -138,8 +138,8 @@ class Rig:
 
 
 @contextmanager
-def rig_for(program: Path) -> Iterator[Rig]:
-    rig = Rig(program, Path(tempfile.mkdtemp(prefix="ringhaul-perf-")))
+def rig_for(program: Path, parent: Path | None = None) -> Iterator[Rig]:
+    rig = Rig(program, Path(tempfile.mkdtemp(prefix="ringhaul-perf-", dir=parent)))
     try:
         yield rig
     finally:

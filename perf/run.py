@@ -14,6 +14,7 @@ from statistics import median
 
 import networks
 import report
+from fairness import IN_MEMORY, receivers, windowless
 from networks import FAR_IP, IN_FAR, IN_NEAR
 from relays import OPEN_TO_ALL, ROUNDS, Setup, haproxy, in_turns
 from report import Table
@@ -169,7 +170,7 @@ def machine() -> str:
 
 
 def main() -> None:
-    measures = (bulk, veth, cores, pairs, windows, frames, latency, idle, big, small, distance)
+    measures = (bulk, veth, cores, pairs, windows, frames, latency, idle, big, small, distance, receivers, windowless)
     sections = {it.__name__: it for it in measures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
@@ -185,9 +186,12 @@ def main() -> None:
         if name in ("veth", "distance") and os.geteuid() != 0:
             print(f"{name} needs root, and keeps its old figures")
             continue
-        with rig_for(args.program or RELEASE) as rig:
+        parent = IN_MEMORY if sections[name] in (receivers, windowless) else None
+        with rig_for(args.program or RELEASE, parent) as rig:
             table = sections[name](rig)
         print(f"{name}\n{report.markdown(table)}\n", flush=True)
+        for failure in rig.failures:
+            print(failure)
         report.publish(name, table)
 
 
