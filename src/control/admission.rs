@@ -110,16 +110,19 @@ impl Control {
         self.child_hubs.get(&pending.link).is_some_and(|child| child.is_ringhaul)
     }
 
-    /// Rights that name a key follow its replacement, so the key must not come back as a device.
-    fn is_retired(&self, pubkey: &str) -> bool {
-        let holder =
-            PublicKey::parse(pubkey).and_then(|it| self.registry.holder_of(&it.fingerprint()));
-        holder.and_then(|node| self.registry.by_node(node)).is_some_and(|it| it.pubkey != pubkey)
+    fn holder_of(&self, pubkey: &str) -> Option<&Device> {
+        self.registry.by_node(self.registry.holder_of(&PublicKey::parse(pubkey)?.fingerprint())?)
     }
 
-    /// Anyone can show a public key. That must not get them what belongs to its holder.
+    /// Rights that name a key follow its replacement, so the key must not come back as a device.
+    fn is_retired(&self, pubkey: &str) -> bool {
+        self.holder_of(pubkey).is_some_and(|it| it.pubkey != pubkey)
+    }
+
+    /// Anyone can show a public key. That must not get them what belongs to its holder. A key that
+    /// has only ever been shown has no holder yet, and several devices may register with it.
     fn key_has_rights(&self, request: &Register) -> bool {
-        !request.enrol_only && self.registry.devices().any(|device| device.has_had(&request.pubkey))
+        !request.enrol_only && self.holder_of(&request.pubkey).is_some_and(|it| !it.unproven)
     }
 
     /// Decides on a new device, spending its permit.

@@ -255,12 +255,15 @@ fn an_approval_lets_in_only_the_holder_of_the_key() {
 fn showing_another_devices_public_key_logs_nobody_in() {
     let (rig, key) = (Rig::new(), Key::new(1));
     let hub = rig.hub("root", &[]);
-    let logged_in = ["owner", "stranger"].map(|name| {
+    let join = |name| {
         let mut link = connect(hub.address());
-        register(&mut link, name, &key, &Value::Null);
-        is_logged_in(&mut link)
-    });
-    assert_eq!(logged_in, [true, false]);
+        let node = register(&mut link, name, &key, &Value::Null)["node_id"].take();
+        (is_logged_in(&mut link), node)
+    };
+    let ((owner, node), (twin, _)) = (join("owner"), join("twin"));
+    assert!(owner && twin, "a key that has signed nothing gives no rights");
+    assert_eq!(call(&mut connect(hub.address()), "login", &key.login("owner", &node))["code"], 1);
+    assert!(!join("stranger").0);
 }
 
 #[test]
