@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use ringhaul::internals::{
-    AuthState, Executor, Hasher, Header, Major, Route, Routes, SubProto, mailbox,
+    AuthState, DeviceKey, Executor, Hasher, Header, Major, Route, Routes, SubProto, mailbox,
 };
 use ringhaul::{Algorithm, Io, NodeId};
 
@@ -62,5 +62,12 @@ fn digests(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, header, routes, queue, digests);
+fn signatures(criterion: &mut Criterion) {
+    let (key, text) = (DeviceKey::generate(), "login ".repeat(40));
+    let (public, signature) = (key.public(), key.sign(&text));
+    criterion.bench_function("signature/sign", |b| b.iter(|| key.sign(&text)));
+    criterion.bench_function("signature/verify", |b| b.iter(|| public.verifies(&text, &signature)));
+}
+
+criterion_group!(benches, header, routes, queue, digests, signatures);
 criterion_main!(benches);

@@ -62,11 +62,15 @@ pub mod fuzz {
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::dial::{Dialer, Number};
-    pub use crate::identity::StateDir;
+    pub use crate::dial::{Address, Backoff, Dialer, Number, trust_for};
+    pub use crate::identity::{DeviceKey, StateDir};
     pub use crate::plane::mailbox;
     pub use crate::plane::runtime::Executor;
+    pub use crate::plane::tcp_socket;
+    pub use crate::plane::tls::Trust;
     pub use crate::routing::{AuthState, Route, Routes};
     pub use crate::transfer::Hasher;
-    pub use crate::wire::{HEADER_BYTES, Header, Major, SubProto};
+    pub use crate::wire::auth::Login;
+    pub use crate::wire::binding::{Binding, Channel};
+    pub use crate::wire::{HEADER_BYTES, Header, Major, SubProto, envelope};
 }

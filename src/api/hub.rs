@@ -7,6 +7,8 @@ mod myflowhub_tests;
 #[cfg(test)]
 mod panic_tests;
 #[cfg(test)]
+mod signature_tests;
+#[cfg(test)]
 mod throttle_tests;
 
 use std::net::SocketAddr;
@@ -336,8 +338,8 @@ impl HubBuilder {
         });
         let (key, settings, uplink) =
             (state.key(&name)?, self.settings.clone(), uplink.transpose()?);
-        let setup =
-            Setup { own, key, settings, private, uplink, start_node, observer: self.observer };
+        let (verifiers, observer) = (cores.count(), self.observer);
+        let setup = Setup { own, key, settings, private, verifiers, uplink, start_node, observer };
         let control = Control::new(setup, cores.relay().clone(), registry)?;
         let (to_control, commands) = crossbeam_channel::unbounded();
         let handle = HubHandle::new(&name, cores.relay().clone(), control.stats(), to_control);

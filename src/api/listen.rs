@@ -15,7 +15,8 @@ use crate::plane::tcp_socket;
 use crate::plane::tls::{Certificate, server_config};
 use crate::settings::Settings;
 
-const BACKLOG: i32 = 4096;
+/// As many as the kernel allows (`net.core.somaxconn`). A node whose SYN is dropped loses a second.
+const BACKLOG: i32 = i32::MAX;
 /// The kernel frees a ring, and the sockets that it waits on, a moment after its process has died.
 const PORT_WAIT: Duration = Duration::from_secs(1);
 

@@ -19,12 +19,15 @@ pub(super) struct ChildHub {
 }
 
 impl Control {
-    pub(super) fn up_login(&mut self, pending: PendingRequest, message: UpLogin) {
+    pub(super) fn up_login(&mut self, mut pending: PendingRequest, message: UpLogin) {
         let UpLogin { hub_id, again, tls, .. } = message;
         let mut login = message.device_login();
         // A MyFlowHub hub fills in the number even if the device, not knowing it, signed none.
         let myflowhub = self.child_hubs.get(&pending.link).is_some_and(|child| !child.is_ringhaul);
-        if myflowhub && PublicKey::parse(&message.pubkey).is_some_and(|key| !key.signed(&login)) {
+        if myflowhub
+            && PublicKey::parse(&message.pubkey).is_some()
+            && !pending.verdicts.signed(&message.pubkey, &login)
+        {
             login.node_id = NodeId::NONE;
         }
         self.authenticate(pending, login, move |control, pending, login, node| {

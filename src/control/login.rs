@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use super::children::ChildHub;
-use super::devices::DeviceLookup;
 use super::{Control, PendingRequest};
-use crate::identity::{ACT_AS_HUB, Device, LoginRecord, PublicKey, ReplayError, login_id};
+use crate::identity::{ACT_AS_HUB, Device, LoginRecord, ReplayError, SignedText, login_id};
 use crate::plane::Heartbeat;
 use crate::plane::relay::{Link, PeerKind};
 use crate::routing::{AuthState, Claim, Refusal};
 use crate::wire::auth::{self, Login, Query, Reply, code};
 use crate::wire::{NodeId, printable, unix_now};
+
+const NOT_SIGNED: &str = "the device is unknown or revoked, or the signature is false";
 
 /// A login whose answer waits until its route has been made or refused.
 pub(super) struct PendingLogin {
@@ -18,14 +19,6 @@ pub(super) struct PendingLogin {
     pub node: NodeId,
     /// The login says that it is from a ringhaul hub.
     pub wants_hub: bool,
-}
-
-/// The number that `login` is good for, if its device signed it.
-fn signed_for(found: &DeviceLookup, login: &Login) -> Option<NodeId> {
-    let device = found.as_ref().ok()?.as_ref().filter(|device| !device.revoked)?;
-    let node = if login.node_id == NodeId::NONE { device.node } else { login.node_id };
-    (node.device() == device.node && PublicKey::parse(&device.pubkey)?.signed(login))
-        .then_some(node)
 }
 
 impl Control {
@@ -43,7 +36,7 @@ impl Control {
     /// Calls `then` with the number that `login` is for, if its signature is valid.
     pub(super) fn authenticate(
         &mut self,
-        pending: PendingRequest,
+        mut pending: PendingRequest,
         login: Login,
         then: impl FnOnce(&mut Self, PendingRequest, Login, NodeId) + Send + 'static,
     ) {
@@ -54,23 +47,47 @@ impl Control {
                 "device_id is missing or malformed",
             );
         }
-        let copy = Ok(self.registry.by_name(&login.device_id).cloned());
-        if let Some(node) = signed_for(&copy, &login) {
+        if let Some(node) = self.signed_for(&mut pending, &login) {
             return then(self, pending, login, node);
         }
         // A MyFlowHub parent changes keys and numbers without notice, so a copy may be out of date.
+        let had_copy = self.registry.by_name(&login.device_id).is_some();
         self.fetch_device(Query::by_name(&login.device_id), move |control, found| {
-            match (signed_for(&found, &login), found) {
-                (Some(node), _) => then(control, pending, login, node),
-                (None, Err(reply)) if copy == Ok(None) => {
-                    control.answer(pending, &Reply { device_id: login.device_id, ..*reply });
-                }
-                _ => {
-                    let cause = "the device is unknown or revoked, or the signature is false";
-                    control.refuse_login(pending, &login, cause);
+            match found {
+                Ok(_) => {}
+                Err(_) if had_copy => return control.refuse_login(pending, &login, NOT_SIGNED),
+                Err(reply) => {
+                    return control
+                        .answer(pending, &Reply { device_id: login.device_id, ..*reply });
                 }
             }
+            let unchecked =
+                control.signature_of(&login).filter(|it| pending.verdicts.get(it).is_none());
+            let decide = move |control: &mut Self, mut pending: PendingRequest| match control
+                .signed_for(&mut pending, &login)
+            {
+                Some(node) => then(control, pending, login, node),
+                None => control.refuse_login(pending, &login, NOT_SIGNED),
+            };
+            match unchecked {
+                Some(signed) => control.when_checked(vec![signed], pending, decide),
+                None => decide(control, pending),
+            }
         });
+    }
+
+    /// What must be valid for `login` to be its device's. `None` if nothing would make it so.
+    pub(super) fn signature_of(&self, login: &Login) -> Option<SignedText> {
+        let device = self.registry.by_name(&login.device_id).filter(|device| !device.revoked)?;
+        let is_own_number = login.node_id == NodeId::NONE || login.node_id.device() == device.node;
+        SignedText::of_login(&device.pubkey, login).filter(|_| is_own_number)
+    }
+
+    /// The number that `login` is good for, if its device signed it.
+    fn signed_for(&self, pending: &mut PendingRequest, login: &Login) -> Option<NodeId> {
+        let device = self.registry.by_name(&login.device_id)?;
+        let node = if login.node_id == NodeId::NONE { device.node } else { login.node_id };
+        pending.verdicts.is_valid(self.signature_of(login)?).then_some(node)
     }
 
     fn admit_login(&mut self, pending: PendingRequest, login: Login, node: NodeId) {
@@ -166,17 +183,20 @@ impl Control {
     }
 
     /// No other link of any hub has this one, so a login that quotes it is good nowhere else.
-    fn challenge(&self, link: &Link) -> String {
+    pub(super) fn challenge(&self, link: &Link) -> String {
         format!("{}-{}", self.run_id, link.id())
     }
 
-    pub(super) fn claim(&mut self, waiter: PendingLogin, claim: Claim<Arc<Login>>, again: bool) {
+    pub(super) fn claim(
+        &mut self,
+        mut waiter: PendingLogin,
+        claim: Claim<Arc<Login>>,
+        again: bool,
+    ) {
         let link = waiter.pending.link.clone();
         // The login may have waited, while its key was replaced.
-        let has_old_key = |device: &Device| {
-            let signed = |login: &Arc<Login>| {
-                PublicKey::parse(&device.pubkey).is_some_and(|key| key.signed(login))
-            };
+        let mut has_old_key = |device: &Device| {
+            let signed = |login: &Arc<Login>| waiter.pending.verdicts.signed(&device.pubkey, login);
             !device.former_keys.is_empty() && !claim.proof.as_ref().is_some_and(signed)
         };
         if self.registry.by_node(claim.node.device()).is_none_or(|it| it.revoked || has_old_key(it))

@@ -1,6 +1,6 @@
 //! A hub's control thread: admission, permissions and routes.
 //!
-//! - It never waits for a disk or a socket. Work that must wait leaves a callback.
+//! - It never waits for a disk, a socket or the check of a signature. Work that must wait leaves a callback.
 //! - What it queues for a link is charged to the link that caused it, so its queues are bounded by
 //!   the same rule as the cores'.
 //! - A new device hears its number only once the registry has stored it.
@@ -25,6 +25,7 @@ mod presence;
 mod rekey;
 mod requests;
 mod roles;
+mod signatures;
 mod status;
 mod throttle;
 mod uplink;
@@ -77,6 +78,8 @@ pub struct Setup {
     pub settings: Settings,
     /// Every listener is on loopback.
     pub private: bool,
+    /// How many threads check signatures.
+    pub verifiers: usize,
     /// `None` at the root.
     pub uplink: Option<Uplink>,
     pub start_node: Option<StartNode>,
@@ -99,6 +102,7 @@ pub struct Control {
     child_hubs: HashMap<Link, ChildHub>,
     own_node: OwnNode,
     waiting: ApprovalQueue,
+    signatures: signatures::SignatureQueue,
     throttle: throttle::LoginThrottle,
     callers: visibility::Callers,
     delayed_broadcasts: Vec<Broadcast>,
@@ -115,6 +119,7 @@ impl Control {
             key,
             settings,
             private,
+            verifiers,
             uplink,
             start_node,
             observer,
@@ -133,6 +138,7 @@ impl Control {
             child_hubs: HashMap::new(),
             own_node: OwnNode::new(start_node),
             waiting: ApprovalQueue::default(),
+            signatures: signatures::SignatureQueue::start(verifiers)?,
             throttle: Default::default(),
             callers: Default::default(),
             delayed_broadcasts: Vec::new(),
@@ -162,13 +168,17 @@ impl Control {
 
     pub fn run(mut self, inputs: Inputs) {
         let (ticks, uplink_events) = (crossbeam_channel::tick(TICK), self.parent_state.events());
+        let (verified, paused) = (self.signatures.results(), crossbeam_channel::never());
         loop {
             self.stats.attached.store(
                 self.is_root() || self.parent_state.parent.is_some(),
                 std::sync::atomic::Ordering::Relaxed,
             );
+            let takes_auth = self.signatures.has_room(0) && !self.throttle.is_holding();
+            let auth = if takes_auth { &inputs.auth } else { &paused };
             let alive = select! {
-                recv(inputs.auth) -> event => event.map(|event| self.handle(event)),
+                recv(auth) -> event => event.map(|event| self.handle(event)),
+                recv(verified) -> verified => verified.map(|verified| self.on_verified(verified)),
                 recv(inputs.other) -> event => event.map(|event| self.handle(event)),
                 recv(inputs.written) -> written => written.map(|written| self.on_written(written)),
                 recv(inputs.commands) -> command => command.map(|command| command(&mut self)),
@@ -203,12 +213,8 @@ impl Control {
     fn act_on(&mut self, event: Event) {
         match event {
             Event::Closed(link) if self.is_parent(&link) => self.on_parent_lost(),
-            Event::Closed(link) => {
-                let ended = self.tree.end_of(&link);
-                self.child_hubs.remove(&link);
-                self.tree.link_closed(&link);
-                self.take_steps(ended.map(|node| (node, &link)));
-            }
+            Event::Closed(link) if self.signatures.defer_close(&link) => {}
+            Event::Closed(link) => self.on_closed(&link),
             Event::Broadcast(source, frame, guard) => {
                 self.broadcast(Broadcast { source, frame, guard });
             }
@@ -220,6 +226,13 @@ impl Control {
             }
             Event::Frame(frame, guard) => self.on_auth(frame, guard),
         }
+    }
+
+    fn on_closed(&mut self, link: &Link) {
+        let ended = self.tree.end_of(link);
+        self.child_hubs.remove(link);
+        self.tree.link_closed(link);
+        self.take_steps(ended.map(|node| (node, link)));
     }
 
     fn on_auth(&mut self, frame: Frame, guard: ControlGuard) {
@@ -239,10 +252,15 @@ impl Control {
             );
         }
         let Some(pending) = self.throttle_login(pending, &frame) else { return };
-        self.dispatch_auth(pending, &parsed);
+        self.check_and_dispatch(pending, &frame, &parsed);
     }
 
-    fn dispatch_auth(&mut self, pending: PendingRequest, parsed: &serde_json::Result<Envelope>) {
+    fn dispatch_auth(
+        &mut self,
+        mut pending: PendingRequest,
+        parsed: &serde_json::Result<Envelope>,
+    ) {
+        pending.hub_guard = None;
         let Ok(message) = parsed else {
             return self.refuse_and_count_failure(
                 pending,

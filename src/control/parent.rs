@@ -138,6 +138,7 @@ impl Control {
         let pubkey =
             if hub_is_ringhaul { reply.pubkey.clone() } else { self.key.public().encode() };
         self.cache_device(Reply { device_id: self.name.clone(), pubkey, ..reply });
+        self.tree.set_parent_paces(hub_is_ringhaul);
         self.tree.parent_joined(link);
         self.move_to(position);
     }

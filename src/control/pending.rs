@@ -1,9 +1,11 @@
 //! An auth request from its arrival to its answer.
 
+use std::net::IpAddr;
+
 use serde::de::DeserializeOwned;
 
 use super::{Control, send_back};
-use crate::identity::Written;
+use crate::identity::{Verdicts, Written};
 use crate::plane::relay::{ControlGuard, Link, LinkLimit};
 use crate::wire::auth::{Reply, code};
 use crate::wire::envelope::{self, Envelope};
@@ -23,6 +25,12 @@ pub(super) struct PendingRequest {
     pub if_unstored: Option<Box<Reply>>,
     /// It has waited in the queue of an address that keeps failing.
     pub throttled: bool,
+    /// The address that it counts against if it fails, if it is an attempt to log in.
+    pub attempt_from: Option<IpAddr>,
+    pub verdicts: Verdicts,
+    /// A MyFlowHub hub sends a device's frames right behind its announcement, so they wait for the
+    /// check of that, but for nothing slower.
+    pub hub_guard: Option<ControlGuard>,
     header: Header,
     /// While this is held, the link forwards nothing.
     _guard: Option<ControlGuard>,
@@ -38,12 +46,18 @@ impl Control {
     ) -> Option<PendingRequest> {
         let link = guard.link().clone();
         // One device's login must not hold up all the others behind its hub.
-        let _guard = (!self.child_hubs.contains_key(&link)).then_some(guard);
+        let (_guard, hub_guard) = match self.child_hubs.get(&link) {
+            Some(child) => (None, (!child.is_ringhaul).then_some(guard)),
+            None => (Some(guard), None),
+        };
         let pending = PendingRequest {
             link,
             action: action.into(),
             if_unstored: None,
             throttled: false,
+            attempt_from: None,
+            verdicts: Verdicts::default(),
+            hub_guard,
             header,
             _guard,
         };

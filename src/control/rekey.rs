@@ -3,7 +3,7 @@
 use super::pending::unstored;
 use super::requests::Failure;
 use super::{Control, PendingRequest};
-use crate::identity::{Device, PublicKey};
+use crate::identity::{Device, PublicKey, SignedText, Verdicts};
 use crate::wire::auth::{FormerKey, REPLACE_KEY, ReplaceKey, code};
 use crate::wire::printable;
 
@@ -12,7 +12,7 @@ const MAX_FORMER_KEYS: usize = 64;
 
 impl Control {
     /// The request carries its own proof, so it does not matter who passes it up.
-    pub(super) fn replace_key(&mut self, pending: PendingRequest, request: ReplaceKey) {
+    pub(super) fn replace_key(&mut self, mut pending: PendingRequest, request: ReplaceKey) {
         if !self.is_authority() {
             return self.ask_parent(REPLACE_KEY, &request, |control, reply| {
                 control.answer(pending, &reply)
@@ -20,7 +20,7 @@ impl Control {
         } else if self.registry.fault().is_some() {
             return self.answer(pending, &unstored());
         }
-        let outcome = self.with_new_key(&request);
+        let outcome = self.with_new_key(&request, &mut pending.verdicts);
         let (peer, name) =
             (request.node_id.0, printable(self.name_of(request.node_id)).into_owned());
         let device = match outcome {
@@ -46,14 +46,29 @@ impl Control {
         });
     }
 
-    fn with_new_key(&self, request: &ReplaceKey) -> Result<Device, Failure> {
-        let refusal = |code, cause: &str| Err((code, cause.to_owned()));
-        let device = self.registry.by_node(request.node_id).filter(|device| !device.revoked);
+    /// By the old key and by the new one. `None` if the device is unknown.
+    pub(super) fn replacement_signatures(&self, request: &ReplaceKey) -> Option<[SignedText; 2]> {
+        let device = self.registry.by_node(request.node_id).filter(|device| !device.revoked)?;
         let text = request.signed_text(self.registry.tree());
+        let pairs = [(&device.pubkey, &request.old_sig), (&request.pubkey, &request.new_sig)];
+        Some(pairs.map(|(key, signature)| SignedText {
+            key: key.clone(),
+            text: text.clone(),
+            signature: signature.clone(),
+        }))
+    }
+
+    fn with_new_key(
+        &self,
+        request: &ReplaceKey,
+        verdicts: &mut Verdicts,
+    ) -> Result<Device, Failure> {
+        let refusal = |code, cause: &str| Err((code, cause.to_owned()));
+        let signatures = self.replacement_signatures(request);
         let signed =
-            |key, signature| PublicKey::parse(key).filter(|it| it.verifies(&text, signature));
-        let device = device.filter(|device| signed(&device.pubkey, &request.old_sig).is_some());
-        let (Some(device), Some(new)) = (device, signed(&request.pubkey, &request.new_sig)) else {
+            signatures.is_some_and(|both| both.into_iter().all(|it| verdicts.is_valid(it)));
+        let device = self.registry.by_node(request.node_id).filter(|_| signed);
+        let (Some(device), Some(new)) = (device, PublicKey::parse(&request.pubkey)) else {
             return refusal(code::REFUSED, "the device is unknown, or a signature is false");
         };
         if !self.is_root() || device.node == self.hub() {

@@ -1,10 +1,14 @@
 //! Slows the logins of an address that keeps failing, without shutting out its other devices.
 //!
 //! Only checking a login tells a valid one from an invalid one. So such an address's attempts are
-//! all checked, but from a queue that gets a fixed share of the control thread, and each refusal is
-//! delayed. The link that failed is not read meanwhile.
+//! all checked, but from a queue that gets a fixed share of one CPU, and each refusal is delayed.
+//! The link that failed is not read meanwhile.
+//!
+//! An address has no more attempts being checked at once than it may still fail, so that checking
+//! them side by side gives it no more failures than checking them in turn would.
 
 use std::cell::RefCell;
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -16,7 +20,7 @@ use crate::wire::auth::{LOGIN, REGISTER, Reply, code};
 use crate::wire::envelope::{Envelope, OK};
 use crate::wire::{Frame, NodeId, tree};
 
-/// What all throttled addresses together get of each tick.
+/// What all throttled addresses together get of each tick, on the control thread and the pool.
 const CHECK_TIME: Duration = Duration::from_millis(10);
 /// The same as a count, since a check may also cost a query to the parent.
 const MAX_CHECKS: usize = 50;
@@ -30,9 +34,41 @@ pub(super) struct LoginThrottle {
     /// The keys of `queues`, in the order in which they are served.
     turns: VecDeque<IpAddr>,
     refusals: RefCell<VecDeque<(Instant, PendingRequest, Reply)>>,
+    /// Time spent on throttled attempts that no tick has paid for yet.
+    spent: Duration,
+    /// How many attempts of each address wait for the check of a signature.
+    checking: HashMap<IpAddr, u32>,
+    /// An attempt that is throttled or not, depending on how one of those checks ends. No other
+    /// auth message is taken until then.
+    held: Option<(PendingRequest, Frame)>,
 }
 
 impl LoginThrottle {
+    pub fn is_holding(&self) -> bool {
+        self.held.is_some()
+    }
+
+    pub fn check_started(&mut self, pending: &PendingRequest) {
+        if let Some(address) = pending.attempt_from {
+            *self.checking.entry(address).or_default() += 1;
+        }
+    }
+
+    pub fn check_ended(&mut self, pending: &PendingRequest) {
+        match pending.attempt_from.map(|address| self.checking.entry(address)) {
+            Some(Entry::Occupied(count)) if *count.get() == 1 => _ = count.remove(),
+            Some(Entry::Occupied(mut count)) => *count.get_mut() -= 1,
+            _ => {}
+        }
+    }
+
+    /// Counts the time that the pool has spent on `pending`.
+    pub fn charge(&mut self, pending: &PendingRequest, time: Duration) {
+        if pending.throttled {
+            self.spent += time;
+        }
+    }
+
     fn next(&mut self) -> Option<(PendingRequest, Frame)> {
         let address = self.turns.pop_front()?;
         let mut queue = self.queues.remove(&address)?;
@@ -87,7 +123,7 @@ impl Control {
     /// Gives `pending` back unless it is an attempt to log in that must wait its turn.
     pub(super) fn throttle_login(
         &mut self,
-        pending: PendingRequest,
+        mut pending: PendingRequest,
         frame: &Frame,
     ) -> Option<PendingRequest> {
         let is_hub = self.child_hubs.contains_key(&pending.link);
@@ -95,11 +131,17 @@ impl Control {
             if is_hub { [tree::ASSIST_LOGIN, tree::ASSIST_REGISTER] } else { [LOGIN, REGISTER] };
         let attempt = attempts.contains(&pending.action.as_str())
             || self.tree.end_of(&pending.link).is_none();
-        let address = self.throttled_as(&pending.link).filter(|_| attempt);
-        let LoginThrottle { failures, queues, turns, .. } = &mut self.throttle;
-        let Some(address) = address.filter(|it| !failures.allows(*it, Instant::now())) else {
+        pending.attempt_from = self.throttled_as(&pending.link).filter(|_| attempt);
+        let Some(address) = pending.attempt_from else { return Some(pending) };
+        let LoginThrottle { failures, queues, turns, checking, held, .. } = &mut self.throttle;
+        let (undecided, now) = (checking.get(&address).copied().unwrap_or(0), Instant::now());
+        if failures.would_allow(address, undecided, now) {
             return Some(pending);
-        };
+        } else if failures.allows(address, now) {
+            *held = Some((pending, frame.clone()));
+            return None;
+        }
+        pending.hub_guard = None;
         let queue = queues.entry(address).or_default();
         if queue.is_empty() {
             turns.push_back(address);
@@ -116,6 +158,15 @@ impl Control {
         None
     }
 
+    /// For the end of each check.
+    pub(super) fn retry_held_login(&mut self) {
+        if let Some((pending, frame)) = self.throttle.held.take()
+            && let Some(pending) = self.throttle_login(pending, &frame)
+        {
+            self.check_and_dispatch(pending, &frame, &Envelope::parse(&frame.payload));
+        }
+    }
+
     /// For each tick.
     pub(super) fn serve_throttled_logins(&mut self, now: Instant) {
         self.throttle.failures.remove_idle(now);
@@ -124,12 +175,18 @@ impl Control {
         for (_, pending, reply) in Vec::from_iter(self.throttle.refusals.get_mut().drain(..due)) {
             self.answer(pending, &reply);
         }
-        let started = Instant::now();
-        for _ in (0..MAX_CHECKS).take_while(|_| started.elapsed() < CHECK_TIME) {
+        self.throttle.spent = self.throttle.spent.saturating_sub(CHECK_TIME);
+        for _ in 0..MAX_CHECKS {
+            // They have room of their own, so that a crowd of other logins does not shut them out.
+            if self.throttle.spent >= CHECK_TIME || !self.signatures.has_room(MAX_CHECKS) {
+                break;
+            }
             let Some((mut pending, frame)) = self.throttle.next() else { break };
+            let started = Instant::now();
             pending.throttled = true;
-            self.dispatch_auth(pending, &Envelope::parse(&frame.payload));
+            self.check_and_dispatch(pending, &frame, &Envelope::parse(&frame.payload));
             self.take_steps(None);
+            self.throttle.spent += started.elapsed();
         }
     }
 }

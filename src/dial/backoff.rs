@@ -5,7 +5,10 @@ use std::time::Duration;
 use crate::identity::random;
 
 const FIRST: Duration = Duration::from_millis(100);
-const LONGEST: Duration = Duration::from_secs(5);
+/// Leaves a second for the login, so that nodes are back within five of their hub's return.
+const LONGEST: Duration = Duration::from_secs(4);
+/// A link that lasts longer than this was a success.
+const SHORT_LINK: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone)]
 pub struct Backoff {
@@ -36,7 +39,7 @@ impl Backoff {
 
     /// A link that is cut as soon as it is made must not be remade at full speed.
     pub fn held_for(&mut self, time: Duration) {
-        if time > LONGEST {
+        if time > SHORT_LINK {
             *self = Self::default();
         } else {
             self.short_links = self.short_links.saturating_add(1);
@@ -45,5 +48,18 @@ impl Backoff {
 
     pub(super) fn is_flapping(&self) -> bool {
         self.short_links >= 2
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn however_long_the_outage_tries_are_spread_out_and_at_most_four_seconds_apart() {
+        let mut backoff = Backoff::default();
+        let pauses: Vec<_> = (0..200).map(|_| backoff.pause().as_millis()).collect();
+        assert!(pauses[0] <= 100 && pauses.iter().all(|pause| *pause <= 4000));
+        assert!(pauses[10..].iter().any(|it| *it < 2500) && pauses.iter().any(|it| *it > 3500));
     }
 }

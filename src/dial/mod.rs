@@ -264,7 +264,8 @@ impl Dialer {
     }
 }
 
-fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>> {
+/// `None` for an address without TLS.
+pub fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>> {
     match address.scheme {
         Scheme::Tcp => Ok(None),
         Scheme::Tls { pin } => {

@@ -26,7 +26,13 @@ pub fn origin(address: IpAddr) -> Option<IpAddr> {
 
 impl FailureLimiter {
     pub fn allows(&self, address: IpAddr, now: Instant) -> bool {
-        origin(address).is_none_or(|origin| self.0.debt(&origin, now) < COST_PER_FAILURE * BURST)
+        self.would_allow(address, 0, now)
+    }
+
+    /// Whether it would be allowed after `failures` more.
+    pub fn would_allow(&self, address: IpAddr, failures: u32, now: Instant) -> bool {
+        let room = COST_PER_FAILURE * BURST.saturating_sub(failures);
+        origin(address).is_none_or(|origin| self.0.debt(&origin, now) < room)
     }
 
     pub fn record_failure(&mut self, address: IpAddr, now: Instant) {

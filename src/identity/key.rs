@@ -1,11 +1,17 @@
 //! P-256 keys and ES256 signatures, in the protocol's base64 of DER.
+//!
+//! `p256` reads and writes keys and signatures, and so decides which encodings are accepted. `ring`
+//! does the arithmetic, at which it is several times as fast.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
-use p256::ecdsa::signature::{Signer, Verifier};
 use p256::ecdsa::{Signature, SigningKey, VerifyingKey};
 use p256::pkcs8::{
     DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, LineEnding,
+};
+use ring::rand::SystemRandom;
+use ring::signature::{
+    ECDSA_P256_SHA256_ASN1_SIGNING, ECDSA_P256_SHA256_FIXED, EcdsaKeyPair, UnparsedPublicKey,
 };
 use sha2::{Digest, Sha256};
 
@@ -34,12 +40,9 @@ impl PublicKey {
 
     pub fn verifies(&self, text: &str, signature: &str) -> bool {
         let der = BASE64.decode(signature.trim()).unwrap_or_default();
-        Signature::from_der(&der).is_ok_and(|sig| self.0.verify(text.as_bytes(), &sig).is_ok())
-    }
-
-    /// Whether this key signed `login`. That says nothing of its age.
-    pub fn signed(&self, login: &Login) -> bool {
-        login.alg.eq_ignore_ascii_case(ALGORITHM) && self.verifies(&login.signed_text(), &login.sig)
+        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, self.0.to_sec1_point(false));
+        Signature::from_der(&der)
+            .is_ok_and(|it| key.verify(text.as_bytes(), &it.to_bytes()).is_ok())
     }
 }
 
@@ -69,8 +72,15 @@ impl DeviceKey {
     }
 
     pub fn sign(&self, text: &str) -> String {
-        let signature: Signature = self.0.sign(text.as_bytes());
-        BASE64.encode(signature.to_der())
+        let (public, random) = (self.0.verifying_key().to_sec1_point(false), SystemRandom::new());
+        let pair = EcdsaKeyPair::from_private_key_and_public_key(
+            &ECDSA_P256_SHA256_ASN1_SIGNING,
+            &self.0.to_bytes(),
+            public.as_bytes(),
+            &random,
+        );
+        let signature = pair.expect("the key is valid").sign(&random, text.as_bytes());
+        BASE64.encode(signature.expect("the kernel gives random bytes"))
     }
 
     /// A fresh login of `device` as `node`, for the link that gave `challenge` if one did.
@@ -107,18 +117,53 @@ impl DeviceKey {
 
 #[cfg(test)]
 mod tests {
+    use p256::ecdsa::signature::{Signer, Verifier};
+
     use super::*;
+    use crate::identity::Verdicts;
 
     #[test]
     fn a_login_holds_for_its_key_and_its_fields_only() {
-        let key = DeviceKey::generate();
-        let public = PublicKey::parse(&key.public().encode()).unwrap();
+        let (key, mut verdicts) = (DeviceKey::generate(), Verdicts::default());
+        let public = key.public().encode();
         let login = key.login("laptop", NodeId(7), "link-1");
         assert_eq!(login.challenge(), Some("link-1"));
-        assert!(public.signed(&login));
-        assert!(!DeviceKey::generate().public().signed(&login));
-        assert!(!public.signed(&Login { node_id: NodeId(8), ..login.clone() }));
-        assert!(!public.signed(&Login { alg: "none".into(), ..login.clone() }));
-        assert!(!public.signed(&Login { sig: String::new(), ..login }));
+        assert!(verdicts.signed(&public, &login));
+        assert!(!verdicts.signed(&DeviceKey::generate().public().encode(), &login));
+        assert!(!verdicts.signed(&public, &Login { node_id: NodeId(8), ..login.clone() }));
+        assert!(!verdicts.signed(&public, &Login { alg: "none".into(), ..login.clone() }));
+        assert!(!verdicts.signed(&public, &Login { sig: String::new(), ..login }));
+    }
+
+    /// Earlier releases sign and verify with `p256`.
+    #[test]
+    fn the_same_signatures_are_accepted_as_by_p256() {
+        let key = DeviceKey::generate();
+        let verdict = |der: &[u8]| {
+            let theirs = Signature::from_der(der)
+                .is_ok_and(|it| key.0.verifying_key().verify(b"text", &it).is_ok());
+            assert_eq!(key.public().verifies("text", &BASE64.encode(der)), theirs, "{der:x?}");
+            theirs
+        };
+        let signature: Signature = key.0.sign(b"text");
+        let (r, s) = signature.split_scalars();
+        let mirrored = Signature::from_scalars(r, -s).unwrap();
+        let der = signature.to_der().as_bytes().to_vec();
+        assert!(verdict(&der) && verdict(mirrored.to_der().as_bytes()));
+        assert!(verdict(&BASE64.decode(key.sign("text")).unwrap()));
+        assert!(!verdict(&signature.to_bytes()) && !verdict(&[0x30, 6, 2, 1, 0, 2, 1, 0]));
+        for at in 0..der.len() {
+            let (before, after) = der.split_at(at);
+            assert!(!verdict(before) && !verdict(&[before, &[0], after].concat()));
+            assert!(!verdict(&[before, &[after[0] ^ 0x80], &after[1..]].concat()));
+        }
+    }
+
+    #[test]
+    fn a_key_with_a_compressed_point_verifies() {
+        let key = DeviceKey::generate();
+        let header = hex::decode("3039301306072a8648ce3d020106082a8648ce3d030107032200").unwrap();
+        let der = [&header, key.0.verifying_key().to_sec1_point(true).as_bytes()].concat();
+        assert!(PublicKey::parse(&BASE64.encode(der)).unwrap().verifies("text", &key.sign("text")));
     }
 }

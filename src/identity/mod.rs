@@ -15,6 +15,7 @@ mod registry;
 mod replay;
 mod roles;
 mod state;
+mod verifier;
 
 pub use approvals::{ApprovalQueue, PendingDevice};
 pub use backup::{Backup, Installed, TLS_FILE};
@@ -28,6 +29,7 @@ pub use roles::{
     ACT_AS_HUB, APPROVE, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, ISSUE_PERMITS, perms_of,
 };
 pub use state::{LocalHub, StateDir, host_name, read_or_create, write_private};
+pub use verifier::{SignedText, Verdicts, Verified, VerifierPool};
 
 /// `N` random bytes, as hex.
 pub fn random_hex<const N: usize>() -> String {

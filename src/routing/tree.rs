@@ -22,6 +22,8 @@ use crate::wire::NodeId;
 
 /// Announcements in flight after a reconnect, so that new logins do not queue behind them all.
 const REPEAT_WINDOW: usize = 64;
+/// The same for a parent that is known to take so many: 10,000 routes then need 20 round trips.
+const WIDE_REPEAT_WINDOW: usize = 512;
 /// Claims that wait for the parent.
 const MAX_PENDING: usize = 4096;
 
@@ -94,6 +96,7 @@ pub struct Tree<L, P, T> {
     announced: u64,
     to_repeat: VecDeque<(NodeId, u64)>,
     repeating: usize,
+    repeat_window: usize,
     steps: VecDeque<Step<L, P, T>>,
 }
 
@@ -108,6 +111,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
             announced: 0,
             to_repeat: VecDeque::new(),
             repeating: 0,
+            repeat_window: REPEAT_WINDOW,
             steps: VecDeque::new(),
         }
     }
@@ -293,6 +297,11 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
         }
     }
 
+    /// Whether the next parent reads announcements at its own pace, and drops none.
+    pub fn set_parent_paces(&mut self, paces: bool) {
+        self.repeat_window = if paces { WIDE_REPEAT_WINDOW } else { REPEAT_WINDOW };
+    }
+
     /// The link to the parent is up: announce every route again, each hub before its nodes.
     pub fn parent_joined(&mut self, link: L) {
         self.parent_lost();
@@ -318,7 +327,7 @@ impl<L: Clone + Eq + Hash, P: Clone, T> Tree<L, P, T> {
     }
 
     fn repeat_more(&mut self) {
-        while self.repeating < REPEAT_WINDOW
+        while self.repeating < self.repeat_window
             && let Some((node, login)) = self.to_repeat.pop_front()
         {
             match self.get(node).filter(|claim| claim.login == login).cloned() {
@@ -442,6 +451,28 @@ mod tests {
             after_a_lost_login(Ok(())),
             [Step::Cut("a"), Step::Route(NODE, None), withdrawal]
         );
+    }
+
+    #[test]
+    fn more_routes_are_repeated_at_once_to_a_parent_that_paces_them() {
+        let mut hub = Hub::new(HUB);
+        for node in (10..1000).map(NodeId) {
+            let home = if node.0 == 10 { HUB } else { NodeId(10) };
+            hub.claim(
+                "a",
+                Claim { node, home, login: 1, signed_at: 0, proof: Some(()) },
+                false,
+                (),
+            );
+        }
+        for (paces, window) in [(true, WIDE_REPEAT_WINDOW), (false, REPEAT_WINDOW)] {
+            steps(&mut hub);
+            hub.set_parent_paces(paces);
+            hub.parent_joined("up");
+            let id = announced(&mut hub);
+            hub.settle(id, Ok(()));
+            assert_eq!(steps(&mut hub).len(), window);
+        }
     }
 
     #[test]
