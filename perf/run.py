@@ -15,6 +15,7 @@ from statistics import median
 import networks
 import report
 from fairness import IN_MEMORY, receivers, windowless
+from logins import logins, reconnect, requests, restart
 from networks import FAR_IP, IN_FAR, IN_NEAR
 from relays import OPEN_TO_ALL, ROUNDS, Setup, haproxy, in_turns
 from report import Table
@@ -171,13 +172,13 @@ def machine() -> str:
 
 def main() -> None:
     measures = (bulk, veth, cores, pairs, windows, frames, latency, idle, big, small, distance, receivers, windowless)
-    sections = {it.__name__: it for it in measures}
+    sections = {it.__name__: it for it in (*measures, reconnect, restart, logins, requests)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
-    parser.add_argument("--program", type=Path, help="a build with examples/load beside it; by default one is made")
+    parser.add_argument("--program", type=Path, help="a build with examples/ beside it; by default one is made")
     args = parser.parse_args()
     if not args.program:
-        build = ["cargo", "build", "--release", "--features=internals", "--bins", "--example=load"]
+        build = ["cargo", "build", "--release", "--features=internals", "--bins", "--examples"]
         subprocess.run(build, cwd=PROJECT, check=True)
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
