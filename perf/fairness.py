@@ -24,7 +24,7 @@ from report import Table, markdown
 from rig import MIB, RELEASE, Hub, Process, Rig, Words, memory_mib, rig_for, stop, wait_for, write_random
 
 LEAST_SHARE, MOST_MIB = 0.8, 256
-FILE_MIB, ROUNDS = 256, 5
+FILE_MIB, ROUNDS = 128, 11
 # For the queues to fill. A command that takes longer than the limit counts as having failed.
 SETTLE_SECONDS, LIMIT_SECONDS = 2, 5
 

@@ -35,6 +35,8 @@ const HISTORY: Duration = Duration::from_secs(1);
 /// A longer round trip is likelier to be a queue. A path that really is so long still fills, since
 /// three times this covers it.
 const MAX_ROUND_TRIP: Duration = Duration::from_millis(400);
+/// ACKs come in bursts, so a rate that is taken over less than this is too high.
+const MIN_RATE_SPAN: Duration = Duration::from_millis(20);
 /// A MyFlowHub peer's ACKs may be half a second apart, so its window must outlast that too.
 const MYFLOWHUB_HISTORY: Duration = Duration::from_millis(1500);
 /// ACKs that are closer together than this are remembered as one.
@@ -199,7 +201,9 @@ impl Window {
         }
         let share = (SLACK_BYTES / self.budget.used.get().sessions).max(MIN_SLACK_BYTES);
         let near = within(BURST).max(within(HISTORY).min(share)).min(NEAR_BYTES);
-        near.max(HEADROOM * within(self.round_trip))
+        let span = self.round_trip.max(MIN_RATE_SPAN);
+        let path_holds = within(span) as f64 * self.round_trip.div_duration_f64(span);
+        near.max(HEADROOM * path_holds as u64)
     }
 
     fn account(&mut self) {

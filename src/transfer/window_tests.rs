@@ -269,3 +269,16 @@ fn sessions_that_end_give_back_their_part_of_the_budget() {
     assert!(before[0] > 3 * MIB && before[19] <= 256 * KIB);
     assert_eq!(first_window(), before);
 }
+
+#[test]
+fn a_burst_of_acks_from_nearby_does_not_open_the_window_further() {
+    let mut node = Node::new();
+    let flow = node.open(FAST, NEAR, false);
+    node.run(SECOND);
+    let (flow, later) = (&mut node.flows[flow], node.now + SECOND / 200);
+    for (_, chunk) in std::mem::take(&mut flow.chunks) {
+        flow.receive(later, &chunk);
+    }
+    flow.step(later);
+    assert_eq!(flow.in_flight(), 4 * MIB);
+}
