@@ -3,9 +3,13 @@
 //! - A dialler accepts either the pinned certificate or one that an authority has signed for the
 //!   name. There is no unverified mode.
 //! - No session is resumed, so each link sees the current certificate.
+//! - rustls does every handshake. TLS 1.3's later records are framed here, around *ring*'s ciphers.
 //! - No error quotes a PEM file, which may hold a key.
 
 mod certificate;
+mod keys;
+mod protocol;
+mod records;
 mod session;
 mod trust;
 

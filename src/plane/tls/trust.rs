@@ -9,8 +9,8 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{
-    CertificateError, ClientConfig, ClientConnection, DigitallySignedStruct, OtherError,
-    RootCertStore, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, OtherError, RootCertStore,
+    SignatureScheme,
 };
 use sha2::{Digest, Sha256};
 
@@ -66,11 +66,7 @@ impl Trust {
         Ok(Self { config: config.into(), name })
     }
 
-    pub(in crate::plane) fn connection(&self) -> io::Result<ClientConnection> {
-        ClientConnection::new(self.config.clone(), self.name.clone()).map_err(io::Error::other)
-    }
-
-    /// For a connection that tokio drives.
+    /// What rustls needs to start a connection.
     pub fn into_parts(self) -> (Arc<ClientConfig>, ServerName<'static>) {
         (self.config, self.name)
     }
