@@ -20,6 +20,7 @@ from networks import FAR_IP, IN_FAR, IN_NEAR
 from relays import OPEN_TO_ALL, ROUNDS, Setup, haproxy, in_turns
 from report import Table
 from rig import MIB, PROJECT, RELEASE, Rig, free_port, is_listening, rig_for, wait_for, write_random
+from tls import hub_cost, node_cost
 
 CPU = "CPU s per GiB"
 TCP_SINK = """import socket
@@ -173,9 +174,12 @@ def machine() -> str:
 def main() -> None:
     measures = (bulk, veth, cores, pairs, windows, frames, latency, idle, big, small, distance, receivers, windowless)
     sections = {it.__name__: it for it in (*measures, reconnect, restart, logins, requests)}
+    sections["tls-hub"] = lambda rig: hub_cost(rig.program, args.other)
+    sections["tls-nodes"] = lambda rig: node_cost(rig.program, args.other)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--program", type=Path, help="a build with examples/ beside it; by default one is made")
+    parser.add_argument("--other", type=Path, help="the binary that the tls sections compare with")
     args = parser.parse_args()
     if not args.program:
         build = ["cargo", "build", "--release", "--features=internals", "--bins", "--examples"]
@@ -186,6 +190,9 @@ def main() -> None:
     for name in args.sections or sections:
         if name in ("veth", "distance") and os.geteuid() != 0:
             print(f"{name} needs root, and keeps its old figures")
+            continue
+        if name.startswith("tls-") and not args.other:
+            print(f"{name} needs --other, and keeps its old figures")
             continue
         parent = IN_MEMORY if sections[name] in (receivers, windowless) else None
         with rig_for(args.program or RELEASE, parent) as rig:

@@ -174,7 +174,9 @@ fn both_ours() -> [Ours; 2] {
     [client, server]
 }
 
-fn forge(sender: &mut Ours, records: &[(ContentType, &[u8])]) -> BytesMut {
+type Record<'a> = (ContentType, &'a [u8]);
+
+fn forge(sender: &mut Ours, records: &[Record]) -> BytesMut {
     let mut output = BytesMut::new();
     records
         .iter()
@@ -378,7 +380,7 @@ fn tickets_and_key_updates_may_span_and_share_records() {
 fn each_breach_of_the_protocol_gets_its_alert() {
     use ContentType::{ApplicationData, ChangeCipherSpec, Handshake};
     let too_long = vec![1; FRAGMENT_BYTES + 1];
-    let breaches: [(&[(ContentType, &[u8])], Alert); 12] = [
+    let breaches: [(&[Record], Alert); 12] = [
         (&[(ApplicationData, &too_long)], Alert::RecordOverflow),
         (&[(ApplicationData, &[][..]); 33], Alert::UnexpectedMessage),
         (&[(ContentType::from(0), &[0; 9])], Alert::UnexpectedMessage),
