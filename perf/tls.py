@@ -9,22 +9,24 @@ from pathlib import Path
 from statistics import median
 
 import report
-from relays import ROUNDS, Setup, start
+from relays import Setup, start
 from report import Table
 from rig import MIB, RELEASE, Rig, rig_for, stop, write_random
 
 CPU = "CPU s per GiB"
 OURS, OTHER = "ringhaul", "the other build"
-FILE_BYTES = 512 * MIB
+FILE_BYTES = 256 * MIB
+# Many short runs, since a shared machine's speed changes from second to second.
+HUB_ROUNDS, HUB_SECONDS, NODE_ROUNDS = 15, 0.7, 7
 
 
-def in_turns(ours: Path, other: Path, measure: Callable[[Rig], float]) -> Table:
+def in_turns(ours: Path, other: Path, rounds: int, measure: Callable[[Rig], float]) -> Table:
     def once(program: Path) -> float:
         with rig_for(program) as rig:
             return measure(rig)
 
     programs = {OURS: ours, OTHER: other}
-    runs = [{name: once(program) for name, program in programs.items()} for _ in range(ROUNDS)]
+    runs = [{name: once(program) for name, program in programs.items()} for _ in range(rounds)]
     return Table(CPU, OTHER, {name: median(run[name] for run in runs) for name in programs})
 
 
@@ -34,9 +36,10 @@ def hub_cost(ours: Path, other: Path) -> Table:
 
     def measure(rig: Rig) -> float:
         hub, words = start(rig, Setup("ringhaul", scheme="tls://", reno=True))
-        return float(json.loads(rig.run(["taskset", "-c", 1, load, *words, hub.pid]))["cpu_s_per_gib"])
+        figures = json.loads(rig.run(["taskset", "-c", 1, load, *words, hub.pid, "--seconds", HUB_SECONDS]))
+        return float(figures["cpu_s_per_gib"])
 
-    return in_turns(ours, other, measure)
+    return in_turns(ours, other, HUB_ROUNDS, measure)
 
 
 def node_cost(ours: Path, other: Path) -> Table:
@@ -51,7 +54,7 @@ def node_cost(ours: Path, other: Path) -> Table:
         stop(sink)
         return (ended_children_cpu() - before) * 1024 * MIB / FILE_BYTES
 
-    return in_turns(ours, other, measure)
+    return in_turns(ours, other, NODE_ROUNDS, measure)
 
 
 def ended_children_cpu() -> float:
