@@ -61,9 +61,12 @@ struct Args {
     /// Links that only log in
     #[arg(long, default_value_t = 0)]
     idle: usize,
-    /// Dial once more between a pair's ends, which puts both on one core of a two-core hub
+    /// One thread keeps a single frame in flight on each pair, so that no read finds two
     #[arg(long)]
-    same_core: bool,
+    quiet: bool,
+    /// For a hub: every pair's sender sends to the first one's receiver, without a window
+    #[arg(long, conflicts_with = "quiet")]
+    one_receiver: bool,
 }
 
 trait Socket: Read + Write + Send {}
@@ -187,7 +190,8 @@ impl Dialling<'_> {
             return Ok((near, self.end(socket, NodeId(1))));
         }
         let mut far = self.dial()?;
-        if self.args.same_core {
+        // With three links for each pair, the senders start on both cores by turns.
+        if self.args.one_receiver {
             far = self.dial()?;
         }
         Ok((near, far))
@@ -218,6 +222,31 @@ fn flood((mut near, mut far): (End, End), args: &Args) {
             far.send(&ack)?;
         }
     });
+}
+
+fn take_turns(mut pairs: Vec<(End, End)>, chunk: usize) -> io::Result<()> {
+    let frames: Vec<_> = pairs.iter().map(|(near, far)| near.frame(far.node, chunk)).collect();
+    let count = pairs.len();
+    for turn in 0.. {
+        pairs[turn % count].0.send(&frames[turn % count])?;
+        if let Some(earlier) = turn.checked_sub(count / 2) {
+            pairs[earlier % count].1.receive()?;
+            FRAMES.fetch_add(1, Relaxed);
+        }
+    }
+    Ok(())
+}
+
+fn converge(pairs: Vec<(End, End)>, chunk: usize) -> io::Result<()> {
+    let (senders, mut receivers): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
+    for mut sender in senders {
+        let batch = sender.frame(receivers[0].node, chunk).repeat((BATCH_BYTES / chunk).max(1));
+        thread::spawn(move || while sender.send(&batch).is_ok() {});
+    }
+    loop {
+        receivers[0].receive()?;
+        FRAMES.fetch_add(1, Relaxed);
+    }
 }
 
 /// The p99, in microseconds.
@@ -262,7 +291,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (pinged, time) =
         (args.ping.then(|| dialling.pair()).transpose()?, Duration::from_secs_f64(args.seconds));
     let gate = START.write();
-    pairs.into_iter().for_each(|pair| flood(pair, &args));
+    if args.quiet || args.one_receiver {
+        let (drive, chunk) = (if args.quiet { take_turns } else { converge }, args.chunk);
+        thread::spawn(move || drive(pairs, chunk));
+    } else {
+        pairs.into_iter().for_each(|pair| flood(pair, &args));
+    }
     drop(gate);
     thread::sleep(WARM_UP + Duration::from_millis(2) * args.pairs as u32);
     let (frames, cpu, started) = (FRAMES.load(Relaxed), cpu_seconds(args.pid)?, Instant::now());

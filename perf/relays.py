@@ -27,19 +27,20 @@ class Setup:
     reno: bool = False
 
 
-def haproxy(rig: Rig, front: str, back: str, prefix: Words = ()) -> Process:
+def haproxy(rig: Rig, front: str, back: str, prefix: Words = (), *, splice: bool = True) -> Process:
+    """Small frames cost it less without `splice`, and with its own buffer size."""
+    sizes = "tune.pipesize 1048576\n  tune.bufsize 262144" if splice else ""
     (rig.root / "haproxy.cfg").write_text(
         f"""global
   nbthread 1
   maxconn 2500
-  tune.pipesize 1048576
-  tune.bufsize 262144
+  {sizes}
 listen relay
   mode tcp
   timeout connect 10s
   timeout client 10m
   timeout server 10m
-  option splice-request
+  {"option splice-request" if splice else ""}
   bind {front}
   server sink {back}
 """
@@ -60,8 +61,9 @@ def start(rig: Rig, setup: Setup) -> tuple[Process, list[object]]:
         pacing = ("--set", f"link.pace_loopback={str(not setup.reno).lower()}")
         hub = rig.hub(*setup.hub, *quiet, *pacing, *OPEN_TO_ALL, listen=setup.scheme + address, prefix=prefix)
         return hub.process, ["hub", hub.address, "--state", "state"]
-    if setup.relay == "haproxy":
-        return haproxy(rig, address, backend, prefix), ["proxy", address, "--backend", backend]
+    if setup.relay in ("haproxy", "haproxy-copying"):
+        process = haproxy(rig, address, backend, prefix, splice=setup.relay == "haproxy")
+        return process, ["proxy", address, "--backend", backend]
     if setup.relay == "nats":
         process, words = rig.spawn([*prefix, nats_server(), "-a", host, "-p", port]), ["nats", address]
     else:

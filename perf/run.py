@@ -65,12 +65,34 @@ def veth(rig: Rig) -> Table:
         return costs(rig, "HAProxy", {name: Setup(name.lower(), veth=True) for name in ("ringhaul", "HAProxy")})
 
 
-def cores(rig: Rig) -> Table:
-    def ends(*load: str) -> Setup:
-        return Setup("ringhaul", ["--pairs", 1, *load], ["--cores", 2], pinned=False)
+def quiet(rig: Rig) -> Table:
+    load: list[object] = ["--pairs", 400, "--chunk", 1024, "--quiet"]
 
-    setups = {"ringhaul, ends on one core": ends("--same-core"), "ringhaul, ends on two cores": ends()}
-    return costs(rig, "ringhaul, ends on one core", setups)
+    def hub(*more: object) -> Setup:
+        return Setup("ringhaul", load, ["--cores", 1, *more])
+
+    setups = {
+        "ringhaul": hub(),
+        "ringhaul, one-shot polls": hub("--set", "hub.uring_features=none"),
+        "ringhaul, epoll": hub("--io", "epoll"),
+        "HAProxy": Setup("haproxy-copying", load),
+        "NATS": Setup("nats", load),
+    }
+    found = in_turns(rig, setups, 5)
+    return Table("CPU µs per frame", "HAProxy", {name: it["cpu_s_per_gib"] * 1e6 / MIB for name, it in found.items()})
+
+
+def cores(rig: Rig) -> Table:
+    def on(count: int, *load: object) -> Setup:
+        return Setup("ringhaul", list(load), ["--cores", count], pinned=False, reno=True)
+
+    setups = {
+        "ringhaul, a pair, 1 core": on(1, "--pairs", 1),
+        "ringhaul, a pair, 2 cores": on(2, "--pairs", 1),
+        "ringhaul, 16 into one, 1 core": on(1, "--pairs", 16, "--one-receiver"),
+        "ringhaul, 16 into one, 2 cores": on(2, "--pairs", 16, "--one-receiver"),
+    }
+    return costs(rig, "ringhaul, a pair, 1 core", setups)
 
 
 def crowd(relay: str, count: int, window: int) -> Setup:
@@ -172,7 +194,7 @@ def machine() -> str:
 
 
 def main() -> None:
-    measures = (bulk, veth, cores, pairs, windows, frames, latency, idle, big, small, distance, receivers, windowless)
+    measures = (bulk, veth, quiet, cores, pairs, windows, frames, latency, idle, big, small, distance, receivers, windowless)
     sections = {it.__name__: it for it in (*measures, reconnect, restart, logins, requests)}
     sections["tls-hub"] = lambda rig: hub_cost(rig.program, args.other)
     sections["tls-nodes"] = lambda rig: node_cost(rig.program, args.other)

@@ -32,9 +32,8 @@ impl Control {
             let copies = self.tree.online().saturating_sub(1);
             self.charge_copies(device, copies, broadcast.frame.len());
         }
-        for child in self.tree.routes().children().filter(|child| *child != from) {
-            child.send(from, NodeId::NONE, broadcast.frame.clone());
-        }
+        let children = self.tree.routes().children().filter(|child| *child != from);
+        from.broadcast(&Vec::from_iter(children), &broadcast.frame);
     }
 
     pub(super) fn retry_broadcasts(&mut self) {

@@ -215,7 +215,7 @@ impl Control {
         let credential = self.credential(node);
         let (code, cause) = match outcome {
             Ok(()) => {
-                let mut heartbeat_ms = 0;
+                let (mut heartbeat_ms, mut credit) = (0, false);
                 if self.tree.end_of(&pending.link) == Some(node) {
                     let (name, link) = (printable(&credential.device_id), &pending.link);
                     self.stats.logins.add(1);
@@ -226,11 +226,12 @@ impl Control {
                         node = node.0,
                         "{name} logged in from {link}"
                     );
-                    self.open_link(&pending.link, node, wants_hub);
+                    credit =
+                        self.open_link(&pending.link, node, wants_hub) == PeerKind::CreditedHub;
                     heartbeat_ms = self.agree_on_heartbeats(&pending.link, node);
                 }
                 let place = if wants_hub { self.position() } else { Default::default() };
-                return self.answer(pending, &Reply { place, heartbeat_ms, ..credential });
+                return self.answer(pending, &Reply { place, heartbeat_ms, credit, ..credential });
             }
             Err(Refusal::Taken) => (code::TAKEN, "the number is in use"),
             Err(Refusal::ByAncestor) => (
@@ -258,9 +259,10 @@ impl Control {
         terms.map_or(0, Heartbeat::millis)
     }
 
-    fn open_link(&mut self, link: &Link, node: NodeId, wants_hub: bool) {
+    fn open_link(&mut self, link: &Link, node: NodeId, wants_hub: bool) -> PeerKind {
         let proof = self.tree.get(node).and_then(|claim| claim.proof.as_ref());
         let is_ringhaul = proof.is_some_and(|login| login.challenge().is_some());
+        let wants_credit = proof.is_some_and(|login| login.hub && login.credit);
         // MyFlowHub peers do not say whether they are hubs, so their role must.
         let is_hub = (wants_hub || !is_ringhaul)
             && !node.is_temporary()
@@ -272,7 +274,10 @@ impl Control {
             link.set_bandwidth_bucket(self.limits.bandwidth_bucket(node));
         }
         let as_node = if is_ringhaul { PeerKind::Windowed } else { PeerKind::Unwindowed };
-        link.set_kind(if is_hub { PeerKind::Hub } else { as_node });
+        let as_hub = if wants_credit { PeerKind::CreditedHub } else { PeerKind::Hub };
+        let kind = if is_hub { as_hub } else { as_node };
+        link.set_kind(kind);
         link.set_auth_state(AuthState::LoggedIn);
+        kind
     }
 }

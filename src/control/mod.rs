@@ -315,7 +315,5 @@ impl Control {
 
 /// Queues an answer on the link that asked, at that link's charge.
 fn send_back(link: &Link, header: Header, payload: Vec<u8>) {
-    // A hub's auth messages must keep their order, so they share one lane.
-    let lane = if header.sub == SubProto::AUTH { NodeId::NONE } else { header.target };
-    link.send(link, lane, Frame::new(header, payload).encode());
+    link.send(link, &Frame::new(header, payload));
 }

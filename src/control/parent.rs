@@ -128,7 +128,7 @@ impl Control {
         }
         tracing::info!("joined the parent at {address}, as node {node}");
         let link = self.relay.new_link(None);
-        link.set_kind(PeerKind::Hub);
+        link.set_kind(if reply.credit { PeerKind::CreditedHub } else { PeerKind::Hub });
         self.relay.set_position(node, Some(link.clone()));
         link.start(transport, AuthState::LoggedIn);
         self.parent_state.parent =
@@ -258,8 +258,7 @@ impl Control {
         let Some(Parent { link, node, .. }) = &self.parent_state.parent else { return };
         let header =
             Header { msg_id, ..Header::new(Major::Cmd, SubProto::AUTH, self.hub(), *node) };
-        let frame = Frame::new(header, payload).encode();
-        link.send(behind.unwrap_or(link), NodeId::NONE, frame);
+        link.send(behind.unwrap_or(link), &Frame::new(header, payload));
     }
 
     pub(super) fn unanswered(&self) -> Reply {
@@ -337,7 +336,8 @@ impl Control {
     /// `behind`: the node's closed link, whose last frames must get there first.
     pub(super) fn withdraw(&self, node: NodeId, login: u64, behind: Option<&Link>) {
         // A MyFlowHub hub would forget the device's registration along with its route.
-        if self.parent_state.parent.as_ref().is_some_and(|parent| parent.is_ringhaul) {
+        if let Some(parent) = self.parent_state.parent.as_ref().filter(|it| it.is_ringhaul) {
+            parent.link.release_flows_from(node);
             let query = Query { node_id: node, login: Some(login), ..Query::default() };
             self.tell_parent(0, envelope::encode(tree::ASSIST_OFFLINE, &query), behind);
         }

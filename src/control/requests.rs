@@ -158,7 +158,7 @@ impl Control {
         let hop_limit = self.tree.routes().hop_limit_toward(&frame.header, target);
         let hop_limit = hop_limit.ok_or((500, "the request ran out of hops".into()))?;
         let header = Header { target, hop_limit, ..frame.header };
-        to.send(from, target, Frame::new(header, frame.payload.clone()).encode());
+        to.send(from, &Frame::new(header, frame.payload.clone()));
         Ok(())
     }
 }

@@ -237,7 +237,8 @@ impl Dialer {
             };
             let login =
                 key.bound_login(&self.name, node.unwrap_or(device), challenge, &link.binding(true));
-            let reply = link.call(auth::LOGIN, &Login { hub, heartbeat_ms, ..login })?;
+            let reply =
+                link.call(auth::LOGIN, &Login { hub, credit: hub, heartbeat_ms, ..login })?;
             draws += 1;
             if reply.code != code::TAKEN || draws == TEMPORARY_DRAWS {
                 return Ok(reply);

@@ -73,6 +73,7 @@ pub fn render(handle: &HubHandle) -> String {
     let pauses =
         by_reason(&["backpressure", "bandwidth"], |it, at| [&it.pauses, &it.throttles][at].get());
     page.family("pauses_total", "Times that the hub stopped reading a link.", pauses);
+    page.family("moved_links_total", "Links given to another core.", each(|it| it.moves.get()));
     page.family("links", "Open links.", each(|it| it.links.get()));
     page.family("queued_bytes", "Bytes that wait to be written.", each(|it| it.queued_bytes.get()));
     page.family(

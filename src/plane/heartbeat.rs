@@ -4,6 +4,7 @@
 //!   frame.
 //! - Reading costs one addition. The clock is read only by whoever calls in here, now and then.
 
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -78,7 +79,12 @@ impl HeartbeatTimer {
 
     /// Gives the silence, once it is too long. Time for which we have `paused` the link does not
     /// count.
-    pub fn silence(&mut self, socket: &Socket, paused: bool, now: Instant) -> Option<Duration> {
+    pub fn silence(
+        &mut self,
+        socket: &Socket<impl AsFd>,
+        paused: bool,
+        now: Instant,
+    ) -> Option<Duration> {
         let mut arrived = socket.received();
         // A reader is not woken for part of a large frame, so ask the kernel about a late link.
         if arrived <= self.arrived && now - self.heard_at >= self.terms.every * 2 {

@@ -6,7 +6,8 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, fence};
 
 use crossbeam_queue::SegQueue;
 use monoio::net::UnixStream;
@@ -17,13 +18,25 @@ struct Shared<T> {
     queue: SegQueue<T>,
     asleep: AtomicBool,
     closed: AtomicBool,
-    wakeup: OwnedFd,
+    wakeup: Arc<OwnedFd>,
 }
 
 impl<T> Shared<T> {
     fn wake(&self) {
         // Fails only if the counter is full, and then the eventfd is readable anyway.
         let _ = rustix::io::write(&self.wakeup, &1_u64.to_ne_bytes());
+    }
+
+    /// Says whether it may: there is no message, and the next one will write the eventfd.
+    fn prepare_to_sleep(&self) -> bool {
+        self.asleep.store(true, SeqCst);
+        fence(SeqCst);
+        self.queue.is_empty()
+    }
+
+    fn clear_wakeup(&self) {
+        // Fails if it is clear.
+        let _ = rustix::io::read(&self.wakeup, &mut [0; 8]);
     }
 
     fn discard(&self) {
@@ -34,7 +47,7 @@ impl<T> Shared<T> {
 #[derive(Debug)]
 pub struct Sender<T>(Arc<Shared<T>>);
 
-/// The receiving end, before it is on its executor.
+/// The receiving end, for a [poller](super::poller) or before it is on its executor.
 #[derive(Debug)]
 pub struct Receiver<T> {
     owner: CloseOnDrop<T>,
@@ -65,7 +78,7 @@ pub fn new<T>() -> io::Result<(Sender<T>, Receiver<T>)> {
         queue: SegQueue::new(),
         asleep: AtomicBool::new(false),
         closed: AtomicBool::new(false),
-        wakeup: wakeup.try_clone()?,
+        wakeup: wakeup.try_clone()?.into(),
     });
     Ok((Sender(shared.clone()), Receiver { owner: CloseOnDrop(shared), wakeup }))
 }
@@ -92,6 +105,32 @@ impl<T> Sender<T> {
 }
 
 impl<T> Receiver<T> {
+    pub fn try_recv(&self) -> Option<T> {
+        self.owner.0.queue.pop()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.owner.0.queue.len()
+    }
+
+    /// Becomes readable at a message that follows [`Self::prepare_to_sleep`].
+    pub(super) fn source(&self) -> Arc<OwnedFd> {
+        self.owner.0.wakeup.clone()
+    }
+
+    /// Says whether there is no message.
+    pub(super) fn prepare_to_sleep(&self) -> bool {
+        self.owner.0.prepare_to_sleep()
+    }
+
+    pub(super) fn mark_awake(&self) {
+        self.owner.0.asleep.store(false, Relaxed);
+    }
+
+    pub(super) fn clear_wakeup(&self) {
+        self.owner.0.clear_wakeup();
+    }
+
     /// Call on the executor that will receive.
     pub fn attach(self) -> Inbox<T> {
         // monoio waits only on its own socket types, but asks no more of them than a descriptor.
@@ -111,32 +150,14 @@ impl<T> Inbox<T> {
             if let Some(message) = self.try_recv() {
                 return message;
             }
-            self.ready().await;
+            let shared = &self.owner.0;
+            if shared.prepare_to_sleep() {
+                // An interrupted wait is only an early return.
+                let _ = self.wakeup.readable(false).await;
+                shared.clear_wakeup();
+            }
+            shared.asleep.store(false, Relaxed);
         }
-    }
-
-    pub fn len(&self) -> usize {
-        self.owner.0.queue.len()
-    }
-
-    /// Waits until a message may be there, and says whether it had to. Cancel-safe.
-    pub async fn ready(&self) -> bool {
-        let shared = &self.owner.0;
-        shared.asleep.store(true, SeqCst);
-        fence(SeqCst);
-        let empty = shared.queue.is_empty();
-        if empty {
-            // An interrupted wait is only an early return.
-            let _ = self.wakeup.readable(false).await;
-            let _ = rustix::io::read(&shared.wakeup, &mut [0; 8]);
-        }
-        shared.asleep.store(false, SeqCst);
-        empty
-    }
-
-    /// Ends the current or the next wait in [`Self::ready`].
-    pub fn wake(&self) {
-        self.owner.0.wake();
     }
 }
 

@@ -4,13 +4,16 @@
 //! - A task never blocks its executor, and other threads reach it only through a [`mailbox`].
 //! - A wait for a socket holds no buffer, so it may be dropped. File I/O on the ring does hold one,
 //!   so it always runs to its end.
+//! - Nodes run on monoio. A hub's cores run no tasks, only a loop around a [`poller`].
 
 mod accept_backoff;
+mod arena;
 mod buffers;
 mod connection;
 pub mod disk;
 mod heartbeat;
 pub mod mailbox;
+mod poller;
 pub mod relay;
 pub mod runtime;
 mod socket;

@@ -99,13 +99,24 @@ impl Executor {
         cpu: Option<usize>,
         main: impl FnOnce() -> F + Send + 'static,
     ) -> Result<Self> {
+        Self::start_loop(name, io, cpu, move |started| run(io, started, main))
+    }
+
+    /// The same for a thread that has an event loop of its own. `main` says what that runs on as
+    /// soon as it is set up, and fails only before that.
+    pub(super) fn start_loop(
+        name: &str,
+        io: Io,
+        cpu: Option<usize>,
+        main: impl FnOnce(&dyn Fn(Io)) -> io::Result<()> + Send + 'static,
+    ) -> Result<Self> {
         let (started, start) = crossbeam_channel::bounded(1);
         let thread = spawn_thread(name, move || {
             if let Some(cpu) = cpu {
                 pin(cpu);
             }
             let report = |outcome| drop(started.send(outcome));
-            if let Err(cause) = run(io, |io| report(Ok(io)), main) {
+            if let Err(cause) = main(&|io| report(Ok(io))) {
                 report(Err(cause));
             }
         })?;
@@ -185,8 +196,7 @@ fn run<F: Future<Output = ()>>(
                 if io == Io::Uring {
                     return Err(cause);
                 }
-                static SAID: Once = Once::new();
-                SAID.call_once(|| tracing::warn!("io_uring is refused ({cause}); using epoll"));
+                warn_of_epoll(&cause);
             }
         }
     }
@@ -194,6 +204,11 @@ fn run<F: Future<Output = ()>>(
     started(Io::Epoll);
     runtime.block_on(supervise(inbox, main));
     Ok(())
+}
+
+pub(super) fn warn_of_epoll(cause: &io::Error) {
+    static SAID: Once = Once::new();
+    SAID.call_once(|| tracing::warn!("io_uring is refused ({cause}); using epoll"));
 }
 
 async fn supervise<F: Future<Output = ()>>(

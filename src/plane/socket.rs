@@ -156,18 +156,61 @@ impl io::Write for Transport {
     }
 }
 
-/// A socket on this thread's executor. One task may wait to read it, and one to write it.
-pub(super) struct Socket {
-    stream: monoio::net::TcpStream,
+/// A non-blocking socket. By default it is on this thread's executor, where one task may wait to
+/// read it, and one to write it.
+pub(super) struct Socket<S = Attached> {
+    stream: S,
     tls: Option<RefCell<Box<Session>>>,
     received: Cell<u64>,
 }
 
+pub(super) struct Attached(monoio::net::TcpStream);
+
+/// One for a [poller](super::poller) to watch. It may move between threads.
+pub(super) type PolledSocket = Socket<Arc<socket2::Socket>>;
+
+impl PolledSocket {
+    pub fn new(transport: Transport) -> io::Result<Self> {
+        Self::wrap(transport, |socket| Ok(socket.into()))
+    }
+
+    pub fn source(&self) -> Arc<socket2::Socket> {
+        self.stream.clone()
+    }
+}
+
 impl Socket {
     pub fn attach(transport: Transport) -> io::Result<Self> {
+        Self::wrap(transport, |it| monoio::net::TcpStream::from_std(it.into()).map(Attached))
+    }
+
+    pub async fn readable(&self) -> io::Result<()> {
+        if self.has_unread() {
+            // Callers count on this wait to give other tasks their turn.
+            yield_now().await;
+            return Ok(());
+        }
+        uninterrupted(|| self.stream.0.readable(false)).await
+    }
+
+    pub async fn writable(&self) -> io::Result<()> {
+        uninterrupted(|| self.stream.0.writable(false)).await
+    }
+}
+
+impl<S: AsFd> Socket<S> {
+    fn wrap(
+        transport: Transport,
+        wrap: impl FnOnce(socket2::Socket) -> io::Result<S>,
+    ) -> io::Result<Self> {
         transport.socket.set_nonblocking(true)?;
-        let stream = monoio::net::TcpStream::from_std(transport.socket.into())?;
-        Ok(Self { stream, tls: transport.tls.map(RefCell::new), received: Cell::new(0) })
+        let (stream, tls) = (wrap(transport.socket)?, transport.tls.map(RefCell::new));
+        Ok(Self { stream, tls, received: Cell::new(0) })
+    }
+
+    /// Whether a read has something to report, although the kernel may have nothing.
+    pub fn has_unread(&self) -> bool {
+        self.tls.as_ref().is_some_and(|session| session.borrow().has_unread())
     }
 
     /// How many bytes have been taken from the kernel.
@@ -182,19 +225,6 @@ impl Socket {
     /// How many bytes wait in the kernel.
     pub fn unread(&self) -> u64 {
         rustix::io::ioctl_fionread(self).unwrap_or(0)
-    }
-
-    pub async fn readable(&self) -> io::Result<()> {
-        if self.tls.as_ref().is_some_and(|session| session.borrow().has_unread()) {
-            // Callers count on this wait to give other tasks their turn.
-            yield_now().await;
-            return Ok(());
-        }
-        uninterrupted(|| self.stream.readable(false)).await
-    }
-
-    pub async fn writable(&self) -> io::Result<()> {
-        uninterrupted(|| self.stream.writable(false)).await
     }
 
     /// Appends up to `most` bytes to `buffer`. Gives 0 if none are there; the end is an error.
@@ -214,7 +244,7 @@ impl Socket {
     #[allow(unsafe_code)]
     pub fn set_low_water(&self, bytes: usize) -> io::Result<()> {
         let value = libc::c_int::try_from(bytes).unwrap_or(libc::c_int::MAX);
-        let (fd, size) = (self.stream.as_raw_fd(), size_of_val(&value) as libc::socklen_t);
+        let (fd, size) = (self.as_fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);
         let value = (&raw const value).cast();
         // SAFETY: `value` points to a live `c_int` of `size` bytes, which the kernel only reads.
         match unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_RCVLOWAT, value, size) } {
@@ -243,7 +273,7 @@ pub(super) trait SocketWrite: AsFd {
     fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize>;
 }
 
-impl SocketWrite for Socket {
+impl<S: AsFd> SocketWrite for Socket<S> {
     fn is_unencrypted(&self) -> bool {
         self.tls.is_none()
     }
@@ -256,21 +286,17 @@ impl SocketWrite for Socket {
     }
 }
 
-impl SocketWrite for BorrowedFd<'_> {
-    fn is_unencrypted(&self) -> bool {
-        true
-    }
-
-    fn write(&self, pieces: &[IoSlice], more: bool) -> io::Result<usize> {
-        send(*self, pieces, more)
+impl<S: AsFd> AsFd for Socket<S> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.stream.as_fd()
     }
 }
 
-impl AsFd for Socket {
+impl AsFd for Attached {
     #[allow(unsafe_code)]
     fn as_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: `stream` owns the descriptor and keeps it open for as long as it is borrowed.
-        unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) }
+        // SAFETY: the stream owns the descriptor and keeps it open for as long as it is borrowed.
+        unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) }
     }
 }
 

@@ -42,6 +42,8 @@ pub enum Verdict<'a, L> {
     Broadcast {
         hop_limit: u8,
     },
+    /// Credit from the other end of the link.
+    Grants,
     Discard(Discard),
 }
 
@@ -117,6 +119,9 @@ impl<L: PartialEq> Routes<L> {
         }
         if header.is_heartbeat() {
             return Verdict::Discard(Discard::Heartbeat);
+        }
+        if header.has_grants() {
+            return Verdict::Grants;
         }
         if !self.may_speak_for(from, header.source) {
             return Verdict::Discard(Discard::FalseSource);

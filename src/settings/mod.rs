@@ -7,6 +7,7 @@
 mod keys;
 mod rules;
 mod sources;
+mod uring;
 mod values;
 
 use std::collections::BTreeMap;
@@ -18,9 +19,11 @@ use crate::wire::NodeId;
 use keys::KEYS;
 pub(crate) use rules::{Principal, Right, Rule};
 pub(crate) use sources::{default_file, save};
+pub(crate) use uring::UringFeatures;
 pub use values::{bytes, duration};
 
 const HIDDEN: &str = "(hidden)";
+const RESERVE_BYTES_PER_CORE: usize = 48 << 20;
 /// A hub looks at its links no more often than this.
 pub(crate) const MIN_HEARTBEAT: Duration = Duration::from_millis(500);
 
@@ -80,7 +83,10 @@ pub(crate) struct LinkSettings {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct HubSettings {
     pub queue_bytes: usize,
-    pub reserve_bytes: usize,
+    /// `None`: it grows with the cores.
+    pub reserve_bytes: Option<usize>,
+    /// What the cores may use, if the kernel has it.
+    pub uring: UringFeatures,
     pub splice_min_bytes: usize,
     pub stall_timeout: Duration,
     pub login_timeout: Duration,
@@ -222,6 +228,13 @@ impl Settings {
         Ok(())
     }
 
+    /// By default it grows with the cores, but leaves half of `limit.buffer_bytes` for the rest.
+    pub(crate) fn reserve_bytes(&self, cores: usize) -> usize {
+        let most = usize::try_from(self.limit.buffer_bytes / 2).unwrap_or(usize::MAX);
+        let grown = cores.saturating_mul(RESERVE_BYTES_PER_CORE).min(most);
+        self.hub.reserve_bytes.unwrap_or(grown.max(2 * RESERVE_BYTES_PER_CORE))
+    }
+
     pub(crate) fn is_given(&self, key: &str) -> bool {
         self.origins.0.contains_key(key)
     }
@@ -247,6 +260,14 @@ mod tests {
     fn a_misspelt_key_names_the_right_one() {
         let error = Settings::default().set("file.chunk_byte", "1M").unwrap_err();
         assert!(error.to_string().ends_with("file.chunk_bytes"), "{error}");
+    }
+
+    #[test]
+    fn the_reserve_grows_with_the_cores_unless_it_is_set() {
+        let mut settings = Settings::default();
+        assert_eq!([1, 2, 4, 64].map(|it| settings.reserve_bytes(it) >> 20), [96, 96, 192, 512]);
+        settings.set("hub.reserve_bytes", "10M").unwrap();
+        assert_eq!(settings.reserve_bytes(64), 10 << 20);
     }
 
     #[test]

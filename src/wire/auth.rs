@@ -107,6 +107,9 @@ pub struct Login {
     /// Ours: the device wants heartbeats at least this often, and will send them too.
     #[serde(skip_serializing_if = "is_default")]
     pub heartbeat_ms: u64,
+    /// Ours: the hub gives credit for each flow, and keeps to it, if the answer agrees.
+    #[serde(skip_serializing_if = "is_default")]
+    pub credit: bool,
 }
 
 impl Login {
@@ -216,6 +219,9 @@ pub struct Reply {
     /// Ours, if the login asked for heartbeats: how often both ends will send them.
     #[serde(skip_serializing_if = "is_default")]
     pub heartbeat_ms: u64,
+    /// Ours, if the login asked for it: from here on each flow needs credit.
+    #[serde(skip_serializing_if = "is_default")]
+    pub credit: bool,
     /// Ours: the refusal is temporary, so it is worth trying again.
     #[serde(skip_serializing_if = "is_default")]
     pub retry: bool,

@@ -93,6 +93,12 @@ impl Header {
         self.payload_len == 0 && *self == Self::heartbeat()
     }
 
+    /// Ours: a heartbeat with a payload, which is [credit](super::credit).
+    #[inline]
+    pub fn has_grants(&self) -> bool {
+        self.payload_len > 0 && Self { payload_len: 0, ..*self } == Self::heartbeat()
+    }
+
     /// The header of `responder`'s answer to this request. Failures travel as `Ok` too.
     pub fn reply(&self, responder: NodeId) -> Self {
         Self {

@@ -7,6 +7,7 @@
 pub mod admin;
 pub mod auth;
 pub mod binding;
+pub mod credit;
 pub mod envelope;
 pub mod file;
 mod header;

@@ -66,7 +66,13 @@ impl Rig {
     }
 
     pub fn command(&self, words: &[impl AsRef<OsStr>]) -> Command {
-        self.command_of(env!("CARGO_BIN_EXE_ringhaul"), words)
+        let mut command = self.command_of(env!("CARGO_BIN_EXE_ringhaul"), words);
+        // With these, the whole suite runs under one of the fallbacks.
+        for name in ["IO", "HUB_URING_FEATURES"] {
+            let value = std::env::var_os(format!("RINGHAUL_TEST_{name}"));
+            command.envs(value.map(|value| (format!("RINGHAUL_{name}"), value)));
+        }
+        command
     }
 
     /// The same, with another build of ringhaul.

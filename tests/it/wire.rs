@@ -93,3 +93,39 @@ pub fn list(link: &mut TcpStream, own: &Value, target: &Value) -> Value {
     link.write_all(&[&header, payload.as_bytes()].concat()).unwrap();
     data_of(&read_frame(link).unwrap()[1..])
 }
+
+/// A device that has registered, and sends DATA frames without a session or a window.
+pub struct Device {
+    pub link: TcpStream,
+    pub id: u32,
+}
+
+impl Device {
+    pub fn join(address: &str) -> Self {
+        let (mut link, name) = (connect(address), format!("device-{}", fastrand::u64(..)));
+        let key =
+            Key(SigningKey::from_slice(&<sha2::Sha256 as sha2::Digest>::digest(&name)).unwrap());
+        let reply =
+            call(&mut link, "register", &json!({"device_id": name, "pubkey": key.public()}));
+        link.set_nodelay(true).unwrap();
+        Self { link, id: reply["node_id"].as_u64().unwrap() as u32 }
+    }
+
+    /// One with a payload of `size` bytes, at least 9, which can be told from any other `number`.
+    pub fn data(&self, target: u32, number: u64, size: usize) -> Vec<u8> {
+        let mut frame = [0x4d, 0x48, 2, 32, 5 * 4 + 2, 0, 16, 0].to_vec();
+        frame
+            .extend([0, self.id, target, 0, 0, size as u32].into_iter().flat_map(u32::to_be_bytes));
+        frame.extend([2].into_iter().chain(number.to_be_bytes()));
+        frame.extend_from_slice(&vec![number as u8; size - 9]);
+        frame
+    }
+
+    /// The next such frame's source and number, once its bytes have been checked.
+    pub fn receive(&mut self) -> (u32, u64) {
+        let frame = read_frame(&mut self.link).unwrap();
+        let number = u64::from_be_bytes(frame[33..41].try_into().unwrap());
+        assert!(frame[41..] == vec![number as u8; frame.len() - 41], "frame {number} is damaged");
+        (u32::from_be_bytes(frame[12..16].try_into().unwrap()), number)
+    }
+}

@@ -2,10 +2,11 @@
 
 use bytes::{Buf, Bytes};
 
-use super::arena;
-use super::link::{Charge, Link};
+use super::charge::Charge;
+use super::link::Link;
 use super::pipe::Pipe;
-use crate::wire::NodeId;
+use crate::plane::arena;
+use crate::wire::credit::Flow;
 
 /// A run of small frames in `head`, or one large frame: `head`, then `pipe`, then `tail`.
 pub(super) struct FrameBatch {
@@ -17,8 +18,11 @@ pub(super) struct FrameBatch {
 }
 
 impl FrameBatch {
-    pub fn of_bytes(frames: Bytes, from: &Link, to: &Link, target: NodeId) -> Self {
-        let charge = Charge::new(frames.len(), from, to, target);
+    pub fn of_bytes(frames: Bytes, from: &Link, to: &Link, flow: Option<Flow>) -> Self {
+        Self::with_charge(Charge::new(frames.len(), from, to, flow), frames)
+    }
+
+    pub fn with_charge(charge: Charge, frames: Bytes) -> Self {
         Self { head: frames, pipe: None, tail: Bytes::new(), charge }
     }
 
@@ -41,6 +45,8 @@ impl FrameBatch {
 
     /// Call before the batch waits for a slow peer.
     pub fn unpin(&mut self) {
-        arena::unpin(&mut self.head);
+        if !self.charge.is_shared() {
+            arena::unpin(&mut self.head);
+        }
     }
 }

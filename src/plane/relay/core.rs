@@ -1,44 +1,43 @@
-//! One core: its links, its copy of the routes, and its mail from other threads.
+//! One core: a loop that waits on its poller, gives its links their turns, and takes its mail.
 
-use std::cell::RefCell;
-use std::collections::VecDeque;
-use std::fmt::Display;
-use std::rc::{Rc, Weak};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::io;
 use std::sync::Arc;
-use std::task::Waker;
 use std::time::Instant;
 
-use rustc_hash::FxHashMap;
+use bytes::BytesMut;
 
-use super::arena::Arena;
 use super::batch::FrameBatch;
-use super::outbox::Outbox;
+use super::link::LinkMail;
+use super::links::Links;
+use super::open_link::{OpenLink, Waiting};
 use super::pipe::Pipes;
-use super::shared_outbox::OwnedLink;
-use super::stats::{CoreStats, Cut};
-use super::{Event, Events, Link, reader, sweep};
-use crate::plane::heartbeat::{Heartbeat, HeartbeatTimer};
-use crate::plane::mailbox::{Inbox, Receiver};
-use crate::plane::runtime::{spawn, timeout, yield_now};
-use crate::plane::socket::{Socket, Transport};
+use super::reader::Turn;
+use super::stats::CoreStats;
+use super::sweep::Sweeps;
+use super::timer::Timer;
+use super::{Events, Link, Shared};
+use crate::plane::arena::Arena;
+use crate::plane::mailbox::Receiver;
+use crate::plane::poller::{Event, Poller, Source, Token};
+use crate::plane::runtime::Io;
+use crate::plane::socket::Transport;
 use crate::routing::{AuthState, Route, Routes};
 use crate::settings::{LimitSettings, Settings};
 use crate::wire::NodeId;
+use crate::wire::credit::Grant;
 
-/// Senders that are paused stay far below this. Ones that queue a frame, leave and return do not.
-const QUEUE_CUTOFF_BYTES: usize = 1 << 30;
+/// The poller's other tokens are the numbers of links.
+const MAILBOX: Token = 1 << 61;
+const TIMER: Token = MAILBOX + 1;
 
 pub(super) enum Mail {
-    FrameBatch(FrameBatch),
-    /// Another core has queued something, and could not write it.
-    Flush(u64),
-    /// Another core has filled the socket.
-    Blocked(u64),
-    Resume(u64),
-    Start(Link, Transport, AuthState),
-    AuthState(u64, AuthState),
-    Heartbeat(u64, Option<Heartbeat>),
-    Close(u64, &'static str),
+    Start(Link, Transport),
+    /// From another core.
+    Moved(Box<OpenLink>),
+    /// That link has mail of its own.
+    ForLink(u64),
     Route(NodeId, Option<Route<Link>>),
     Position(NodeId, Option<Link>),
     Limit(LimitSettings),
@@ -47,288 +46,258 @@ pub(super) enum Mail {
     Panic,
 }
 
-pub(super) type SharedCore = Rc<RefCell<Core>>;
-
 pub(super) struct Core {
+    pub index: usize,
+    pub hub: Arc<Shared>,
     pub routes: Routes<Link>,
     pub links: Links,
     pub arena: Arena,
     pub pipes: Arc<Pipes>,
     pub settings: Settings,
     pub events: Events,
-    pub all_stats: Arc<[CoreStats]>,
-    inbox: Rc<Inbox<Mail>>,
-    this: Weak<RefCell<Core>>,
-    /// When each new link must have logged in, soonest first.
-    pub deadlines: VecDeque<(Instant, u64)>,
+    pub poller: Poller,
+    pub sweeps: Sweeps,
+    inbox: Receiver<Mail>,
+    timer: Timer,
+    run_queue: VecDeque<u64>,
+    /// When links may be read again, soonest first.
+    throttled: BinaryHeap<Reverse<(Instant, u64)>>,
     stopping: bool,
 }
 
-/// The open links of one core.
-pub(super) struct Links {
-    pub core: usize,
-    pub open: FxHashMap<u64, OpenLink>,
-    /// Links with batches that no flush has tried yet.
-    dirty: Vec<Link>,
-}
-
-pub(super) struct OpenLink {
-    pub auth_state: AuthState,
-    /// The reader, while it is paused.
-    pub paused: Option<Waker>,
-    pub owned: OwnedLink,
-    pub heartbeat_timer: Option<HeartbeatTimer>,
-    pub last_sweep: sweep::SweepState,
-}
-
-impl OpenLink {
-    fn set_heartbeat(&mut self, terms: Option<Heartbeat>) {
-        // Links are numbered in a row, and this spreads neighbours over the whole interval.
-        let phase = (self.owned.link().id() as u8).reverse_bits();
-        self.heartbeat_timer = terms.map(|terms| HeartbeatTimer::new(terms, Instant::now(), phase));
-    }
-}
-
-impl Links {
-    pub fn get(&mut self, link: &Link) -> Option<&mut OpenLink> {
-        self.open.get_mut(&link.id())
-    }
-
-    /// Queues a batch for its destination, or mails it to that link's core.
-    pub fn dispatch(&mut self, batch: FrameBatch) {
-        let to = batch.charge.destination().clone();
-        if to.core() == self.core {
-            if let Some(open) = self.open.get(&to.id()) {
-                queue(&mut open.owned.state().outbox, batch, &mut self.dirty);
-            }
-        } else if let Some(mut state) = to.shared_outbox().try_lock_remote() {
-            queue(&mut state.outbox, batch, &mut self.dirty);
-        } else {
-            to.mail(batch);
-        }
-    }
-}
-
-/// The core that queues the first batch must flush.
-fn queue(outbox: &mut Outbox, batch: FrameBatch, dirty: &mut Vec<Link>) {
-    let to = batch.charge.destination();
-    if outbox.is_empty() {
-        dirty.push(to.clone());
-    } else if to.queued() > QUEUE_CUTOFF_BYTES {
-        to.close("too much is queued for it");
-    }
-    outbox.push(batch);
-}
-
-/// Flushes a link of another core, which hears of it only if there is something left for it to do.
-fn flush_elsewhere(link: &Link) {
-    let Some(mut state) = link.shared_outbox().try_lock_remote() else {
-        return link.post(Mail::Flush(link.id()));
-    };
-    if state.outbox.is_blocked() {
-        return;
-    }
-    match state.flush_remote() {
-        // Its own core will meet the error too, and close it.
-        Err(_) => link.post(Mail::Flush(link.id())),
-        Ok(_) if state.outbox.is_blocked() => link.post(Mail::Blocked(link.id())),
-        Ok(_) => {}
-    }
-}
-
 impl Core {
-    pub async fn run(
-        index: usize,
+    /// Call on the thread that will run it.
+    pub fn new(
+        (index, hub): (usize, Arc<Shared>),
         inbox: Receiver<Mail>,
+        io: Io,
         settings: Settings,
         events: Events,
-        (pipes, all_stats): (Arc<Pipes>, Arc<[CoreStats]>),
-    ) {
-        let inbox = Rc::new(inbox.attach());
-        let core = Rc::new_cyclic(|this| {
-            RefCell::new(Self {
-                routes: Routes::new(NodeId::NONE),
-                links: Links { core: index, open: FxHashMap::default(), dirty: Vec::new() },
-                arena: Arena::default(),
-                pipes,
-                settings,
-                events,
-                all_stats,
-                inbox: inbox.clone(),
-                this: this.clone(),
-                deadlines: VecDeque::new(),
-                stopping: false,
-            })
-        });
-        spawn(sweep::run(core.clone()));
-        while !core.borrow().stopping {
-            if !inbox.ready().await {
-                yield_now().await;
-            }
-            let core = &mut *core.borrow_mut();
-            core.read_mail();
-            core.flush();
+    ) -> io::Result<Self> {
+        let (mut poller, mut timer) = (Poller::new(io, settings.hub.uring)?, Timer::new()?);
+        for (token, source) in [(MAILBOX, inbox.source() as Source), (TIMER, timer.source())] {
+            poller.add(token, source)?;
+            poller.watch_reads(token, false);
         }
-        core.borrow_mut().links.open.drain().for_each(|(_, open)| open.owned.socket().shut_down());
+        let sweeps = Sweeps::new();
+        timer.ring_by(sweeps.due());
+        Ok(Self {
+            index,
+            pipes: Pipes::new(hub.cores.len()),
+            hub,
+            routes: Routes::new(NodeId::NONE),
+            links: Links::default(),
+            arena: Arena::default(),
+            settings,
+            events,
+            poller,
+            sweeps,
+            inbox,
+            timer,
+            run_queue: VecDeque::new(),
+            throttled: BinaryHeap::new(),
+            stopping: false,
+        })
     }
 
-    /// Takes the mail that is there now. Call [`Self::flush`] before the next wait.
-    pub fn read_mail(&mut self) {
-        for _ in 0..self.inbox.len() {
-            let Some(mail) = self.inbox.try_recv() else { break };
-            self.handle(mail);
+    pub fn run(mut self) {
+        while !self.stopping {
+            let idle = self.run_queue.is_empty() && !self.sweeps.owes_heartbeats();
+            self.poller.wait(idle && self.inbox.prepare_to_sleep());
+            self.inbox.mark_awake();
+            while let Some((token, event)) = self.poller.next_event() {
+                self.on_event(token, event);
+            }
+            self.read_mail();
+            self.send_heartbeats();
+            for _ in 0..self.run_queue.len() {
+                let Some(id) = self.run_queue.pop_front() else { break };
+                self.take_turn(id, Waiting::Turn);
+            }
+            self.flush();
         }
-    }
-
-    fn handle(&mut self, mail: Mail) {
-        match mail {
-            Mail::FrameBatch(batch) => {
-                let to = batch.charge.destination().clone();
-                self.links.dispatch(batch);
-                to.shared_outbox().count_arrived();
-            }
-            Mail::Flush(id) => {
-                let link = self.links.open.get(&id).map(|open| open.owned.link().clone());
-                self.links.dirty.extend(link);
-            }
-            Mail::Blocked(id) => self.await_writable(id),
-            Mail::Resume(id) => {
-                let paused = self.links.open.get_mut(&id).and_then(|open| open.paused.take());
-                paused.into_iter().for_each(Waker::wake);
-            }
-            Mail::Start(link, transport, auth_state) => self.start(link, transport, auth_state),
-            Mail::AuthState(id, auth_state) => {
-                self.links.open.entry(id).and_modify(|open| open.auth_state = auth_state);
-            }
-            Mail::Heartbeat(id, terms) => {
-                self.links.open.entry(id).and_modify(|open| open.set_heartbeat(terms));
-            }
-            Mail::Close(id, cause) => {
-                self.write(id, true);
-                self.close(id, cause);
-            }
-            Mail::Route(node, route) => self.routes.set(node, route),
-            Mail::Position(hub, parent) => (self.routes.hub, self.routes.parent) = (hub, parent),
-            Mail::Limit(limit) => self.settings.limit = limit,
-            #[cfg(test)]
-            Mail::Panic => panic!("a test has asked for it"),
-            Mail::Stop => {
-                // A reader may have taken this mail; the main future must still see it.
-                self.stopping = true;
-                self.inbox.wake();
-            }
-        }
-    }
-
-    fn shared(&self) -> SharedCore {
-        self.this.upgrade().expect("the core is running")
-    }
-
-    fn start(&mut self, link: Link, transport: Transport, auth_state: AuthState) {
-        let heartbeat = transport.heartbeat;
-        let socket = match Socket::attach(transport) {
-            Ok(socket) => Rc::new(socket),
-            Err(cause) => return self.report_closed(link, cause),
-        };
-        if auth_state == AuthState::Unauthenticated {
-            self.deadlines.push_back((Instant::now() + self.settings.hub.login_timeout, link.id()));
-        }
-        spawn(reader::run(self.shared(), link.clone(), socket.clone()));
-        let mut open = OpenLink {
-            auth_state,
-            paused: None,
-            owned: OwnedLink::new(link, socket),
-            heartbeat_timer: None,
-            last_sweep: Default::default(),
-        };
-        open.set_heartbeat(heartbeat);
-        self.links.open.insert(open.owned.link().id(), open);
-    }
-
-    /// Writes what was dispatched on this core since the last flush.
-    pub fn flush(&mut self) {
-        let mut dirty = std::mem::take(&mut self.links.dirty);
-        for link in dirty.drain(..) {
-            if link.core() != self.links.core {
-                flush_elsewhere(&link);
-            } else if self.write(link.id(), false).is_some() {
-                self.await_writable(link.id());
-            }
-        }
-        self.links.dirty = dirty;
-    }
-
-    /// Call once each time that an outbox becomes blocked.
-    fn await_writable(&self, id: u64) {
-        if let Some(open) = self.links.open.get(&id) {
-            spawn(write_when_ready(self.shared(), id, open.owned.socket().clone()));
-        }
-    }
-
-    /// If bytes are left over, gives the number written. An outbox that is already blocked has a
-    /// task that waits for room, and is left to it unless `even_if_blocked`.
-    fn write(&mut self, id: u64, even_if_blocked: bool) -> Option<usize> {
-        let owned = &self.links.open.get(&id)?.owned;
-        let mut state = owned.state();
-        if state.outbox.is_blocked() && !even_if_blocked {
-            return None;
-        }
-        match state.outbox.flush(&**owned.socket()) {
-            Ok(written) => state.outbox.is_blocked().then_some(written),
-            Err(cause) => {
-                drop(state);
-                self.close(id, cause);
-                None
-            }
-        }
-    }
-
-    pub fn close(&mut self, id: u64, cause: impl Display) {
-        if let Some(open) = self.links.open.remove(&id) {
-            open.owned.socket().shut_down();
-            open.paused.into_iter().for_each(Waker::wake);
-            self.report_closed(open.owned.link().clone(), cause);
-        }
-    }
-
-    fn report_closed(&self, link: Link, cause: impl Display) {
-        tracing::debug!("closed the link to {link}: {cause}");
-        link.mark_closed();
-        // Fails only when the hub is stopping.
-        let _ = self.events.other.send(Event::Closed(link));
-    }
-
-    /// Closes a link that has broken a limit, and says so.
-    pub fn cut(&mut self, link: &Link, reason: Cut, cause: &str) {
-        let name = link.peer().map_or("the parent".into(), |peer| peer.to_string());
-        tracing::warn!(peer = link.origin(), "closing the link to {name}: {cause}");
-        self.stats().cuts[reason as usize].add(1);
-        self.close(link.id(), cause);
     }
 
     pub fn stats(&self) -> &CoreStats {
-        &self.all_stats[self.links.core]
+        &self.hub.stats[self.index]
+    }
+
+    fn on_event(&mut self, token: Token, event: Event) {
+        match (token, event) {
+            (MAILBOX, Event::Readable { .. }) => {
+                self.inbox.clear_wakeup();
+                self.poller.watch_reads(MAILBOX, false);
+            }
+            (TIMER, Event::Readable { .. }) => self.on_timer(),
+            (MAILBOX | TIMER, _) => {}
+            (id, Event::Received(bytes)) => self.on_received(id, bytes),
+            (id, Event::Readable { ended }) => {
+                let Some(open) = self.links.open.get_mut(&id) else { return };
+                open.reader.set_readable(ended);
+                self.wake(id, Waiting::Bytes);
+            }
+            (id, Event::Writable) => {
+                self.links.update(id, |open| open.dirty |= open.outbox.is_blocked());
+            }
+            (id, Event::Removed) => {
+                let Some(mut open) = self.links.open.remove(&id) else { return };
+                let core = open.leaving_for.take().expect("otherwise it would be closed");
+                open.link.set_core(core);
+                self.hub.cores[core].post(Mail::Moved(open));
+            }
+        }
+    }
+
+    fn on_received(&mut self, id: u64, bytes: BytesMut) {
+        let Some(open) = self.links.open.get_mut(&id) else { return };
+        open.socket.count_received(bytes.len());
+        open.reader.accept(bytes, open.waiting == Waiting::Bytes);
+        if open.waiting == Waiting::Bytes {
+            self.take_turn(id, Waiting::Bytes);
+        } else {
+            self.poller.stop_receiving(id);
+        }
+    }
+
+    fn on_timer(&mut self) {
+        self.timer.clear();
+        self.poller.watch_reads(TIMER, false);
+        let now = Instant::now();
+        while let Some(&Reverse((due, id))) = self.throttled.peek().filter(|it| it.0.0 <= now) {
+            self.throttled.pop();
+            self.wake(id, Waiting::Time(due));
+        }
+        if self.sweeps.due() <= now {
+            self.sweep(now);
+        }
+        let throttled = self.throttled.peek().map(|it| it.0.0);
+        self.timer.ring_by(throttled.map_or(self.sweeps.due(), |it| it.min(self.sweeps.due())));
+    }
+
+    /// Puts the link in the run queue, if that is what it was waiting for.
+    fn wake(&mut self, id: u64, reason: Waiting) {
+        if let Some(open) = self.links.open.get_mut(&id).filter(|open| open.waiting == reason) {
+            open.waiting = Waiting::Turn;
+            self.run_queue.push_back(id);
+        }
+    }
+
+    /// Does nothing unless the link is here, and waiting for `reason`.
+    fn take_turn(&mut self, id: u64, reason: Waiting) {
+        let Some(mut open) = self.links.open.remove(&id) else { return };
+        if open.waiting != reason {
+            return self.links.insert(open);
+        }
+        let OpenLink { link, socket, reader, .. } = &mut *open;
+        let outcome = Turn { core: self, link, socket, reader }.run();
+        open.waiting = *outcome.as_ref().unwrap_or(&Waiting::Bytes);
+        match open.waiting {
+            Waiting::Bytes if outcome.is_err() => {}
+            Waiting::Bytes => self.poller.watch_reads(id, open.reader.may_receive(&open)),
+            Waiting::Turn => self.run_queue.push_back(id),
+            Waiting::Resume => self.stats().pauses.add(1),
+            Waiting::Time(due) => {
+                self.stats().throttles.add(1);
+                self.throttled.push(Reverse((due, id)));
+                self.timer.ring_by(due);
+            }
+        }
+        if open.cannot_hear_grants() {
+            open.release(|outflows| outflows.release(|_| true));
+        }
+        // The turn may have read the notice of this link's own mail.
+        let has_mail = open.link.has_mail();
+        self.links.insert(open);
+        match outcome {
+            Err(cause) => self.close(id, cause),
+            Ok(_) if has_mail => self.read_link_mail(id),
+            Ok(_) => {}
+        }
+    }
+
+    /// Takes the mail that is there now.
+    pub fn read_mail(&mut self) {
+        for _ in 0..self.inbox.len() {
+            let Some(mail) = self.inbox.try_recv() else { break };
+            match mail {
+                Mail::Start(link, transport) => match OpenLink::new(link.clone(), transport) {
+                    Ok(open) => self.start(open),
+                    Err(cause) => self.report_closed(link, cause),
+                },
+                Mail::Moved(open) => self.start(open),
+                Mail::ForLink(id) => self.read_link_mail(id),
+                Mail::Route(node, route) => self.routes.set(node, route),
+                Mail::Position(hub, parent) => {
+                    (self.routes.hub, self.routes.parent) = (hub, parent)
+                }
+                Mail::Limit(limit) => self.settings.limit = limit,
+                Mail::Stop => self.stopping = true,
+                #[cfg(test)]
+                Mail::Panic => panic!("a test has asked for it"),
+            }
+        }
+    }
+
+    /// Whatever a link was waiting for on another core, it finds out again here.
+    fn start(&mut self, mut open: Box<OpenLink>) {
+        let id = open.link.id();
+        if open.link.auth_state() == AuthState::Unauthenticated {
+            self.sweeps.expect_login(id, self.settings.hub.login_timeout);
+        }
+        (open.waiting, open.dirty) = (Waiting::Turn, !open.outbox.is_empty());
+        open.reader.set_readable(false);
+        let added = self.poller.add(id, open.socket.source());
+        self.links.insert(open);
+        self.run_queue.push_back(id);
+        match added {
+            Ok(()) => self.read_link_mail(id),
+            Err(cause) => self.close(id, cause),
+        }
+    }
+
+    pub fn read_link_mail(&mut self, id: u64) {
+        let Some(open) = self.links.open.get(&id) else { return };
+        for mail in open.link.take_mail() {
+            match mail {
+                LinkMail::Batch(batch) => self.links.update(id, |open| open.push(batch)),
+                LinkMail::Resume => self.wake(id, Waiting::Resume),
+                LinkMail::Heartbeat(terms) => self.links.update(id, |it| it.set_heartbeat(terms)),
+                LinkMail::Close(cause) => {
+                    self.write(id);
+                    self.close(id, cause);
+                }
+                LinkMail::Grant(flow) => self.links.update(id, |open| {
+                    let grants = open.link.inflows().grant(flow);
+                    send_grants(open, &grants);
+                }),
+                LinkMail::Granted(payload) => self.links.update(id, |open| {
+                    open.release(|outflows| outflows.apply(Grant::parse_all(&payload)));
+                }),
+                LinkMail::ReleaseFlowsFrom(node) => self.links.update(id, |open| {
+                    open.release(|outflows| outflows.release(|flow| flow.source == node));
+                }),
+                LinkMail::Move(core) => self.move_link(id, core),
+            }
+        }
+    }
+
+    /// A link that has not logged in stays, since its time limit is kept here.
+    fn move_link(&mut self, id: u64, core: usize) {
+        let may_move = |open: &&mut Box<OpenLink>| {
+            core != self.index
+                && open.leaving_for.is_none()
+                && open.link.auth_state() == AuthState::LoggedIn
+        };
+        if let Some(open) = self.links.open.get_mut(&id).filter(may_move) {
+            open.leaving_for = Some(core);
+            self.poller.remove(id);
+            self.stats().moves.add(1);
+        }
     }
 }
 
-/// Runs while a link's outbox is blocked, and cuts the link off if it takes no byte for too long.
-async fn write_when_ready(core: SharedCore, id: u64, socket: Rc<Socket>) {
-    let time_limit = core.borrow().settings.hub.stall_timeout;
-    loop {
-        // A socket counts as writable only when much of it is free, so try even after a time-out.
-        let woken = timeout(time_limit, socket.writable()).await.is_some();
-        let core = &mut *core.borrow_mut();
-        match core.write(id, true) {
-            None => return,
-            Some(0) if !woken => {
-                let link = core.links.open[&id].owned.link().clone();
-                return core.cut(
-                    &link,
-                    Cut::Stalled,
-                    &format!("it has read nothing for {time_limit:?}"),
-                );
-            }
-            Some(_) => {}
-        }
+pub(super) fn send_grants(open: &mut OpenLink, grants: &[Grant]) {
+    for frame in Grant::frames(grants) {
+        open.push(FrameBatch::of_bytes(frame, &open.link, &open.link, None));
     }
 }

@@ -1,37 +1,31 @@
-//! The part of a link that all threads share, and the accounting that bounds its memory.
+//! The part of a link that all threads share: its mail, its state and what is charged to it.
 //!
-//! Bytes queued for a destination that is already full are *excess*, charged to the link that
-//! caused them. A link with more than a small allowance of excess is not read until that has been
-//! written. So a slow peer slows its own senders only, and a request or an ACK toward it slows
-//! nobody.
-//!
-//! Pausing a link holds up all that it carries. So a link whose senders keep to granted windows
-//! may go on beyond full, on bytes *borrowed* from a reserve that the whole hub shares: their
-//! window then stops them, and their other transfers keep moving.
+//! Whatever another thread has for a link goes into that link's own mail, and its core is then
+//! told. So the order holds even while the link moves to another core.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
+use super::Shared;
 use super::batch::FrameBatch;
+use super::charge::Balance;
 use super::core::Mail;
-use super::quota::{LinkCounts, LinkLimit, LinkSlot};
-use super::shared_outbox::SharedOutbox;
+use super::credit::Inflows;
+use super::quota::{LinkLimit, LinkSlot};
 use crate::pace::TokenBucket;
-use crate::plane::mailbox::Sender;
+use crate::plane::Heartbeat;
+use crate::routing::AuthState;
 use crate::threads::lock;
 use crate::wire::NodeId;
 use crate::wire::binding::Channel;
-
-const EXCESS_ALLOWANCE_BYTES: usize = 64 << 10;
-/// The most that waits for one destination on borrowed bytes: more than a consumer ever grants.
-const BORROWING_LIMIT_BYTES: usize = 40 << 20;
-/// What a queue entry costs beside its bytes, so that tiny frames cannot outgrow a limit.
-const ENTRY_BYTES: usize = 192;
+use crate::wire::credit::Flow;
 
 /// What is at the other end of a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,21 +36,23 @@ pub enum PeerKind {
     Windowed,
     /// A hub, so the link carries many nodes' frames.
     Hub,
+    /// A hub that has agreed on credit for each flow, in both directions.
+    CreditedHub,
 }
 
-/// The limits that all of a hub's links share.
-pub(super) struct Limits {
-    /// The queue length at which a destination counts as full.
-    pub queue_bytes: usize,
-    /// What is left to borrow.
-    pub reserve: AtomicUsize,
-    pub link_counts: Arc<Mutex<LinkCounts>>,
-}
-
-impl Limits {
-    pub fn link_counts(&self) -> MutexGuard<'_, LinkCounts> {
-        lock(&self.link_counts)
-    }
+pub(super) enum LinkMail {
+    Batch(FrameBatch),
+    /// Its pause may be over.
+    Resume,
+    Heartbeat(Option<Heartbeat>),
+    Close(&'static str),
+    /// Credit for this flow is due to the peer.
+    Grant(Flow),
+    /// The payload of a frame of grants from the peer.
+    Granted(Bytes),
+    /// This node has left, so its last frames must not wait for credit.
+    ReleaseFlowsFrom(NodeId),
+    Move(usize),
 }
 
 /// A handle on one connection, equal only to its own clones.
@@ -65,23 +61,24 @@ pub struct Link(Arc<LinkState>);
 
 struct LinkState {
     id: u64,
-    core: usize,
-    mailbox: Sender<Mail>,
+    hub: Arc<Shared>,
+    core: AtomicUsize,
+    /// Locked only to add or to take. Nothing is added once the link is closed.
+    mail: Mutex<Vec<LinkMail>>,
+    has_mail: AtomicBool,
     peer: Option<SocketAddr>,
     channel: Channel,
+    logged_in: AtomicBool,
     closed: AtomicBool,
     kind: AtomicU8,
-    limits: Arc<Limits>,
-    /// Bytes on their way to this link, in mailboxes or in its outbox.
-    queued: AtomicUsize,
-    excess: AtomicUsize,
+    balance: Balance,
+    inflows: OnceLock<Box<Mutex<Inflows>>>,
     /// This link's frames that the control thread has not finished with.
     control_pending: AtomicUsize,
-    /// The reader waits for `excess` or `control_pending` to fall.
+    /// The reader waits for the excess or `control_pending` to fall.
     waiting: AtomicBool,
-    shared_outbox: SharedOutbox,
-    /// What the reader holds of a frame that is still arriving.
-    unfinished: AtomicUsize,
+    /// The bytes that it was sent between its core's last two sweeps.
+    recently_sent: AtomicU64,
     exceeded_limit: OnceLock<LinkLimit>,
     /// An accepted link's, until it is closed.
     slot: Mutex<Option<LinkSlot>>,
@@ -92,25 +89,25 @@ impl Link {
     pub(super) fn new(
         id: u64,
         core: usize,
-        mailbox: Sender<Mail>,
         (peer, channel): (Option<SocketAddr>, Channel),
-        limits: Arc<Limits>,
+        hub: Arc<Shared>,
     ) -> Self {
         Self(Arc::new(LinkState {
             id,
-            core,
-            mailbox,
+            hub,
+            core: core.into(),
+            mail: Mutex::default(),
+            has_mail: false.into(),
             peer,
             channel,
-            closed: AtomicBool::new(false),
+            logged_in: false.into(),
+            closed: false.into(),
             kind: AtomicU8::new(PeerKind::Unwindowed as u8),
-            limits,
-            queued: AtomicUsize::new(0),
-            excess: AtomicUsize::new(0),
-            control_pending: AtomicUsize::new(0),
-            waiting: AtomicBool::new(false),
-            shared_outbox: SharedOutbox::default(),
-            unfinished: AtomicUsize::new(0),
+            balance: Balance::default(),
+            inflows: OnceLock::new(),
+            control_pending: 0.into(),
+            waiting: false.into(),
+            recently_sent: 0.into(),
             exceeded_limit: OnceLock::new(),
             slot: Mutex::new(None),
             bandwidth_bucket: OnceLock::new(),
@@ -136,35 +133,91 @@ impl Link {
         self.0.closed.load(SeqCst)
     }
 
+    /// Call once the link's route has been set.
+    pub fn set_auth_state(&self, auth_state: AuthState) {
+        self.0.logged_in.store(auth_state == AuthState::LoggedIn, Release);
+    }
+
+    pub(super) fn auth_state(&self) -> AuthState {
+        if self.0.logged_in.load(Acquire) {
+            AuthState::LoggedIn
+        } else {
+            AuthState::Unauthenticated
+        }
+    }
+
     pub fn set_kind(&self, kind: PeerKind) {
         self.0.kind.store(kind as u8, Relaxed);
     }
 
-    fn is(&self, kind: PeerKind) -> bool {
+    pub(super) fn is(&self, kind: PeerKind) -> bool {
         self.0.kind.load(Relaxed) == kind as u8
     }
 
+    pub(super) fn hub(&self) -> &Shared {
+        &self.0.hub
+    }
+
     pub(super) fn core(&self) -> usize {
-        self.0.core
+        self.0.core.load(SeqCst)
     }
 
-    pub(super) fn post(&self, mail: Mail) {
-        self.0.mailbox.post(mail);
+    /// For the core that gives it up. The next one takes the link's mail when it has the link.
+    pub(super) fn set_core(&self, core: usize) {
+        self.0.core.store(core, SeqCst);
     }
 
-    /// Hands a batch for this link to its own core.
-    pub(super) fn mail(&self, batch: FrameBatch) {
-        self.0.shared_outbox.count_mailed();
-        self.post(Mail::FrameBatch(batch));
+    pub(super) fn post(&self, mail: LinkMail) {
+        if self.add_mail(mail) {
+            self.announce_mail();
+        }
     }
 
-    pub(super) fn shared_outbox(&self) -> &SharedOutbox {
-        &self.0.shared_outbox
+    /// Says whether the caller must [announce](Self::announce_mail) it.
+    pub(super) fn add_mail(&self, mail: LinkMail) -> bool {
+        let mut queue = lock(&self.0.mail);
+        if self.is_closed() {
+            // Dropping a batch may post to this very link.
+            drop(queue);
+            return false;
+        }
+        queue.push(mail);
+        self.0.has_mail.store(true, Release);
+        queue.len() == 1
     }
 
+    pub(super) fn announce_mail(&self) {
+        self.0.hub.cores[self.core()].post(Mail::ForLink(self.id()));
+    }
+
+    pub(super) fn has_mail(&self) -> bool {
+        self.0.has_mail.load(Acquire)
+    }
+
+    pub(super) fn take_mail(&self) -> Vec<LinkMail> {
+        let mut queue = lock(&self.0.mail);
+        self.0.has_mail.store(false, Release);
+        std::mem::take(&mut queue)
+    }
+
+    /// Drops its mail too, which would otherwise keep the link alive.
     pub(super) fn mark_closed(&self) {
         self.0.closed.store(true, SeqCst);
         lock(&self.0.slot).take();
+        drop(self.take_mail());
+    }
+
+    pub(super) fn balance(&self) -> &Balance {
+        &self.0.balance
+    }
+
+    /// Only for a [`PeerKind::CreditedHub`]. Drop no batch while holding this.
+    pub(super) fn inflows(&self) -> MutexGuard<'_, Inflows> {
+        lock(self.0.inflows.get_or_init(Box::default))
+    }
+
+    pub(super) fn recently_sent(&self) -> &AtomicU64 {
+        &self.0.recently_sent
     }
 
     /// Whom its log lines count against.
@@ -191,23 +244,10 @@ impl Link {
         self.0.bandwidth_bucket.get().map(Arc::as_ref)
     }
 
-    pub(super) fn unfinished(&self) -> usize {
-        self.0.unfinished.load(Relaxed)
-    }
-
-    pub(super) fn set_unfinished(&self, bytes: usize) {
-        self.0.unfinished.store(bytes, Relaxed);
-    }
-
-    pub(super) fn queued(&self) -> usize {
-        self.0.queued.load(Relaxed)
-    }
-
     /// Whether the link must not be read: it has queued too much, or `after_control` is set and
     /// the control thread has not caught up.
     pub(super) fn must_wait(&self, after_control: bool) -> bool {
-        self.0.excess.load(SeqCst) > EXCESS_ALLOWANCE_BYTES
-            || after_control && !self.is_control_idle()
+        self.0.balance.is_overdrawn() || after_control && !self.is_control_idle()
     }
 
     pub(super) fn is_control_idle(&self) -> bool {
@@ -219,9 +259,9 @@ impl Link {
         self.0.waiting.store(true, SeqCst);
     }
 
-    fn resume(&self) {
+    pub(super) fn resume(&self) {
         if self.0.waiting.load(SeqCst) && self.0.waiting.swap(false, SeqCst) {
-            self.post(Mail::Resume(self.id()));
+            self.post(LinkMail::Resume);
         }
     }
 }
@@ -245,70 +285,6 @@ impl fmt::Display for Link {
         match self.0.peer {
             Some(peer) => peer.fmt(f),
             None => f.write_str("this process"),
-        }
-    }
-}
-
-/// Frames in one lane of an outbox keep their order; lanes take turns.
-pub(super) type Lane = (u64, NodeId);
-
-/// Accounts for queued bytes until it is dropped.
-pub(super) struct Charge {
-    from: Link,
-    to: Link,
-    target: NodeId,
-    bytes: usize,
-    account: Account,
-}
-
-#[derive(Clone, Copy)]
-enum Account {
-    Free,
-    Borrowed,
-    Excess,
-}
-
-impl Charge {
-    pub fn new(bytes: usize, from: &Link, to: &Link, target: NodeId) -> Self {
-        let bytes = bytes + ENTRY_BYTES;
-        let (queued, limits) = (to.0.queued.fetch_add(bytes, Relaxed), &from.0.limits);
-        let account = if queued < limits.queue_bytes {
-            Account::Free
-        } else if queued < BORROWING_LIMIT_BYTES
-            && !from.is(PeerKind::Unwindowed)
-            && limits.reserve.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).is_ok()
-        {
-            Account::Borrowed
-        } else {
-            from.0.excess.fetch_add(bytes, SeqCst);
-            Account::Excess
-        };
-        // A hub's frames get a lane for each target, so that its flows take turns too.
-        let target = if from.is(PeerKind::Hub) { target } else { NodeId::NONE };
-        Self { from: from.clone(), to: to.clone(), target, bytes, account }
-    }
-
-    pub fn destination(&self) -> &Link {
-        &self.to
-    }
-
-    pub fn lane(&self) -> Lane {
-        (self.from.id(), self.target)
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.to.0.queued.fetch_sub(self.bytes, Relaxed);
-        match self.account {
-            Account::Free => {}
-            Account::Borrowed => drop(self.from.0.limits.reserve.fetch_add(self.bytes, Relaxed)),
-            Account::Excess => {
-                let left = self.from.0.excess.fetch_sub(self.bytes, SeqCst) - self.bytes;
-                if left <= EXCESS_ALLOWANCE_BYTES {
-                    self.from.resume();
-                }
-            }
         }
     }
 }
@@ -345,33 +321,9 @@ impl Drop for ControlGuard {
 #[cfg(test)]
 impl Link {
     pub(super) fn for_tests<const N: usize>(reserve: usize) -> [Self; N] {
-        let mailbox = crate::plane::mailbox::new().unwrap().0;
-        let limits = Arc::new(Limits {
-            queue_bytes: 1 << 20,
-            reserve: reserve.into(),
-            link_counts: Arc::default(),
-        });
-        std::array::from_fn(|id| {
-            Self::new(id as u64, 0, mailbox.clone(), Default::default(), limits.clone())
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_windowed_sender_is_paused_only_once_the_reserve_is_spent() {
-        let [unwindowed, windowed, to] = Link::for_tests(3 << 20);
-        windowed.set_kind(PeerKind::Windowed);
-        let queue = |from| Charge::new(1 << 20, from, &to, NodeId(9));
-        let mut queued =
-            vec![queue(&unwindowed), queue(&unwindowed), queue(&windowed), queue(&windowed)];
-        assert!(unwindowed.must_wait(false) && !windowed.must_wait(false));
-        queued.push(queue(&windowed));
-        assert!(windowed.must_wait(false));
-        drop(queued);
-        assert_eq!((to.queued(), to.0.limits.reserve.load(Relaxed)), (0, 3 << 20));
+        let mut settings = crate::Settings::default();
+        settings.hub.reserve_bytes = Some(reserve);
+        let hub = Shared::new(vec![crate::plane::mailbox::new().unwrap().0], &settings);
+        std::array::from_fn(|id| Self::new(id as u64, 0, Default::default(), hub.clone()))
     }
 }

@@ -1,26 +1,34 @@
-//! The hub's data plane: one executor per core, each with its own links and its own routes.
+//! The hub's data plane: one thread per core, each with its own links and its own routes.
 //!
 //! - A frame is forwarded only once it is whole.
-//! - Frames from one link to one target keep their order: none overtakes the mail (see [`shared_outbox`]),
-//!   they share one lane, and a link forwards nothing while the control thread holds an earlier frame of it.
-//! - Every queued byte is charged to the link that caused it (see [`link`]).
+//! - Only a link's own core touches its socket. Other threads use the link's mail (see [`link`]).
+//! - Frames from one link to one target keep their order: none overtakes that mail, they share one
+//!   lane, and a link forwards nothing while the control thread holds an earlier frame of it.
+//! - Every queued byte is charged to the link that caused it (see [`charge`]).
 
-mod arena;
 mod batch;
+mod charge;
 mod core;
+mod credit;
+mod frames;
+mod large;
 mod link;
+mod links;
 mod listener;
+mod open_link;
 mod outbox;
 mod pipe;
+mod placement;
 mod quota;
 mod reader;
-mod shared_outbox;
 mod stats;
 mod sweep;
+mod throttle;
+mod timer;
 
 use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -37,13 +45,15 @@ use super::{Heartbeat, Transport};
 use crate::error::{Error, Result};
 use crate::routing::{AuthState, Route};
 use crate::settings::{LimitSettings, Settings};
+use crate::threads::lock;
 use crate::wire::binding::Channel;
-use crate::wire::{Frame, NodeId};
+use crate::wire::credit::Flow;
+use crate::wire::{Frame, Header, NodeId};
 use batch::FrameBatch;
-use link::Limits;
+use charge::{Charge, Reserve};
+use link::LinkMail;
 use listener::Listener;
-use pipe::Pipes;
-use quota::LinkSlot;
+use quota::{LinkCounts, LinkSlot};
 
 /// What the cores tell the control thread.
 pub enum Event {
@@ -66,13 +76,36 @@ pub struct Events {
 #[derive(Clone)]
 pub struct Relay(Arc<Shared>);
 
+/// What the cores and their links share.
 struct Shared {
     cores: Vec<Sender<Mail>>,
+    stats: Box<[CoreStats]>,
+    /// The queue length at which a destination counts as full.
+    queue_bytes: usize,
+    reserve: Reserve,
+    /// `limit.node_bytes_per_sec`.
+    node_rate: AtomicU64,
     links_opened: AtomicU64,
-    limits: Arc<Limits>,
-    stats: Arc<[CoreStats]>,
+    link_counts: Arc<Mutex<LinkCounts>>,
     /// By [`LinkLimit`].
     refused: [AtomicU64; 2],
+}
+
+impl Shared {
+    fn new(cores: Vec<Sender<Mail>>, settings: &Settings) -> Arc<Self> {
+        let shared = Self {
+            stats: cores.iter().map(|_| CoreStats::default()).collect(),
+            queue_bytes: settings.hub.queue_bytes,
+            reserve: Reserve::new(settings.reserve_bytes(cores.len()), cores.len()),
+            cores,
+            node_rate: settings.limit.node_bytes_per_second.into(),
+            links_opened: 0.into(),
+            link_counts: Arc::default(),
+            refused: Default::default(),
+        };
+        lock(&shared.link_counts).limit = settings.limit;
+        Arc::new(shared)
+    }
 }
 
 /// The cores' threads. Dropping this stops them and closes every link.
@@ -99,27 +132,21 @@ impl Cores {
         let mailboxes = (0..count).map(|_| mailbox::new()).collect::<Result<Vec<_>, _>>();
         let mailboxes = mailboxes.map_err(|cause| Error::io("cannot start the cores", cause))?;
         let (senders, receivers): (Vec<_>, Vec<_>) = mailboxes.into_iter().unzip();
-        let (queue_bytes, reserve) = (settings.hub.queue_bytes, settings.hub.reserve_bytes.into());
-        let limits = Arc::new(Limits { queue_bytes, reserve, link_counts: Default::default() });
-        limits.link_counts().limit = settings.limit;
-        let stats: Arc<[_]> = (0..count).map(|_| CoreStats::default()).collect();
-        let (links_opened, refused) = Default::default();
-        let relay = Relay(Arc::new(Shared {
-            cores: senders,
-            links_opened,
-            limits,
-            stats: stats.clone(),
-            refused,
-        }));
+        let relay = Relay(Shared::new(senders, settings));
         let login_timeout = settings.hub.login_timeout;
         let mut cores = Self { relay, executors: Vec::new(), listeners: Vec::new(), login_timeout };
-        let pipes = Pipes::new();
         for (index, inbox) in receivers.into_iter().enumerate() {
-            let (settings, events, shared) =
-                (settings.clone(), events.clone(), (pipes.clone(), stats.clone()));
-            let main = move || Core::run(index, inbox, settings, events, shared);
+            let (settings, events, hub) = (settings.clone(), events.clone(), cores.relay.0.clone());
+            let main = move |started: &dyn Fn(Io)| {
+                let core = Core::new((index, hub), inbox, io, settings, events)?;
+                let (io, features) = (core.poller.io(), core.poller.features());
+                tracing::debug!("core {index} uses {io}; features of io_uring: {features}");
+                started(io);
+                core.run();
+                Ok(())
+            };
             let cpu = pinned.then(|| cpus[index % cpus.len()]);
-            cores.executors.push(Executor::start(&format!("core-{index}"), io, cpu, main)?);
+            cores.executors.push(Executor::start_loop(&format!("core-{index}"), io, cpu, main)?);
         }
         Ok(cores)
     }
@@ -169,7 +196,7 @@ impl Drop for Cores {
 impl Relay {
     /// Counts a connection that has just been accepted. `None` if it must be closed unread.
     fn count_link(&self, peer: SocketAddr) -> Option<LinkSlot> {
-        let slot = LinkSlot::take(&self.0.limits.link_counts, peer);
+        let slot = LinkSlot::take(&self.0.link_counts, peer);
         if let Some(limit) = slot.as_ref().map_or_else(|limit| Some(*limit), LinkSlot::exceeded) {
             self.0.refused[limit as usize].fetch_add(1, Relaxed);
         }
@@ -202,7 +229,8 @@ impl Relay {
 
     /// Links that are open stay so.
     pub fn set_limits(&self, limit: LimitSettings) {
-        self.0.limits.link_counts().limit = limit;
+        lock(&self.0.link_counts).limit = limit;
+        self.0.node_rate.store(limit.node_bytes_per_second, Relaxed);
         self.tell_all(|| Mail::Limit(limit));
     }
 
@@ -211,13 +239,7 @@ impl Relay {
         let (peer, channel) = accepted.unzip();
         let id = self.0.links_opened.fetch_add(1, Relaxed);
         let core = (id % self.0.cores.len() as u64) as usize;
-        Link::new(
-            id,
-            core,
-            self.0.cores[core].clone(),
-            (peer, channel.unwrap_or_default()),
-            self.0.limits.clone(),
-        )
+        Link::new(id, core, (peer, channel.unwrap_or_default()), self.0.clone())
     }
 
     /// Each core applies a change before it routes any byte that arrives after this call. So a
@@ -238,24 +260,38 @@ impl Relay {
 
 impl Link {
     pub fn start(&self, transport: Transport, auth_state: AuthState) {
-        self.post(Mail::Start(self.clone(), transport, auth_state));
-    }
-
-    pub fn set_auth_state(&self, auth_state: AuthState) {
-        self.post(Mail::AuthState(self.id(), auth_state));
+        self.set_auth_state(auth_state);
+        self.hub().cores[self.core()].post(Mail::Start(self.clone(), transport));
     }
 
     pub fn set_heartbeat(&self, terms: Option<Heartbeat>) {
-        self.post(Mail::Heartbeat(self.id(), terms));
+        self.post(LinkMail::Heartbeat(terms));
     }
 
-    /// Queues an encoded frame for `target`, behind earlier ones from `cause` and at its charge.
-    pub fn send(&self, cause: &Link, target: NodeId, frame: Bytes) {
-        self.mail(FrameBatch::of_bytes(frame, cause, self, target));
+    /// Queues a frame, behind earlier ones from `cause` and at its charge.
+    pub fn send(&self, cause: &Link, frame: &Frame) {
+        let batch = FrameBatch::of_bytes(frame.encode(), cause, self, Flow::of(&frame.header));
+        self.post(LinkMail::Batch(batch));
+    }
+
+    /// Queues an encoded frame from this link for each of `recipients`, in one buffer.
+    pub fn broadcast(&self, recipients: &[&Link], frame: &Bytes) {
+        let flow = Header::parse(frame, u32::MAX).ok().flatten().as_ref().and_then(Flow::of);
+        let charges = Charge::for_copies(frame.len(), self, recipients, flow);
+        for (to, charge) in recipients.iter().zip(charges) {
+            to.post(LinkMail::Batch(FrameBatch::with_charge(charge, frame.clone())));
+        }
+    }
+
+    /// Lets the frames of `node` that wait for credit go ahead of whatever is sent next.
+    pub fn release_flows_from(&self, node: NodeId) {
+        if self.is(PeerKind::CreditedHub) {
+            self.post(LinkMail::ReleaseFlowsFrom(node));
+        }
     }
 
     /// Closes the link, after one more try at writing what is queued.
     pub fn close(&self, cause: &'static str) {
-        self.post(Mail::Close(self.id(), cause));
+        self.post(LinkMail::Close(cause));
     }
 }

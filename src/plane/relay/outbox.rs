@@ -7,10 +7,11 @@
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 
+use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use super::batch::FrameBatch;
-use super::link::Lane;
+use super::charge::Lane;
 use crate::plane::socket::SocketWrite;
 
 const PIECES_PER_WRITE: usize = 64;
@@ -25,6 +26,7 @@ pub struct Outbox {
     turns: VecDeque<Lane>,
     /// The last flush left bytes behind.
     blocked: bool,
+    written: u64,
 }
 
 impl Outbox {
@@ -34,6 +36,15 @@ impl Outbox {
 
     pub fn is_blocked(&self) -> bool {
         self.blocked
+    }
+
+    /// How many bytes the socket has taken.
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
+    pub fn batches(&self) -> impl Iterator<Item = &FrameBatch> {
+        self.ready.iter().chain(self.lanes.values().flatten())
     }
 
     pub fn push(&mut self, batch: FrameBatch) {
@@ -53,26 +64,41 @@ impl Outbox {
     /// Frees the memory of an empty outbox.
     pub fn shrink(&mut self) {
         if self.is_empty() {
-            *self = Self::default();
+            *self = Self { written: self.written, ..Self::default() };
         }
     }
 
-    /// Writes until nothing is left or the socket is full, and gives the number of bytes.
-    pub fn flush(&mut self, socket: &impl SocketWrite) -> io::Result<usize> {
-        let mut written = 0;
+    /// All that it holds, if that is one piece of memory and the socket has kept up.
+    pub fn only_piece(&self) -> Option<&Bytes> {
+        let only = self.ready.front().filter(|_| self.ready.len() == 1 && !self.blocked)?;
+        (only.len() == only.head.len()).then_some(&only.head)
+    }
+
+    /// Accounts for a write of [`Self::only_piece`], and says whether that was all of it.
+    pub fn wrote_only_piece(&mut self, count: usize) -> bool {
+        self.written += count as u64;
+        self.advance(count);
+        if !self.is_empty() {
+            self.block();
+        }
+        self.is_empty()
+    }
+
+    /// Writes until nothing is left or the socket is full.
+    pub fn flush(&mut self, socket: &impl SocketWrite) -> io::Result<()> {
         while !self.is_empty() {
             if self.ready.is_empty() {
                 self.take_round();
             }
             let (count, all) = self.write_front(socket)?;
-            written += count;
+            self.written += count as u64;
             if !all {
                 self.block();
-                return Ok(written);
+                return Ok(());
             }
         }
         self.blocked = false;
-        Ok(written)
+        Ok(())
     }
 
     fn block(&mut self) {
@@ -167,7 +193,6 @@ mod tests {
     use crate::plane::relay::Link;
     use crate::plane::runtime::{Executor, Io};
     use crate::plane::socket::Socket;
-    use crate::wire::NodeId;
 
     #[test]
     fn a_small_frame_passes_the_backlog_of_another_source() {
@@ -177,20 +202,19 @@ mod tests {
         let (tell, queued) = crossbeam_channel::bounded(1);
         let main = || async move {
             let [bulk, quiet, to] = Link::for_tests(0);
-            let batch =
-                |from, bytes: Vec<u8>| FrameBatch::of_bytes(bytes.into(), from, &to, NodeId(9));
+            let batch = |from, bytes: Vec<u8>| FrameBatch::of_bytes(bytes.into(), from, &to, None);
             let (socket, mut outbox) = (Socket::attach(near).unwrap(), Outbox::default());
             (0..CHUNKS).for_each(|index| outbox.push(batch(&bulk, vec![index as u8; CHUNK])));
-            let written = outbox.flush(&socket).unwrap();
+            outbox.flush(&socket).unwrap();
             assert!(bulk.must_wait(false));
             outbox.push(batch(&quiet, vec![255]));
             assert!(!quiet.must_wait(false));
-            tell.send(written).unwrap();
+            tell.send(outbox.written() as usize).unwrap();
             while !outbox.is_empty() {
                 socket.writable().await.unwrap();
                 outbox.flush(&socket).unwrap();
             }
-            assert!(to.queued() == 0 && !bulk.must_wait(false));
+            assert!(to.balance().queued() == 0 && !bulk.must_wait(false));
         };
         let executor = Executor::start("test", Io::Auto, None, main).unwrap();
         let (written, mut received) = (queued.recv().unwrap(), Vec::new());

@@ -10,12 +10,12 @@ use crossbeam_queue::ArrayQueue;
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
 use rustix::process::{Resource, getrlimit};
 
-use crate::plane::socket::{Socket, some_or_end};
+use crate::plane::socket::{PolledSocket, some_or_end};
 
 /// A pipe has a slot per page of its size, and each packet fragment takes one: 256 KiB that came
 /// in 1500-byte packets needs 181. The first size is the most that users may ask for by default.
 const SIZES: [usize; 2] = [1 << 20, 256 << 10];
-const MAX_PIPES: usize = 1024;
+const MAX_PIPES_PER_CORE: u64 = 1024;
 /// Pipes may use this fraction of the descriptors; links come first.
 const DESCRIPTOR_SHARE: u64 = 4;
 
@@ -24,7 +24,7 @@ struct Ends {
     write: OwnedFd,
 }
 
-/// The pool that all cores share. Its idle pipes are empty.
+/// One core's pool. Its idle pipes are empty. A pipe comes back from whichever core drains it.
 pub struct Pipes {
     idle: ArrayQueue<Ends>,
     open: AtomicUsize,
@@ -33,9 +33,10 @@ pub struct Pipes {
 }
 
 impl Pipes {
-    pub fn new() -> Arc<Self> {
+    pub fn new(cores: usize) -> Arc<Self> {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let most = (descriptors / DESCRIPTOR_SHARE / 2).clamp(1, MAX_PIPES as u64) as usize;
+        let most = (descriptors / DESCRIPTOR_SHARE / 2 / cores as u64).clamp(1, MAX_PIPES_PER_CORE)
+            as usize;
         let (open, allowed) = (AtomicUsize::new(0), AtomicUsize::new(most));
         Arc::new(Self { idle: ArrayQueue::new(most), open, allowed })
     }
@@ -88,7 +89,7 @@ impl Pipe {
     }
 
     /// Gives 0 if the socket is empty or the pipe is full.
-    pub fn fill(&mut self, from: &Socket, most: usize) -> io::Result<usize> {
+    pub fn fill(&mut self, from: &PolledSocket, most: usize) -> io::Result<usize> {
         let flags = SpliceFlags::NONBLOCK;
         let count = some_or_end(splice(from, None, &self.ends().write, None, most, flags))?;
         from.count_received(count);

@@ -1,7 +1,7 @@
 //! What each core counts. Only that core writes, so counting takes no locked instruction.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::Link;
 use crate::routing::Discard;
@@ -52,6 +52,10 @@ pub struct CoreStats {
     pub pauses: Counter,
     /// The same, because of `limit.node_bytes_per_sec`.
     pub throttles: Counter,
+    /// Links that it has given to another core.
+    pub moves: Counter,
+    /// Thousandths of a CPU, with what other cores have given it since its last sweep.
+    pub(super) load: AtomicU32,
     /// These are as the last sweep found them.
     pub links: Counter,
     pub queued_bytes: Counter,

@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock};
 
+use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivateKeyDer, ServerName};
 use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use rustls::{CipherSuite, ServerConfig};
 
 use super::{Fingerprint, PemFile, provider};
 use crate::error::{Error, Result};
@@ -29,10 +29,7 @@ enum Source {
 
 /// For any server that shows `certificate`.
 pub fn server_config(certificate: Arc<Certificate>) -> ServerConfig {
-    let mut provider = Arc::unwrap_or_clone(provider());
-    // The cheapest, and as strong as the key exchange. Only a hub's links go by this order.
-    provider.cipher_suites.sort_by_key(|it| it.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
-    let builder = ServerConfig::builder_with_provider(provider.into());
+    let builder = ServerConfig::builder_with_provider(provider());
     let builder = builder.with_safe_default_protocol_versions().expect("ring has every version");
     let mut config = builder.with_no_client_auth().with_cert_resolver(certificate);
     // Links last long, so resumption would save little, and it would outlive a reload.

@@ -40,8 +40,6 @@ impl Protocol {
     pub fn server(config: &ServerConfig) -> io::Result<Self> {
         let (mut config, secrets) = (config.clone(), Arc::<Secrets>::default());
         (config.key_log, config.enable_secret_extraction) = (secrets.clone(), true);
-        // The hub pays for the cipher on every link.
-        config.ignore_client_order = true;
         let connection = ServerConnection::new(config.into()).map_err(io::Error::other)?;
         Ok(Self { state: State::Rustls(Box::new(connection.into()), secrets), exported: None })
     }

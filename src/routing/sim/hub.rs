@@ -184,7 +184,9 @@ impl Hub {
         let way = match self.core.decide(&from, auth_state, &header, payload) {
             Verdict::Forward { link, hop_limit } => Some((link, hop_limit)),
             Verdict::Control => self.on_request(from, &header, payload, model),
-            Verdict::Broadcast { .. } => unreachable!("every probe names a target"),
+            Verdict::Broadcast { .. } | Verdict::Grants => {
+                unreachable!("every probe names a target")
+            }
             Verdict::Discard(Discard::FalseSource)
                 if self.has_bug(InjectedBug::TrustSource) && header.major != Major::Cmd =>
             {
