@@ -110,19 +110,23 @@ impl Control {
         self.child_hubs.get(&pending.link).is_some_and(|child| child.is_ringhaul)
     }
 
-    fn holder_of(&self, pubkey: &str) -> Option<&Device> {
-        self.registry.by_node(self.registry.holder_of(&PublicKey::parse(pubkey)?.fingerprint())?)
-    }
-
     /// Rights that name a key follow its replacement, so the key must not come back as a device.
     fn is_retired(&self, pubkey: &str) -> bool {
-        self.holder_of(pubkey).is_some_and(|it| it.pubkey != pubkey)
+        let holder =
+            PublicKey::parse(pubkey).and_then(|it| self.registry.holder_of(&it.fingerprint()));
+        holder.and_then(|node| self.registry.by_node(node)).is_some_and(|it| it.pubkey != pubkey)
     }
 
-    /// Anyone can show a public key. That must not get them what belongs to its holder. A key that
-    /// has only ever been shown has no holder yet, and several devices may register with it.
+    /// Anyone can show a public key. That must not get them what belongs to its holder. Several
+    /// devices may register with a key that has only ever been shown, and that no role names.
     fn key_has_rights(&self, request: &Register) -> bool {
-        !request.enrol_only && self.holder_of(&request.pubkey).is_some_and(|it| !it.unproven)
+        let is_proven = |node| self.registry.by_node(node).is_some_and(|it| !it.unproven);
+        let has_rights = |key: String| {
+            self.settings.auth.node_roles.by_key.iter().any(|(named, _)| *named == key)
+                || self.registry.devices_with(&key).any(is_proven)
+        };
+        let key = PublicKey::parse(&request.pubkey).map(|key| key.fingerprint());
+        !request.enrol_only && key.is_some_and(has_rights)
     }
 
     /// Decides on a new device, spending its permit.

@@ -72,12 +72,20 @@ impl Control {
         for ((node, _), _) in grants(self).into_iter().zip(before).filter(|(now, then)| now != then)
         {
             self.propagate_change(node);
-            let is_unsigned = self.tree.get(node).is_some_and(|claim| claim.proof.is_none());
-            if is_unsigned && self.role_by_key(node).is_some() {
-                self.tree.disconnect_device(node);
-            }
         }
+        self.disconnect_unsigned_with_named_keys();
         self.void_unauthorised_permits();
+    }
+
+    /// Any device that has only shown a key may come to be taken for its holder, if the others are
+    /// forgotten. So none stays logged in without a signature once a role names that key.
+    fn disconnect_unsigned_with_named_keys(&mut self) {
+        let named = self.settings.auth.node_roles.by_key.iter();
+        let nodes = named.flat_map(|(key, _)| self.registry.devices_with(key));
+        let is_unsigned = |node: &NodeId| self.tree.get(*node).is_some_and(|it| it.proof.is_none());
+        for node in Vec::from_iter(nodes.filter(is_unsigned)) {
+            self.tree.disconnect_device(node);
+        }
     }
 
     pub(super) fn name_of(&self, node: NodeId) -> &str {

@@ -3,7 +3,7 @@
 //! The executor only says when a socket is ready; reads and writes are ordinary non-blocking calls.
 //! So an idle link needs no buffer, and a wait can be dropped without losing a byte.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -162,6 +162,7 @@ pub(super) struct Socket<S = Attached> {
     stream: S,
     tls: Option<RefCell<Box<Session>>>,
     received: Cell<u64>,
+    paced: OnceCell<bool>,
 }
 
 pub(super) struct Attached(monoio::net::TcpStream);
@@ -205,12 +206,18 @@ impl<S: AsFd> Socket<S> {
     ) -> io::Result<Self> {
         transport.socket.set_nonblocking(true)?;
         let (stream, tls) = (wrap(transport.socket)?, transport.tls.map(RefCell::new));
-        Ok(Self { stream, tls, received: Cell::new(0) })
+        Ok(Self { stream, tls, received: Cell::new(0), paced: OnceCell::new() })
     }
 
     /// Whether a read has something to report, although the kernel may have nothing.
     pub fn has_unread(&self) -> bool {
         self.tls.as_ref().is_some_and(|session| session.borrow().has_unread())
+    }
+
+    /// Whether its congestion control spaces out what it sends.
+    pub fn is_paced(&self) -> bool {
+        let is_bbr = |name: Vec<u8>| name.starts_with(b"bbr");
+        *self.paced.get_or_init(|| socket2::SockRef::from(self).tcp_congestion().is_ok_and(is_bbr))
     }
 
     /// How many bytes have been taken from the kernel.

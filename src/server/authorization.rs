@@ -18,7 +18,9 @@ pub(super) struct Authorization {
     device: NodeId,
     op: Op,
     /// What must stay within the device's rights.
-    subjects: Vec<String>,
+    subject: String,
+    /// So must these paths beneath it, each of which ends with a NUL.
+    entries: String,
     /// When the request came, which the hubs had just let through, and the policy then.
     since: Instant,
     policy: Arc<Policy>,
@@ -26,7 +28,7 @@ pub(super) struct Authorization {
     pub store: Store,
     /// The same for the new place of a rename.
     pub destination: Store,
-    /// How deep the rule lay under which the first subject was opened.
+    /// How deep the rule lay under which the subject was opened.
     depth: OnceCell<Option<usize>>,
     session: Cell<Option<Key>>,
     ended: OnceCell<Fault>,
@@ -46,12 +48,13 @@ impl Server {
         let mut authorization = Authorization {
             device,
             op,
-            subjects: match op {
-                Op::Trial => vec![String::new()],
+            entries: String::new(),
+            subject: match op {
+                Op::Trial => String::new(),
                 Op::List | Op::Page | Op::Survey | Op::OfferBundle | Op::PullBundle => {
-                    vec![request.dir.clone()]
+                    request.dir.clone()
                 }
-                _ => vec![within(&request.name)],
+                _ => within(&request.name),
             },
             since,
             policy,
@@ -65,8 +68,9 @@ impl Server {
         if op == Op::PullBundle {
             // Those that are refused fail one by one. The others are read at once, and sent later.
             let (paths, asked) = (rights.scope(op).0.paths, entries.iter());
-            let read = asked.map(|entry| within(&entry.path)).filter(|path| paths.covers(path));
-            authorization.subjects.extend(read);
+            let read =
+                asked.filter(|it| !it.path.contains('\0') && paths.covers(&within(&it.path)));
+            authorization.entries = read.flat_map(|entry| [&entry.path, "\0"]).collect();
         }
         let authorization = Rc::new(authorization);
         self.verdicts.requester(device).requests.borrow_mut().push(Rc::downgrade(&authorization));
@@ -75,6 +79,11 @@ impl Server {
 }
 
 impl Authorization {
+    /// The memory that its paths take.
+    pub fn bytes(&self) -> usize {
+        self.subject.len() + self.entries.len()
+    }
+
     fn apply(&self, rights: &Rights) -> Result<(), Fault> {
         let (scope, right) = rights.scope(self.op);
         let allows = |path: &String| match self.op {
@@ -84,11 +93,13 @@ impl Authorization {
             _ => scope.paths.reaches(path),
         };
         // What is open may have been reached by a link that a narrower rule does not follow.
-        let depth = scope.paths.depth_over(&self.subjects[0]);
+        let depth = scope.paths.depth_over(&self.subject);
         let is_narrower =
             self.depth.get_or_init(|| depth).zip(depth).is_some_and(|(then, now)| now > then);
-        if !self.subjects.iter().all(allows)
-            || is_narrower && self.op == Op::Pull && self.store.follows_link(&self.subjects[0])
+        let mut entries = self.entries.split_terminator('\0');
+        if !allows(&self.subject)
+            || !entries.all(|path| allows(&format!("{}/{path}", self.subject)))
+            || is_narrower && self.op == Op::Pull && self.store.follows_link(&self.subject)
         {
             let place = if scope.paths.is_empty() { "" } else { " there" };
             let cause = format!("this node's rules do not let node {} {right}{place}", self.device);

@@ -66,6 +66,7 @@ impl Served {
         let in_memory = server.outgoing_bundles.try_acquire(1);
         let spooling = in_memory.is_none().then(|| acquire(&server.spooling, TOO_MANY));
         let (spools, spooling) = (spooling.is_some(), spooling.transpose()?);
+        let mut spooled = spools.then(|| acquire(&server.spooled_bytes, TOO_MANY)).transpose()?;
         let packed = move |meter: &Meter| {
             let open = |path: &str| {
                 let source = store.source(&base.join(path)?)?;
@@ -80,6 +81,9 @@ impl Served {
             Ok((spooled?, Vec::new()))
         };
         let (payload, mut entries) = self.blocking(Work::Hashing, packed).await?;
+        if let (Some(permit), Payload::SpooledBundle(_, size)) = (&mut spooled, &payload) {
+            permit.set(*size as usize);
+        }
         drop(spooling);
         self.forget_entries();
         if let Err(fault) = self.answer_pull(&payload).await? {

@@ -34,6 +34,8 @@ use verdicts::Verdicts;
 const SPARE_REQUESTS: usize = 128;
 /// Bundles in memory at once: arriving, leaving, and on their way to a temporary file.
 const BUNDLES: usize = 6;
+/// In temporary files, which may be in memory too.
+const SPOOLED_BYTES: usize = 256 << 20;
 
 pub struct Server {
     pub link: Rc<Link>,
@@ -46,6 +48,7 @@ pub struct Server {
     incoming_bundles: Semaphore,
     outgoing_bundles: Semaphore,
     spooling: Semaphore,
+    spooled_bytes: Semaphore,
     /// A spooled bundle is read once more for the log, one at a time.
     reading_back: Semaphore,
     requests: Semaphore,
@@ -72,6 +75,7 @@ impl Server {
             incoming_bundles: Semaphore::new(BUNDLES),
             outgoing_bundles: Semaphore::new(BUNDLES),
             spooling: Semaphore::new(BUNDLES),
+            spooled_bytes: Semaphore::new(SPOOLED_BYTES),
             reading_back: Semaphore::new(1),
             requests: Semaphore::new(transfers.limit + SPARE_REQUESTS),
             transfers,

@@ -105,9 +105,10 @@ impl Served {
         Ok((op, store))
     }
 
-    /// The request's entries are no longer in memory, so it counts as a short one.
+    /// The request's entries are no longer in memory, but for their paths.
     pub fn forget_entries(&self) {
-        self.permit.borrow_mut().set(1);
+        let kept = self.authorization.get().map_or(0, |it| it.bytes());
+        self.permit.borrow_mut().set(1 + kept / REQUEST_UNIT_BYTES);
     }
 
     /// An error means that no response has been sent.

@@ -16,6 +16,8 @@ const DESCRIPTORS_EACH: u64 = 6;
 
 pub(super) struct Transfers {
     pub limit: usize,
+    /// The places beyond these are kept for peers that have none, since slow ones hold theirs for long.
+    shared: usize,
     total: Cell<usize>,
     by_peer: RefCell<HashMap<NodeId, usize>>,
 }
@@ -24,25 +26,25 @@ pub(super) struct Transfers {
 pub(super) struct TransferPermit<'a>(&'a Transfers, NodeId);
 
 impl Transfers {
-    /// The default limit is lowered to what the process has descriptors for.
+    /// The default limit is lowered to what the process has descriptors for, and half of it is kept.
     pub fn new(settings: &Settings) -> Self {
         let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let possible = usize::try_from(descriptors / DESCRIPTORS_EACH).unwrap_or(usize::MAX);
-        Self::up_to(match settings.is_given("file.max_concurrent") {
-            true => settings.file.max_concurrent,
-            false => settings.file.max_concurrent.min(possible.max(OPEN_PLACES)),
-        })
+        let limit = settings.file.max_concurrent;
+        if settings.is_given("file.max_concurrent") {
+            return Self::up_to(limit, limit);
+        }
+        let limit = limit.min(possible.max(OPEN_PLACES));
+        Self::up_to(limit, (limit / 2).max(OPEN_PLACES))
     }
 
-    fn up_to(limit: usize) -> Self {
-        Self { limit, total: Cell::new(0), by_peer: RefCell::default() }
+    fn up_to(limit: usize, shared: usize) -> Self {
+        Self { limit, shared, total: Cell::new(0), by_peer: RefCell::default() }
     }
 
-    /// Half of the places are kept for peers that have none, since slow ones hold theirs for long.
     pub fn admit(&self, peer: NodeId) -> Result<TransferPermit<'_>, Fault> {
         let mut by_peer = self.by_peer.borrow_mut();
-        let shared = (self.limit / 2).max(OPEN_PLACES).min(self.limit);
-        if self.total.get() >= if by_peer.contains_key(&peer) { shared } else { self.limit } {
+        if self.total.get() >= if by_peer.contains_key(&peer) { self.shared } else { self.limit } {
             return Err(Fault::new(Code::TOO_MANY, "too many transfers (file.max_concurrent)"));
         }
         *by_peer.entry(peer).or_default() += 1;
@@ -68,7 +70,7 @@ mod tests {
 
     #[test]
     fn five_hundred_peers_that_each_want_four_places_all_get_one_and_so_does_the_next() {
-        let transfers = Transfers::up_to(Settings::default().file.max_concurrent);
+        let transfers = Transfers::up_to(1024, 512);
         let take =
             |peer| (0..4).filter_map(|_| transfers.admit(NodeId(peer)).ok()).collect::<Vec<_>>();
         let held: Vec<_> = (0..501).map(take).collect();
@@ -78,9 +80,11 @@ mod tests {
     }
 
     #[test]
-    fn a_small_limit_is_open_to_one_peer_and_holds_for_all() {
-        let transfers = Transfers::up_to(2);
-        let places = [2, 2, 2, 3].map(|peer| transfers.admit(NodeId(peer)));
-        assert_eq!(places.each_ref().map(Result::is_ok), [true, true, false, false]);
+    fn a_limit_that_is_set_is_open_to_one_peer_and_holds_for_all() {
+        let mut settings = Settings::default();
+        settings.set("file.max_concurrent", "256").unwrap();
+        let transfers = Transfers::new(&settings);
+        let places: Vec<_> = (0..300).filter_map(|_| transfers.admit(NodeId(2)).ok()).collect();
+        assert!(places.len() == 256 && transfers.admit(NodeId(3)).is_err());
     }
 }

@@ -267,6 +267,25 @@ fn showing_another_devices_public_key_logs_nobody_in() {
 }
 
 #[test]
+fn nor_does_showing_a_key_that_a_role_names_or_that_a_later_device_has_signed_with() {
+    let (rig, [named, shared]) = (Rig::new(), [1, 2].map(Key::new));
+    let hub =
+        rig.hub("root", &["--set", &format!("auth.node_roles={}:admin", named.fingerprint())]);
+    let join = |name, key| {
+        let mut link = connect(hub.address());
+        let node = register(&mut link, name, key, &Value::Null)["node_id"].take();
+        (is_logged_in(&mut link), node)
+    };
+    assert!(!join("first", &named).0 && !join("second", &named).0);
+    let (_, (_, node)) = (join("squatter", &shared), join("owner", &shared));
+    assert_eq!(
+        call(&mut connect(hub.address()), "login", &shared.login("owner", &node))["code"],
+        1
+    );
+    assert!(!join("stranger", &shared).0);
+}
+
+#[test]
 fn a_nameless_permit_takes_neither_a_revoked_name_nor_one_that_has_a_permit() {
     let rig = Rig::new();
     let hub = rig.hub("root", &CLOSED);

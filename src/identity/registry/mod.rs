@@ -241,6 +241,12 @@ impl Registry {
         holders.min_by_key(|(_, enrolled_with_it)| **enrolled_with_it).map(|((_, node), _)| *node)
     }
 
+    /// Every device that has had the key, or has shown it.
+    pub fn devices_with(&self, fingerprint: &str) -> impl Iterator<Item = NodeId> + use<'_> {
+        let range = (fingerprint.to_owned(), NodeId::NONE)..=(fingerprint.into(), NodeId(u32::MAX));
+        self.contents.holders.range(range).map(|((_, node), _)| *node)
+    }
+
     /// Whether this run has started the tree.
     pub fn is_new(&self) -> bool {
         self.is_new

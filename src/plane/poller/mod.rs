@@ -102,7 +102,8 @@ impl Poller {
         either!(self.remove(token));
     }
 
-    /// Call once the source is empty. With `receive`, the kernel may read it for us.
+    /// Call once the source is empty. With `receive`, the kernel may read it for us, until it finds
+    /// [`RECEIVE_BYTES`] at once.
     pub fn watch_reads(&mut self, token: Token, receive: bool) {
         if let Self::Ring(ring) = self {
             ring.watch_reads(token, receive);
@@ -116,7 +117,8 @@ impl Poller {
         }
     }
 
-    /// Call each time that a write has found the source full.
+    /// Call each time that a write has found the source full. If the peer has closed its own
+    /// direction, no event may follow, so try again now and then.
     pub fn watch_writes(&mut self, token: Token) {
         if let Self::Ring(ring) = self {
             ring.watch_writes(token);

@@ -19,7 +19,7 @@ use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
-use super::buffer_ring::{BufferRing, GROUP};
+use super::buffer_ring::{BUFFER_BYTES, BufferRing, GROUP};
 use super::{Event, Source, Token, Write};
 use crate::plane::arena::Arena;
 use crate::settings::UringFeatures;
@@ -182,6 +182,10 @@ impl Ring {
             let event = match (user_data & 3, bytes) {
                 (WRITABLE, _) => {
                     watched.awaits_room = false;
+                    // Every poll reports a half-closed socket, at once and whatever it asks for.
+                    if result == i32::from(libc::POLLRDHUP) && !watched.removed {
+                        continue;
+                    }
                     Event::Writable
                 }
                 (_, Some(bytes)) => {
@@ -294,6 +298,7 @@ impl Ring {
             let passes = cause.raw_os_error().is_some_and(|code| passing.contains(&code));
             assert!(passes, "io_uring_enter has failed: {cause}");
         }
+        let mut flooding = Vec::new();
         for entry in self.ring.completion() {
             let (user_data, result) = (entry.user_data(), entry.result());
             match user_data & 3 {
@@ -308,6 +313,7 @@ impl Ring {
             let bytes = bytes.map(|(id, buffers)| {
                 let count = usize::try_from(result).unwrap_or(0);
                 let room = self.arena.room(count);
+                flooding.extend((count == BUFFER_BYTES).then_some(user_data >> 2));
                 // SAFETY: both are from this completion, which is seen only here.
                 unsafe { buffers.take(id, count, room) };
                 room.split()
@@ -315,6 +321,8 @@ impl Ring {
             let (more, bytes) = (cqueue::more(entry.flags()), bytes.filter(|it| !it.is_empty()));
             self.completions.push_back(Completion { user_data, result, more, bytes });
         }
+        // At once, since the ring may be entered often before the caller sees these bytes.
+        flooding.into_iter().for_each(|token| self.stop_receiving(token));
     }
 }
 

@@ -129,6 +129,23 @@ fn a_full_socket_holds_up_no_other_write_and_is_reported_once_it_has_room() {
 }
 
 #[test]
+fn a_full_socket_whose_peer_has_half_closed_is_not_reported_again_and_again() {
+    for mut poller in pollers() {
+        let (near, far) = connected(&mut poller, 0);
+        far.shutdown(std::net::Shutdown::Write).unwrap();
+        let mut reports = 0;
+        for _ in 0..100 {
+            while (&*near).write(&[0; 64 << 10]).is_ok() {}
+            poller.watch_writes(0);
+            poller.wait(false);
+            let events = std::iter::from_fn(|| poller.next_event());
+            reports += events.filter(|event| *event == (0, Event::Writable)).count();
+        }
+        assert!(reports < 50, "{reports}");
+    }
+}
+
+#[test]
 fn a_source_is_held_until_it_is_reported_removed_or_the_poller_is_gone() {
     for mut poller in pollers() {
         let [(first, _a), (second, _b)] = [0, 1].map(|token| connected(&mut poller, token));

@@ -127,6 +127,14 @@ impl Charge {
         Self::with_origin(bytes, from, to, flow, Origin::Own(debit))
     }
 
+    /// For the hub's own few bytes to `to`. Only the limit on the hub's memory bounds them.
+    pub fn without_pause(bytes: usize, to: &Link) -> Self {
+        let (bytes, origin) = (bytes + ENTRY_BYTES, Origin::Own(None));
+        to.balance().queued.fetch_add(bytes, Relaxed);
+        let (from, to) = (to.clone(), to.clone());
+        Self { from, to, flow: None, bytes, account: Account::Free, held: false, origin }
+    }
+
     /// One for each copy of a broadcast.
     pub fn for_copies(bytes: usize, from: &Link, to: &[&Link], flow: Option<Flow>) -> Vec<Self> {
         let shared = Arc::new((Debit::new(bytes, from, flow), to.len()));

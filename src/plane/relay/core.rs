@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use bytes::BytesMut;
 
-use super::batch::FrameBatch;
+use super::coalescing::Coalescing;
 use super::link::LinkMail;
 use super::links::Links;
 use super::open_link::{OpenLink, Waiting};
@@ -56,6 +56,7 @@ pub(super) struct Core {
     pub settings: Settings,
     pub events: Events,
     pub poller: Poller,
+    pub coalescing: Coalescing,
     pub sweeps: Sweeps,
     inbox: Receiver<Mail>,
     timer: Timer,
@@ -91,6 +92,7 @@ impl Core {
             settings,
             events,
             poller,
+            coalescing: Coalescing::default(),
             sweeps,
             inbox,
             timer,
@@ -110,11 +112,21 @@ impl Core {
             }
             self.read_mail();
             self.send_heartbeats();
+            // Before the busy links' turns, which may take milliseconds.
+            self.flush();
             for _ in 0..self.run_queue.len() {
                 let Some(id) = self.run_queue.pop_front() else { break };
                 self.take_turn(id, Waiting::Turn);
+                if self.links.must_flush() {
+                    self.flush();
+                }
             }
             self.flush();
+            if self.run_queue.is_empty()
+                && let Some(rest) = self.coalescing.caught_up(Instant::now)
+            {
+                std::thread::sleep(rest);
+            }
         }
     }
 
@@ -268,7 +280,7 @@ impl Core {
                 }
                 LinkMail::Grant(flow) => self.links.update(id, |open| {
                     let grants = open.link.inflows().grant(flow);
-                    send_grants(open, &grants);
+                    open.send_grants(&grants);
                 }),
                 LinkMail::Granted(payload) => self.links.update(id, |open| {
                     open.release(|outflows| outflows.apply(Grant::parse_all(&payload)));
@@ -293,11 +305,5 @@ impl Core {
             self.poller.remove(id);
             self.stats().moves.add(1);
         }
-    }
-}
-
-pub(super) fn send_grants(open: &mut OpenLink, grants: &[Grant]) {
-    for frame in Grant::frames(grants) {
-        open.push(FrameBatch::of_bytes(frame, &open.link, &open.link, None));
     }
 }

@@ -24,6 +24,8 @@ const GROWTH_MAX_BYTES: i64 = 64 << 20;
 /// A window is at most what its flow has moved in this many sweeps.
 const WINDOW_SWEEPS: i64 = 2;
 
+/// A slow reader may rightly take many times the stall timeout over one large frame.
+const HELD_LIMIT_FACTOR: u32 = 20;
 /// A node may name any number of targets. Beyond this many flows, a new one goes without credit.
 const MAX_OUTFLOWS: usize = 1 << 18;
 /// For the same reason, idle flows are forgotten after this many new ones, without waiting for the
@@ -40,12 +42,13 @@ struct Outflow {
     held: VecDeque<FrameBatch>,
     held_bytes: usize,
     since_grant: Duration,
+    held_for: Duration,
 }
 
 impl Default for Outflow {
     fn default() -> Self {
-        let (held, since_grant) = Default::default();
-        Self { credit: INITIAL_CREDIT_BYTES, held, held_bytes: 0, since_grant }
+        let (held, since_grant, held_for) = Default::default();
+        Self { credit: INITIAL_CREDIT_BYTES, held, held_bytes: 0, since_grant, held_for }
     }
 }
 
@@ -56,6 +59,7 @@ impl Outflow {
         {
             self.credit -= batch.len() as i64;
             self.held_bytes -= batch.len();
+            self.held_for = Duration::ZERO;
             batch.charge.set_released();
             released.push(batch);
         }
@@ -112,12 +116,14 @@ impl Outflows {
     }
 
     /// The receiver names each flow that it knows at each of its sweeps. So one that has not been
-    /// named for `time_limit` starts afresh, and none waits for ever.
+    /// named for `time_limit` starts afresh. So does one that is named but never let go, much later.
     pub fn sweep(&mut self, elapsed: Duration, time_limit: Duration) -> Vec<FrameBatch> {
         let mut released = Vec::new();
         self.0.retain(|_, outflow| {
             outflow.since_grant += elapsed;
-            if outflow.since_grant < time_limit {
+            outflow.held_for += if outflow.held.is_empty() { Duration::ZERO } else { elapsed };
+            if outflow.since_grant < time_limit && outflow.held_for / HELD_LIMIT_FACTOR < time_limit
+            {
                 return true;
             }
             (outflow.credit, outflow.since_grant) = (INITIAL_CREDIT_BYTES, Duration::ZERO);

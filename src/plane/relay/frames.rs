@@ -1,6 +1,7 @@
 //! Cuts what has been read from a link into frames, and sends each on its way.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::BytesMut;
 
@@ -19,6 +20,8 @@ const UNAUTHENTICATED_MAX_FRAME_BYTES: u32 = 8 << 10;
 const CONTROL_BUDGET_BYTES: usize = 256 << 10;
 /// The least that one frame takes of that budget.
 const CONTROL_FRAME_BYTES: usize = 4 << 10;
+/// Between two sweeps.
+const STREAM_MIN_BYTES: u64 = 1 << 20;
 
 /// Frames in a row of one flow, which travel as one batch.
 struct Run {
@@ -121,6 +124,10 @@ impl Turn<'_> {
 
     fn dispatch_run(&mut self, bytes: &mut BytesMut, run: Option<Run>) {
         if let Some(Run { to, flow, len }) = run {
+            // Small frames from the receiver of a stream are taken for its acknowledgements.
+            if len < CARRY_MAX_BYTES && self.link.recently_sent().load(Relaxed) < STREAM_MIN_BYTES {
+                self.core.coalescing.count_other_traffic();
+            }
             self.dispatch(FrameBatch::of_bytes(bytes.split_to(len).freeze(), self.link, &to, flow));
         }
     }
@@ -157,6 +164,7 @@ impl Turn<'_> {
     }
 
     fn hand_to_control(&mut self, header: Header, frame: BytesMut) {
+        self.core.coalescing.count_other_traffic();
         self.reader.control_bytes += frame.len().max(CONTROL_FRAME_BYTES);
         let mut payload = frame.freeze().slice(usize::from(header.header_len)..);
         arena::unpin(&mut payload);

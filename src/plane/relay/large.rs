@@ -106,6 +106,7 @@ impl Turn<'_> {
                 stats.frames.add(1);
                 stats.copied_bytes.add(head.len() + tail.len());
                 stats.spliced_bytes.add(pipe.as_ref().map_or(0, Pipe::len));
+                self.core.coalescing.count_large_frame();
                 return self.dispatch(FrameBatch { head, pipe, tail, charge });
             }
             Verdict::Discard(reason) => stats.count_drop(reason),

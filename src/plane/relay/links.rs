@@ -1,17 +1,23 @@
 //! The open links of one core, and writing to them.
 
+use std::collections::VecDeque;
 use std::fmt::Display;
 
 use rustc_hash::FxHashMap;
 
 use super::Event;
 use super::batch::FrameBatch;
+use super::coalescing::SEGMENT_BYTES;
 use super::core::Core;
 use super::link::{Link, LinkMail};
 use super::open_link::OpenLink;
+use super::outbox::Flushed;
 use super::stats::Cut;
 use crate::plane::poller::Write;
 use crate::plane::socket::{SocketWrite, some_or_end};
+
+/// What may wait for the end of a pass. Each large frame of it holds a pipe.
+const UNFLUSHED_MAX_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub(super) struct Links {
@@ -22,9 +28,16 @@ pub(super) struct Links {
     /// Links whose mail this core has yet to announce.
     mailed: Vec<Link>,
     writes: Vec<Write>,
+    /// Within a flush: those that have more to write.
+    writers: VecDeque<u64>,
+    unflushed_bytes: usize,
 }
 
 impl Links {
+    pub fn must_flush(&self) -> bool {
+        self.unflushed_bytes >= UNFLUSHED_MAX_BYTES
+    }
+
     pub fn insert(&mut self, open: Box<OpenLink>) {
         self.dirty.extend(open.dirty.then(|| open.link.id()));
         self.open.insert(open.link.id(), open);
@@ -42,6 +55,7 @@ impl Links {
     /// Queues a batch for its destination. It goes by that link's mail if the link is on another
     /// core, or if it would otherwise overtake that mail.
     pub fn dispatch(&mut self, batch: FrameBatch) {
+        self.unflushed_bytes += batch.len();
         let to = batch.charge.destination();
         if let Some(open) = self.open.get_mut(&to.id()).filter(|_| !to.has_mail()) {
             let was_dirty = open.dirty;
@@ -58,7 +72,7 @@ impl Links {
 
 impl Core {
     /// Writes what has been dispatched since the last flush. Links that each have one short batch
-    /// share a system call.
+    /// share a system call, and the others take turns.
     pub fn flush(&mut self) {
         self.links.mailed.drain(..).for_each(|link| link.announce_mail());
         let (mut dirty, mut writes) =
@@ -69,7 +83,7 @@ impl Core {
             let polled = open.socket.is_unencrypted() && open.leaving_for.is_none();
             match open.outbox.only_piece().filter(|_| polled) {
                 Some(bytes) => writes.push(Write::new(id, bytes.clone())),
-                None => self.write(id),
+                None => self.links.writers.push_back(id),
             }
         }
         self.poller.send_all(&mut writes);
@@ -82,16 +96,30 @@ impl Core {
             }
         }
         (self.links.dirty, self.links.writes) = (dirty, writes);
+        self.links.unflushed_bytes = 0;
+        while let Some(id) = self.links.writers.pop_front() {
+            if self.write_some(id, true) {
+                self.links.writers.push_back(id);
+            }
+        }
     }
 
     /// Writes to one link until nothing is left or its socket is full.
     pub fn write(&mut self, id: u64) {
-        let Some(open) = self.links.open.get_mut(&id) else { return };
-        match open.outbox.flush(&open.socket) {
-            Ok(()) if !open.outbox.is_blocked() => {}
-            Ok(()) => self.poller.watch_writes(id),
+        self.write_some(id, false);
+    }
+
+    /// The same, but `in_turns` a paced socket is spliced one segment. Says whether there is more.
+    fn write_some(&mut self, id: u64, in_turns: bool) -> bool {
+        let Some(open) = self.links.open.get_mut(&id) else { return false };
+        let most = if in_turns && open.socket.is_paced() { SEGMENT_BYTES } else { usize::MAX };
+        match open.outbox.flush(&open.socket, most) {
+            Ok(Flushed::All) => {}
+            Ok(Flushed::Some) => return true,
+            Ok(Flushed::UntilFull) => self.poller.watch_writes(id),
             Err(cause) => self.close(id, cause),
         }
+        false
     }
 
     pub fn close(&mut self, id: u64, cause: impl Display) {

@@ -8,6 +8,7 @@
 
 mod batch;
 mod charge;
+mod coalescing;
 mod core;
 mod credit;
 mod frames;

@@ -4,6 +4,7 @@ use std::io;
 use std::time::Instant;
 
 use super::batch::FrameBatch;
+use super::charge::Charge;
 use super::credit::Outflows;
 use super::link::{Link, PeerKind};
 use super::outbox::Outbox;
@@ -12,6 +13,7 @@ use super::sweep::SweepState;
 use crate::plane::Transport;
 use crate::plane::heartbeat::{Heartbeat, HeartbeatTimer};
 use crate::plane::socket::PolledSocket;
+use crate::wire::credit::Grant;
 
 /// Senders that are paused stay far below this. Ones that queue a frame, leave and return do not.
 const QUEUE_CUTOFF_BYTES: usize = 1 << 30;
@@ -87,6 +89,15 @@ impl OpenLink {
             false => Some(batch),
         };
         batch.into_iter().for_each(|batch| self.push_admitted(batch));
+    }
+
+    /// The other direction waits for these, so they neither take turns nor pause the link.
+    pub fn send_grants(&mut self, grants: &[Grant]) {
+        for frame in Grant::frames(grants) {
+            let charge = Charge::without_pause(frame.len(), &self.link);
+            self.dirty |= !self.outbox.is_blocked();
+            self.outbox.push_ahead(FrameBatch::with_charge(charge, frame));
+        }
     }
 
     /// Queues what `release` takes from the flows that wait for credit.

@@ -18,6 +18,13 @@ const PIECES_PER_WRITE: usize = 64;
 /// How much is taken from the lanes at once. A new lane waits behind this, and the kernel's queue.
 const ROUND_BYTES: usize = 128 << 10;
 
+/// How far a flush has got.
+pub enum Flushed {
+    All,
+    Some,
+    UntilFull,
+}
+
 #[derive(Default)]
 pub struct Outbox {
     /// In the order in which they go on the wire. The first may be partly written.
@@ -49,6 +56,11 @@ impl Outbox {
 
     pub fn push(&mut self, batch: FrameBatch) {
         if self.blocked { self.join_lane(batch) } else { self.ready.push_back(batch) }
+    }
+
+    /// For a frame that needs no order, and must not wait for the lanes.
+    pub fn push_ahead(&mut self, batch: FrameBatch) {
+        self.ready.push_back(batch);
     }
 
     fn join_lane(&mut self, mut batch: FrameBatch) {
@@ -84,21 +96,33 @@ impl Outbox {
         self.is_empty()
     }
 
-    /// Writes until nothing is left or the socket is full.
-    pub fn flush(&mut self, socket: &impl SocketWrite) -> io::Result<()> {
+    /// Writes until nothing is left or the socket is full, or else stops where it would splice
+    /// beyond `most` bytes.
+    pub fn flush(&mut self, socket: &impl SocketWrite, most: usize) -> io::Result<Flushed> {
+        let mut left = most;
         while !self.is_empty() {
             if self.ready.is_empty() {
                 self.take_round();
             }
-            let (count, all) = self.write_front(socket)?;
+            let front = &self.ready[0];
+            let splices = front.pipe.is_some() && front.head.is_empty();
+            // Frames from memory have gone first. The rest of a segment is not worth a call.
+            if splices && left < most / 2 {
+                return Ok(Flushed::Some);
+            }
+            let (count, all) = self.write_front(socket, left)?;
             self.written += count as u64;
+            left = left.saturating_sub(count);
             if !all {
                 self.block();
-                return Ok(());
+                return Ok(Flushed::UntilFull);
+            }
+            if splices && left < most / 2 && !self.is_empty() {
+                return Ok(Flushed::Some);
             }
         }
         self.blocked = false;
-        Ok(())
+        Ok(Flushed::All)
     }
 
     fn block(&mut self) {
@@ -127,7 +151,7 @@ impl Outbox {
     }
 
     /// One write. Gives its count, and whether the socket took all that it was offered.
-    fn write_front(&mut self, socket: &impl SocketWrite) -> io::Result<(usize, bool)> {
+    fn write_front(&mut self, socket: &impl SocketWrite, most: usize) -> io::Result<(usize, bool)> {
         let others = self.ready.len() > 1 || !self.turns.is_empty();
         let front = &mut self.ready[0];
         if let Some(pipe) =
@@ -137,8 +161,11 @@ impl Outbox {
         }
         let (count, offered) = match &mut front.pipe {
             Some(pipe) if front.head.is_empty() => {
-                let offered = pipe.len();
-                let count = pipe.drain(socket, others || !front.tail.is_empty())?;
+                // A short rest is not worth a call of its own.
+                let whole = pipe.len() <= most.saturating_add(most / 16);
+                let offered = if whole { pipe.len() } else { most };
+                let count =
+                    pipe.drain(socket, offered, others || !whole || !front.tail.is_empty())?;
                 self.advance(0);
                 (count, offered)
             }
@@ -192,7 +219,25 @@ mod tests {
     use crate::plane::Transport;
     use crate::plane::relay::Link;
     use crate::plane::runtime::{Executor, Io};
-    use crate::plane::socket::Socket;
+    use crate::plane::socket::{PolledSocket, Socket};
+
+    #[test]
+    fn a_frame_pushed_ahead_passes_every_lane() {
+        let ([from, to], mut outbox) = (Link::for_tests(0), Outbox::default());
+        let batch = |bytes: Vec<u8>| FrameBatch::of_bytes(bytes.into(), &from, &to, None);
+        let (near, mut far) = Transport::pair().unwrap();
+        let socket = PolledSocket::new(near).unwrap();
+        (0..3).for_each(|_| outbox.push(batch(vec![0; 8 << 20])));
+        outbox.flush(&socket, usize::MAX).unwrap();
+        outbox.push_ahead(batch(vec![1]));
+        let mut received = Vec::new();
+        while received.len() <= 8 << 20 {
+            outbox.flush(&socket, usize::MAX).unwrap();
+            let unread = outbox.written() - received.len() as u64;
+            (&mut far).take(unread).read_to_end(&mut received).unwrap();
+        }
+        assert_eq!(received[8 << 20], 1);
+    }
 
     #[test]
     fn a_small_frame_passes_the_backlog_of_another_source() {
@@ -205,14 +250,14 @@ mod tests {
             let batch = |from, bytes: Vec<u8>| FrameBatch::of_bytes(bytes.into(), from, &to, None);
             let (socket, mut outbox) = (Socket::attach(near).unwrap(), Outbox::default());
             (0..CHUNKS).for_each(|index| outbox.push(batch(&bulk, vec![index as u8; CHUNK])));
-            outbox.flush(&socket).unwrap();
+            outbox.flush(&socket, usize::MAX).unwrap();
             assert!(bulk.must_wait(false));
             outbox.push(batch(&quiet, vec![255]));
             assert!(!quiet.must_wait(false));
             tell.send(outbox.written() as usize).unwrap();
             while !outbox.is_empty() {
                 socket.writable().await.unwrap();
-                outbox.flush(&socket).unwrap();
+                outbox.flush(&socket, usize::MAX).unwrap();
             }
             assert!(to.balance().queued() == 0 && !bulk.must_wait(false));
         };

@@ -108,10 +108,10 @@ impl Pipe {
     }
 
     /// Gives 0 if the socket is full.
-    pub fn drain(&mut self, to: impl AsFd, more: bool) -> io::Result<usize> {
+    pub fn drain(&mut self, to: impl AsFd, most: usize, more: bool) -> io::Result<usize> {
         let mut flags = SpliceFlags::NONBLOCK;
         flags.set(SpliceFlags::MORE, more);
-        let count = some_or_end(splice(&self.ends().read, None, to, None, self.len, flags))?;
+        let count = some_or_end(splice(&self.ends().read, None, to, None, most, flags))?;
         self.len -= count;
         Ok(count)
     }

@@ -63,7 +63,8 @@ impl LinkCounts {
             (from_there.checked_sub(self.limit.links_per_address), LinkLimit::LinksPerAddress),
             (self.all.checked_sub(self.limit.links), LinkLimit::Links),
         ];
-        let over = over.into_iter().find_map(|(beyond, limit)| Some((beyond?, limit)));
+        let over = over.into_iter().filter_map(|(beyond, limit)| Some((beyond?, limit)));
+        let over = over.min_by_key(|(beyond, _)| *beyond < MAX_REFUSED_LINKS);
         if let Some((MAX_REFUSED_LINKS.., limit)) = over {
             return Err(limit);
         }
@@ -85,6 +86,15 @@ impl LinkCounts {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn addresses_at_their_own_limit_are_shut_out_beyond_the_hubs() {
+        let limit = LimitSettings { links: 10, links_per_address: 1, ..LimitSettings::default() };
+        let mut link_counts = LinkCounts { limit, ..LinkCounts::default() };
+        let peers = (1..=10).cycle().take(1000).map(|host| IpAddr::from([192, 0, 2, host]));
+        let counted = peers.filter(|peer| link_counts.enter(*peer).is_ok()).count();
+        assert_eq!(counted, 10 + MAX_REFUSED_LINKS);
+    }
 
     #[test]
     fn an_address_is_told_of_its_limit_then_shut_out_and_loopback_has_none() {

@@ -6,6 +6,7 @@
 
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use bytes::BytesMut;
 
@@ -23,6 +24,10 @@ use crate::wire::Header;
 
 /// What a link may forward before the others get their turn.
 const TURN_BYTES: usize = 1 << 20;
+/// The receive buffer for a link that has more than a turn's bytes at once. The kernel may leave
+/// that of a nearby sender small. It is then always full, and each read must make the sender go on,
+/// which doubles the cost.
+const BUSY_RECEIVE_BYTES: usize = 8 << 20;
 /// After a large frame: little more than the next header, so that the next payload is spliced too.
 pub(super) const READ_MIN_BYTES: usize = 64;
 const READ_FIRST_BYTES: usize = 2 << 10;
@@ -46,6 +51,8 @@ pub(super) struct Reader {
     ended: bool,
     /// Short turns until it counts as quiet.
     busy_for: u8,
+    /// Its receive buffer has been grown to [`BUSY_RECEIVE_BYTES`].
+    has_room: bool,
     /// The socket's `SO_RCVLOWAT`.
     low_water: usize,
     throttle: Throttle,
@@ -74,6 +81,7 @@ impl Default for Reader {
             readable: false,
             ended: false,
             busy_for: 0,
+            has_room: false,
             low_water: 1,
             throttle: Throttle::default(),
         }
@@ -145,10 +153,14 @@ impl Turn<'_> {
             // Or it would pin the poller's block for as long as the link is paused.
             reader.carry = BytesMut::from(&reader.carry[..]);
         }
-        if spent >= FLUSH_AFTER_BYTES {
-            self.core.flush();
+        if waiting == Waiting::Turn && !std::mem::replace(&mut reader.has_room, true) {
+            // The kernel grows a receive buffer to hold its low-water mark, and goes on sizing it.
+            self.socket.set_low_water(BUSY_RECEIVE_BYTES)?;
+            self.socket.set_low_water(reader.low_water)?;
         }
-        let reader = &mut *self.reader;
+        if waiting == Waiting::Turn && self.socket.is_paced() {
+            self.core.coalescing.count_full_turn(self.link.id(), Instant::now());
+        }
         if waiting == Waiting::Bytes {
             // One wake-up for the rest of a frame, rather than one for each packet.
             let low_water = reader.large.as_ref().map_or(1, |it| it.missing().min(TURN_BYTES));
@@ -185,13 +197,15 @@ impl Turn<'_> {
                 return Ok(Waiting::Turn);
             }
             self.begin_large();
+            let received = self.socket.received();
             let (count, more) = match self.reader.large.take() {
                 Some(large) => self.continue_large(large, Throttle::quantum(rate))?,
                 None => self.read(Throttle::quantum(rate))?,
             };
             *spent += count;
-            self.reader.readable =
-                more || self.socket.has_unread() || self.reader.ended && count > 0;
+            self.reader.readable = more
+                || self.socket.has_unread()
+                || self.reader.ended && self.socket.received() > received;
         }
     }
 

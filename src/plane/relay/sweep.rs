@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::batch::FrameBatch;
-use super::core::{Core, send_grants};
+use super::core::Core;
 use super::link::{Link, PeerKind};
 use super::open_link::OpenLink;
 use super::stats::Cut;
@@ -106,14 +106,15 @@ impl Core {
 
     fn check_timers(&mut self, now: Instant, elapsed: Duration) {
         let time_limit = self.settings.hub.stall_timeout;
-        let (mut dead, mut stalled, mut credited) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut dead, mut blocked, mut credited) = (Vec::new(), Vec::new(), Vec::new());
         for (id, open) in &mut self.links.open {
             if open.stuck_for() >= time_limit {
                 let cause = format!("it has left a frame unfinished for {time_limit:?}");
                 dead.push((open.link.clone(), Cut::HalfFrame, cause));
             }
-            if open.stalled_for() >= time_limit {
-                stalled.push((open.link.clone(), open.outbox.written()));
+            let is_overdue = open.stalled_for() >= time_limit;
+            if open.outbox.is_blocked() {
+                blocked.push((open.link.clone(), is_overdue.then(|| open.outbox.written())));
             }
             if open.outflows.is_some() || open.link.is(PeerKind::CreditedHub) {
                 credited.push(*id);
@@ -128,10 +129,16 @@ impl Core {
                 self.sweeps.heartbeats_due.push(open.link.clone());
             }
         }
-        for (link, written) in stalled {
-            // A socket counts as writable only when much of it is free, so try it first.
+        for (link, written) in blocked {
+            // A socket counts as writable only when much of it is free, and a ring cannot wait for
+            // one that is half closed.
             self.write(link.id());
-            if self.links.open.get(&link.id()).is_some_and(|it| it.outbox.written() == written) {
+            if self
+                .links
+                .open
+                .get(&link.id())
+                .is_some_and(|it| Some(it.outbox.written()) == written)
+            {
                 dead.push((link, Cut::Stalled, format!("it has read nothing for {time_limit:?}")));
             }
         }
@@ -139,7 +146,9 @@ impl Core {
         for id in credited {
             self.links.update(id, |open| {
                 let grants = open.link.inflows().sweep();
-                send_grants(open, &grants);
+                open.send_grants(&grants);
+                // The grants for a link that is not read are on their way.
+                let elapsed = if open.is_paused() { Duration::ZERO } else { elapsed };
                 open.release(|outflows| outflows.sweep(elapsed, time_limit.max(SWEEP_EVERY * 4)));
             });
         }

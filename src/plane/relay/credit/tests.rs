@@ -117,3 +117,14 @@ fn frames_for_ever_new_targets_leave_a_bounded_number_of_flows() {
     }
     assert_eq!(granted + inflows.sweep().len(), 4 * MAX_NEW_INFLOWS);
 }
+
+#[test]
+fn nor_for_ever_one_that_is_named_and_never_given_any() {
+    let (links, mut outflows) = (Link::for_tests(0), Outflows::default());
+    (0..10).for_each(|_| drop(outflows.admit(batch(&links, 2), false)));
+    let sweeps = (1..10_000).find(|_| {
+        outflows.apply([Grant { flow: flow(2), bytes: 0 }].into_iter());
+        !outflows.sweep(SWEEP, TIME_LIMIT).is_empty()
+    });
+    assert_eq!(sweeps, Some(1200));
+}
