@@ -194,8 +194,9 @@ def machine() -> str:
 
 
 def main() -> None:
-    measures = (bulk, veth, quiet, cores, pairs, windows, frames, latency, idle, big, small, distance, receivers, windowless)
-    sections = {it.__name__: it for it in (*measures, reconnect, restart, logins, requests)}
+    relaying = (bulk, veth, quiet, cores, pairs, windows, frames, latency, idle)
+    others = (big, small, distance, receivers, windowless, reconnect, restart, logins, requests)
+    sections = {it.__name__: it for it in (*relaying, *others)}
     sections["tls-hub"] = lambda rig: hub_cost(rig.program, args.other)
     sections["tls-nodes"] = lambda rig: node_cost(rig.program, args.other)
     parser = argparse.ArgumentParser(description=__doc__)
