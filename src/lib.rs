@@ -8,6 +8,7 @@
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 mod api;
+mod channel;
 #[cfg(feature = "cli")]
 mod cli;
 mod client;
@@ -51,6 +52,7 @@ pub use wire::file::{Algorithm, Digest, Kind};
 /// The checks that the targets in `fuzz/` run.
 #[cfg(all(fuzzing, feature = "cli"))]
 pub mod fuzz {
+    pub use crate::channel::invariants::channel;
     pub use crate::fleximq::invariants::stream as fleximq;
     pub use crate::gateway::cherry::invariants::stream as cherry;
     pub use crate::gateway::pyftpx::invariants::pyftpx;

@@ -4,7 +4,7 @@ use super::files::{Listing, Preview};
 use super::node::{Node, failed};
 use crate::client::{Event, FileInfo, Job, Peer, PeerClient, TransferOptions};
 use crate::error::Result;
-use crate::wire::file::{Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request, Response};
+use crate::wire::file::{Code, Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request, Response};
 use crate::wire::{NodeId, printable};
 
 /// As a person writes it, who may end a folder's name with a slash.
@@ -50,14 +50,18 @@ impl Node {
         self.handle.run(options, |_| (), attempt).await
     }
 
-    /// Asks the node for its features first only if `op` needs one.
     async fn request(
         &self,
         node: NodeId,
         (op, request): (Op, Result<Request, Fault>),
         options: &TransferOptions,
     ) -> Result<Response, Fault> {
-        let peer = if op.needs().is_some() { self.peer(node).await? } else { Peer::unknown(node) };
+        let peer = match self.peer(node).await {
+            Err(fault) if fault.code == Code::NOT_FOUND && op.needs().is_none() => {
+                return Err(Fault::offline(node));
+            }
+            peer => peer?,
+        };
         self.attempt(peer, options, async move |it| it.request(op, request?).await).await
     }
 

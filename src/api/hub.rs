@@ -23,7 +23,8 @@ use super::node::{Node, open_share, shown};
 use crate::control::{Control, Inputs, Setup, StartNode, Uplink};
 use crate::dial::{Dialer, Number};
 use crate::error::{Error, Result};
-use crate::identity::{Registry, StateDir, folder_id, host_name, random_hex};
+use crate::identity::{Keyring, Registry, StateDir, folder_id, host_name, random_hex};
+use crate::link::OwnKeys;
 use crate::node::Config;
 use crate::observer::Observer;
 use crate::plane::relay::{Cores, Events};
@@ -323,10 +324,13 @@ impl HubBuilder {
             let dialer = Dialer::new(parents, &name, &state, Number::Own, &self.settings)?;
             Uplink::start(dialer.permit(self.permit), own.clone(), tell_duplicate)
         });
+        let key = state.key(&name)?;
         let start_node = store.map(|store| -> StartNode {
             let config = Config {
                 name: name.clone(),
                 settings: self.settings.clone(),
+                keys: OwnKeys::new(&key, Some(&Keyring::of(&state, &name))),
+                trust: Default::default(),
                 store: Some(store),
                 folder_id: id,
                 access: access.clone(),
@@ -336,8 +340,7 @@ impl HubBuilder {
                 Ok(Box::new(Node::start(config.clone(), self.io, joined, None)?))
             })
         });
-        let (key, settings, uplink) =
-            (state.key(&name)?, self.settings.clone(), uplink.transpose()?);
+        let (settings, uplink) = (self.settings.clone(), uplink.transpose()?);
         let (verifiers, observer) = (cores.count(), self.observer);
         let setup = Setup { own, key, settings, private, verifiers, uplink, start_node, observer };
         let control = Control::new(setup, cores.relay().clone(), registry)?;

@@ -9,7 +9,8 @@ use futures_lite::future::block_on;
 use super::files::NodeInfo;
 use crate::dial::{Dialer, Joined, Number};
 use crate::error::{Error, ErrorKind, Result};
-use crate::identity::{StateDir, folder_id, host_name};
+use crate::identity::{KnownNodes, StateDir, folder_id, host_name};
+use crate::link::{OwnKeys, PeerTrust};
 use crate::node::{Config, NodeHandle};
 use crate::observer::Observer;
 use crate::plane::runtime::Io;
@@ -116,6 +117,8 @@ impl NodeBuilder {
         let config = Config {
             name,
             settings: self.settings,
+            keys: OwnKeys::of(&dialer),
+            trust: PeerTrust::new(KnownNodes::new(&state)),
             store,
             folder_id: self.share.as_deref().and_then(folder_id),
             access,
@@ -190,6 +193,8 @@ impl Node {
     }
 
     /// The number of the node that is online under this name. A number stands for itself.
+    ///
+    /// Calls to that number are then held to the key that is pinned for the name.
     pub async fn resolve_async(&self, node: &str) -> Result<NodeId> {
         if let Ok(number @ 1..) = node.parse() {
             return Ok(NodeId(number));

@@ -55,7 +55,9 @@ pub enum Verb {
     Admin(admin::AdminArgs),
     /// Give this device a new key, keeping its name, number and rights
     Rekey(super::rekey::RekeyArgs),
-    /// Let a device's new key have the rights of its name or number on a share
+    /// Print the fingerprint of this device's key
+    Id(super::trust::IdArgs),
+    /// Pin a node's key, or accept one that has changed
     Trust(super::trust::TrustArgs),
     /// Check this machine, its folders and the hub, and say how to mend what is wrong
     Doctor(doctor::DoctorArgs),

@@ -119,6 +119,7 @@ pub fn main() -> ExitCode {
         Verb::Man(args) => manual::man(args),
         Verb::Admin(args) => admin::run(args),
         Verb::Rekey(args) => rekey::run(args),
+        Verb::Id(args) => trust::id(args),
         Verb::Trust(args) => trust::run(args),
         Verb::Bench(args) => bench::run(args),
         Verb::Config(args) => config::run(args),

@@ -30,6 +30,8 @@ struct Totals {
     last: Option<Transferred>,
     /// The least that any file is known to have arrived with.
     weakest: Option<Assurance>,
+    /// Whether every file was, once there is one.
+    encrypted: Option<bool>,
     /// The name in the destination folder under which the first entry landed.
     top: Option<String>,
     /// Others landed beside that.
@@ -109,6 +111,7 @@ impl TransferReport {
                     text(&|| format!("{verb} {}", printable(&file.path))),
                 );
                 totals.weakest = totals.weakest.max(Some(file.assurance));
+                totals.encrypted = Some(file.encrypted && totals.encrypted != Some(false));
                 totals.last = Some(file.clone());
             }
             Event::Made { path, kind } if !self.options.dry_run => {
@@ -177,6 +180,7 @@ impl TransferReport {
                 "unchanged": unchanged, "folders": folders, "links": links, "skipped": skipped,
                 "failed": failed, "complete": ended.is_ok() && failed == 0, "seconds": seconds,
                 "destination": self.destination.as_ref().map(Destination::folder),
+                "encrypted": totals.encrypted,
             })
         };
         self.print(
@@ -254,5 +258,6 @@ fn file_json(file: &Transferred) -> Value {
         "unchanged": file.unchanged,
         "digest": file.digest.tagged(),
         "assurance": assurance_names(file.assurance).0,
+        "encrypted": file.encrypted,
     })
 }

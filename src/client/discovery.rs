@@ -3,15 +3,15 @@
 //! MyFlowHub hubs list only their own links and know no names, so a tree with those is walked.
 
 use std::collections::{BTreeMap, HashSet};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
 use super::Peer;
-use crate::link::{Info, Link};
-use crate::transfer::SILENCE_LIMIT;
+use crate::link::Link;
 use crate::wire::NodeId;
-use crate::wire::file::{self, Code, Fault, Op};
+use crate::wire::file::{Code, Fault};
 use crate::wire::management::{FIND_NODE, LIST_SUBTREE, NODE_ECHO, NodeEntry, Request, Response};
 
 const ANSWER_WAIT: Duration = Duration::from_secs(10);
@@ -25,37 +25,8 @@ const LAST_GUESS: u32 = 4096;
 impl Link {
     /// Asks a node what it can do. One that does not say has no features, unless we `knew` better.
     pub async fn identify(&self, node: NodeId, knew: Option<Peer>) -> Result<Peer, Fault> {
-        let info = match self.sure_info(node).await {
-            Err(fault) if fault.code == Code::NOT_FOUND || fault.is_outage() || fault.is_busy() => {
-                return Err(fault);
-            }
-            Err(fault) if knew.is_some_and(|knew| !knew.features.is_empty()) => return Err(fault),
-            info => info.unwrap_or_default(),
-        };
-        let (features, is_myflowhub_hub) = (info.features(), info.is_myflowhub_hub());
-        Ok(Peer {
-            node,
-            features,
-            is_myflowhub_hub,
-            epoch: info.epoch(),
-            folder_id: info.folder_id(),
-        })
-    }
-
-    /// Silence may mean a MyFlowHub peer, or a slow way to one of ours. A listing tells them apart:
-    /// every peer answers it, and only ours know that its cursor is false.
-    async fn sure_info(&self, node: NodeId) -> Result<Info, Fault> {
-        match self.info(node).await {
-            Err(fault) if fault.code == Code::TIMED_OUT => {}
-            answer => return answer,
-        }
-        let probe = (Op::Page, file::Request { cursor: "none".into(), ..file::Request::default() });
-        match self.request(node, probe, SILENCE_LIMIT, |_| Ok(())).await {
-            Err(fault) if fault.code == Code::GONE => self.info_within(node, SILENCE_LIMIT).await,
-            Err(fault) if fault.is_outage() => Err(fault),
-            Err(_) => Ok(self.info(node).await.unwrap_or_default()),
-            Ok(_) => Ok(Info::default()),
-        }
+        let must_say = knew.is_some_and(|knew| !knew.features.is_empty());
+        Ok(Peer::new(&self.contact(node, must_say).await?))
     }
 
     pub async fn ping(&self, node: NodeId) -> Result<Duration, Fault> {
@@ -96,8 +67,13 @@ impl Link {
         }
     }
 
-    /// The node that is online under `name`.
-    pub async fn find(&self, name: &str) -> Result<Option<NodeId>, Fault> {
+    /// The node that is online under `name`, which must from then on fit that name's pin.
+    pub async fn find(self: &Rc<Self>, name: &str) -> Result<Option<NodeId>, Fault> {
+        self.greet_early(name);
+        Ok(self.search(name).await?.inspect(|node| self.trust.note_name(*node, name)))
+    }
+
+    async fn search(&self, name: &str) -> Result<Option<NodeId>, Fault> {
         let request = Request { name: name.to_owned(), ..Request::default() };
         let mut next = Some((self.hub, self.hub_is_ringhaul));
         for _ in 0..MAX_DEPTH {

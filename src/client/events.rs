@@ -35,6 +35,8 @@ pub struct Transferred {
     pub assurance: Assurance,
     /// The destination already held this content, so none was moved.
     pub unchanged: bool,
+    /// It was encrypted from node to node, so that no hub could read or change it.
+    pub encrypted: bool,
 }
 
 impl Transferred {
@@ -45,7 +47,16 @@ impl Transferred {
         assurance: Assurance,
     ) -> Self {
         let moved = size - resumed_from;
-        Self { path, size, moved, resumed_from, digest, assurance, unchanged: false }
+        Self {
+            path,
+            size,
+            moved,
+            resumed_from,
+            digest,
+            assurance,
+            unchanged: false,
+            encrypted: false,
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! One call of the library, on the node's executor.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::rc::Rc;
 
@@ -40,6 +40,8 @@ pub struct Job {
     pub(super) options: TransferOptions,
     pub(super) session_options: SessionOptions,
     pub(super) peers: RefCell<HashMap<NodeId, Peer>>,
+    /// Those that have been spoken to in the clear, if only before they were upgraded.
+    pub(super) unencrypted: RefCell<HashSet<NodeId>>,
     pub(super) tracker: RefCell<ProgressTracker>,
     pub(super) busy: RefCell<BusyTimer>,
     /// One worker's failure ends the others.
@@ -54,8 +56,18 @@ impl Job {
         let throttle = bytes_per_second.map(Throttle::new);
         let session_options = SessionOptions { chunk_bytes, window, throttle };
         let busy = BusyTimer::new(options.busy_limit()).into();
-        let (peers, tracker, failed) = Default::default();
-        Self { client, options, session_options, peers, tracker, busy, failed, updates }
+        let (peers, unencrypted, tracker, failed) = Default::default();
+        Self {
+            client,
+            options,
+            session_options,
+            peers,
+            unencrypted,
+            tracker,
+            busy,
+            failed,
+            updates,
+        }
     }
 
     pub fn link(&self) -> Rc<Link> {
@@ -98,13 +110,15 @@ impl Job {
 
     /// Whether `fault` is the end of the whole job, rather than of one entry.
     pub(super) fn is_ended_by(&self, fault: &Fault) -> bool {
-        fault.is_outage() || self.check().is_err()
+        fault.is_outage() || fault.is_untrusted() || self.check().is_err()
     }
 
     /// Ends a job that has succeeded. A node can be replaced between two requests, with no outage to show it.
+    /// A channel would have shown that, since it ends with its node.
     pub async fn finish(&self) -> Result<(), Fault> {
         let peers: Vec<_> = self.peers.borrow().values().copied().collect();
-        for peer in peers.into_iter().filter(|peer| peer.folder_id.is_some()) {
+        for peer in peers.into_iter().filter(|peer| peer.folder_id.is_some() && !peer.is_encrypted)
+        {
             let now = self.link().identify(peer.node, Some(peer)).await;
             now.map_or(Ok(()), |now| peer.check_same_folder(&now))?;
         }

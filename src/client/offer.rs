@@ -8,20 +8,24 @@ use super::{Assurance, PeerClient, Transferred};
 use crate::link::{Key, Role, Session};
 use crate::session::{Payload, Provided, Trial, provide};
 use crate::transfer::Receipt;
-use crate::wire::file::{Code, Dir, Fault, Feature, FilePath, Op, Request, SessionId, Terms};
+use crate::wire::file::{
+    Base64, Code, Dir, Fault, Feature, FilePath, INLINE_BUNDLE_BYTES, Op, Request, SessionId, Terms,
+};
 
 impl PeerClient<'_> {
     /// For a peer that takes no seal, `payload` must be a file that has been hashed.
     pub async fn offer(&self, remote: &FilePath, payload: Payload) -> Result<Transferred, Fault> {
         let empty = matches!(&payload, Payload::File(source) if source.size() == 0);
         let lingers = empty && self.peer.is_myflowhub_hub;
-        let key = self.key(if lingers { SessionId::EMPTY_FILE } else { SessionId::random() });
+        let id = if lingers { SessionId::EMPTY_FILE } else { SessionId::random() };
+        let to = self.endpoint().await?;
+        let key = to.session(id, Role::Provider);
         // The receiver would let a second offer of ours replace the first.
         let ours = |other: &Key| (other.peer, other.role) == (key.peer, key.role);
         if self.link.sessions.writing(remote, ours).is_some() || self.link.sessions.is_open(key) {
             return Err(Fault::busy());
         }
-        let session = Session::open(&self.link, key, Some(remote.clone()))?;
+        let session = Session::open(&self.link, &to, (id, Role::Provider), Some(remote.clone()))?;
         let sent = self.provide(&session, (Op::Offer, Request::about(remote)), &payload).await?;
         let assurance = match sent.receipt {
             Receipt::Durable => Assurance::Verified,
@@ -35,7 +39,7 @@ impl PeerClient<'_> {
 
     /// Runs until the job is cancelled, which is success.
     pub async fn trial(&self, trial: Arc<Trial>) -> Result<(), Fault> {
-        let session = Session::open(&self.link, self.key(SessionId::random()), None)?;
+        let session = self.open_session().await?;
         let request = (Op::Trial, Self::about_bundle(&Dir::default()));
         match self.provide(&session, request, &Payload::Trial(trial)).await {
             Err(fault) if !self.options().cancel.is_cancelled() => Err(fault),
@@ -49,7 +53,14 @@ impl PeerClient<'_> {
         dir: &Dir,
         bundle: Bytes,
     ) -> Result<Vec<(usize, Fault)>, Fault> {
-        let session = Session::open(&self.link, self.key(SessionId::random()), None)?;
+        let may_be_inline = self.peer.is_encrypted && self.peer.has(Feature::Inline);
+        let is_paced = self.context().options.throttle.is_some();
+        if may_be_inline && !is_paced && bundle.len() <= INLINE_BUNDLE_BYTES {
+            let (overwrite, bundle) = (Some(self.options().overwrites()), Base64(bundle.into()));
+            let request = Request { overwrite, bundle, ..Self::about_bundle(dir) };
+            return Ok(self.request(Op::OfferInline, request).await?.failed);
+        }
+        let session = self.open_session().await?;
         let request = (Op::OfferBundle, Self::about_bundle(dir));
         match self.provide(&session, request, &Payload::Bundle(bundle)).await {
             Err(fault) if fault.code == Code::IN_PART => {
@@ -59,8 +70,9 @@ impl PeerClient<'_> {
         }
     }
 
-    fn key(&self, id: SessionId) -> Key {
-        Key { peer: self.peer.node, id, role: Role::Provider }
+    async fn open_session(&self) -> Result<Session<'_>, Fault> {
+        let to = self.endpoint().await?;
+        Session::open(&self.link, &to, (SessionId::random(), Role::Provider), None)
     }
 
     async fn provide(
@@ -84,7 +96,7 @@ impl PeerClient<'_> {
             terms,
             ..about
         };
-        let response = self.request(op, request).await?;
+        let response = self.request_at(&session.peer, op, request).await?;
         if response.accept != Some(true) {
             return Err(Fault::new(Code::FORBIDDEN, "the receiver declined it"));
         } else if terms.hash.is_some() && !response.abilities.durable {

@@ -9,7 +9,7 @@ use futures_util::future::{Either, select};
 
 use super::TransferOptions;
 use super::retry::Worker;
-use crate::link::{Link, TICK};
+use crate::link::{Contact, Endpoint, Link, TICK};
 use crate::plane::runtime::sleep;
 use crate::session::{Listener, OperationContext, Phase, Step};
 use crate::store::Meter;
@@ -29,6 +29,7 @@ const BUNDLE_NAME: &str = ".ringhaul-bundle";
 pub struct Peer {
     pub node: NodeId,
     pub features: Features,
+    pub is_encrypted: bool,
     pub(super) is_myflowhub_hub: bool,
     /// Differs for each of its logins.
     pub(super) epoch: Option<u64>,
@@ -36,7 +37,19 @@ pub struct Peer {
 }
 
 impl Peer {
+    pub(super) fn new(Contact { info, endpoint }: &Contact) -> Self {
+        Self {
+            node: endpoint.node,
+            features: info.features(),
+            is_encrypted: endpoint.channel.is_some(),
+            is_myflowhub_hub: info.is_myflowhub_hub(),
+            epoch: info.epoch(),
+            folder_id: info.folder_id(),
+        }
+    }
+
     /// One that has not been asked, and so counts as a MyFlowHub peer.
+    #[cfg(test)]
     pub fn unknown(node: NodeId) -> Self {
         Self { node, ..Self::default() }
     }
@@ -135,17 +148,48 @@ impl<'a> PeerClient<'a> {
         Request { dir: dir.as_str().into(), name: BUNDLE_NAME.into(), ..Request::default() }
     }
 
-    /// Waits out a refusal as busy.
+    /// The way to the peer. A channel that has been lost, or idle for long, is opened anew.
+    pub(super) async fn endpoint(&self) -> Result<Endpoint, Fault> {
+        let node = self.peer.node;
+        if !self.peer.is_encrypted {
+            return Ok(Endpoint::unencrypted(node));
+        }
+        let gone = |it: Fault| if it.code == Code::NOT_FOUND { Fault::offline(node) } else { it };
+        let contact = match self.link.encrypted_contact(node) {
+            Some(contact) => contact,
+            None => self.link.contact(node, true).await.map_err(gone)?,
+        };
+        if contact.endpoint.channel.is_none() {
+            return Err(Fault::untrusted(format!("node {node} has stopped encrypting")));
+        }
+        self.peer.check_same_folder(&Peer::new(&contact)).map(|()| contact.endpoint)
+    }
+
     pub async fn request(&self, op: Op, request: Request) -> Result<Response, Fault> {
+        self.request_at(&self.endpoint().await?, op, request).await
+    }
+
+    /// Waits out a refusal as busy.
+    pub(super) async fn request_at(
+        &self,
+        to: &Endpoint,
+        op: Op,
+        request: Request,
+    ) -> Result<Response, Fault> {
         op.needs().map_or(Ok(()), |(feature, what)| self.peer.require(feature, what))?;
         let may_ask_a_person = op == Op::Offer && self.peer.features.is_empty();
         let limit = if may_ask_a_person { OFFER_WAIT } else { SILENCE_LIMIT };
         let once = async || {
             self.gone.get().cloned().map_or(Ok(()), Err)?;
             let pending = |pending| self.report(Step::from(pending));
-            self.link.request(self.peer.node, (op, request.clone()), limit, pending).await
+            self.link.request(to, (op, request.clone()), limit, pending).await
         };
-        self.worker.retry_request(once).await
+        let response = self.worker.retry_request(once).await?;
+        if to.channel.is_none() {
+            self.link.trust.warn_of_unencrypted(to.node);
+            self.worker.job.unencrypted.borrow_mut().insert(to.node);
+        }
+        Ok(response)
     }
 
     /// Long work on our own disk, which can be watched and cancelled like the rest.

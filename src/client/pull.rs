@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Assurance, PeerClient, Transferred};
-use crate::link::{Key, Role, Session};
+use crate::link::{Role, Session};
 use crate::plane::runtime::blocking;
 use crate::session::{Phase, SharedBundle, Sink, StreamSink, consume};
 use crate::store::{IncomingBundle, Meter, Partial, Resumable, Store};
@@ -131,9 +131,9 @@ impl PeerClient<'_> {
         request.terms.chunk_bytes = is_sized.then(|| options.chunk_bytes(link));
         (request.terms.hash, request.want_hash) = (self.seal(), Some(true));
         request.resume_from = found.map_or(0, |found| found.hasher.offset());
-        let opened = self.request(op, request).await.and_then(|response| {
-            let key = Key { peer: self.peer.node, id: response.session()?, role: Role::Consumer };
-            let session = Session::open(link, key, None)?;
+        let from = self.endpoint().await?;
+        let opened = self.request_at(&from, op, request).await.and_then(|response| {
+            let session = Session::open(link, &from, (response.session()?, Role::Consumer), None)?;
             session.listen();
             Ok((session, response))
         });

@@ -26,6 +26,12 @@ impl<'a> Reporter<'a> {
         self.job.peers.borrow()[&self.node].has(Feature::Bundle)
     }
 
+    fn arrived(&self, file: Transferred) {
+        let encrypted = self.job.peers.borrow().get(&self.node).is_some_and(|it| it.is_encrypted)
+            && !self.job.unencrypted.borrow().contains(&self.node);
+        self.job.emit(Event::File(Transferred { encrypted, ..file }));
+    }
+
     fn skip(&self, path: String, reason: &str) {
         self.job.emit(Event::Skipped { path, reason: reason.into() });
     }
@@ -87,7 +93,7 @@ impl<'a> Reporter<'a> {
                 let file = Transferred::new(path, (size, 0), digest, Assurance::Verified);
                 let unchanged = disposition == Disposition::Unchanged;
                 let moved = if unchanged { 0 } else { size };
-                self.job.emit(Event::File(Transferred { moved, unchanged, ..file }));
+                self.arrived(Transferred { moved, unchanged, ..file });
             }
             (None, None) => self.job.emit(Event::Made { path, kind }),
         }
@@ -98,7 +104,7 @@ impl<'a> Reporter<'a> {
     pub fn file(&self, entry: Entry, outcome: Result<Transferred, Fault>) -> Result<(), Fault> {
         let size = outcome.as_ref().map_or(entry.size, |file| file.size);
         match outcome {
-            Ok(file) => self.job.emit(Event::File(Transferred { path: entry.path, ..file })),
+            Ok(file) => self.arrived(Transferred { path: entry.path, ..file }),
             Err(fault) if self.job.is_ended_by(&fault) => return Err(fault),
             Err(fault) => self.fail(entry.path, &fault),
         }

@@ -68,7 +68,7 @@ impl<'a> Worker<'a> {
             return Ok(*known);
         }
         let peer = match self.job.link().identify(node, None).await {
-            Err(fault) if self.job.options.retry_for.is_some() => {
+            Err(fault) if self.job.options.retry_for.is_some() && !fault.is_untrusted() => {
                 self.await_peer((node, None), &mut (Instant::now(), BACKOFF), fault).await?
             }
             found => found?,
@@ -94,8 +94,8 @@ impl<'a> Worker<'a> {
                 }
             };
             // A MyFlowHub hub's 404 does not say whether it is the file or the node that is missing.
-            if fault.code == Code::NOT_FOUND && job.link().identify(node, Some(peer)).await.is_err()
-            {
+            let may_be_hubs = fault.code == Code::NOT_FOUND && !peer.is_encrypted;
+            if may_be_hubs && job.link().identify(node, Some(peer)).await.is_err() {
                 fault = Fault::offline(node);
             }
             if fault.is_outage() {
@@ -175,6 +175,7 @@ impl<'a> Worker<'a> {
                     return Ok(peer);
                 }
                 Ok(_) => cause.cause = format!("another program has taken node {node}'s place"),
+                Err(fault) if fault.is_untrusted() => return Err(fault),
                 Err(fault) => cause = fault,
             }
         }

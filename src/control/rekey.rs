@@ -3,12 +3,9 @@
 use super::pending::unstored;
 use super::requests::Failure;
 use super::{Control, PendingRequest};
-use crate::identity::{Device, PublicKey, SignedText, Verdicts};
+use crate::identity::{Device, MAX_FORMER_KEYS, PublicKey, SignedText, Verdicts};
 use crate::wire::auth::{FormerKey, REPLACE_KEY, ReplaceKey, code};
 use crate::wire::printable;
-
-/// Every former key travels with the device's record.
-const MAX_FORMER_KEYS: usize = 64;
 
 impl Control {
     /// The request carries its own proof, so it does not matter who passes it up.

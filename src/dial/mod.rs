@@ -23,7 +23,7 @@ pub use enrolments::{Enrolment, Enrolments};
 pub use probe::{ProbeResult, probe};
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::identity::{DeviceKey, StateDir, random};
+use crate::identity::{DeviceKey, PinScope, StateDir, random};
 use crate::plane::tls::Trust;
 use crate::plane::{Heartbeat, Transport};
 use crate::settings::Settings;
@@ -35,6 +35,8 @@ use crate::wire::tree::TreePosition;
 /// Tries at a random temporary number. With half of a device's numbers in use, all fail once in
 /// 2^32.
 const TEMPORARY_DRAWS: usize = 32;
+/// A tree's name is a hub's text, and is stored with pins.
+const MAX_TREE_CHARS: usize = 64;
 
 /// Which number a link logs in under.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,6 +55,8 @@ pub struct Joined {
     pub hub: NodeId,
     /// The hub is a ringhaul hub, so it knows `find_node` and pages its lists.
     pub hub_is_ringhaul: bool,
+    /// Which pins hold here.
+    pub scope: PinScope,
     /// Stands in for a temporary number where there are none. Keep it as long as the link.
     pub slot: Option<myflowhub::Slot>,
 }
@@ -126,7 +130,7 @@ impl Dialer {
     /// An error of any kind but `Denied` and `Conflict` may be temporary, so it is worth trying
     /// again.
     pub fn join(&self) -> Result<Joined> {
-        self.first_that_admits(None).map(|it| Joined::new(it.link, &it.reply))
+        self.first_that_admits(None).map(|it| self.joined(it.link, &it.reply))
     }
 
     pub fn join_as_hub(
@@ -134,13 +138,20 @@ impl Dialer {
         check_position: &dyn Fn(&TreePosition) -> Result<()>,
     ) -> Result<(Joined, Reply, Address)> {
         let Admitted { link, reply, address, .. } = self.first_that_admits(Some(check_position))?;
-        Ok((Joined::new(link, &reply), reply, address.clone()))
+        Ok((self.joined(link, &reply), reply, address.clone()))
     }
 
     /// Logs in, for more auth requests. No task runs such a link between requests, so it has no
     /// heartbeats.
     pub fn auth_client(&self) -> Result<AuthClient> {
         Self { heartbeat: None, ..self.clone() }.first_that_admits(None).map(|it| it.link)
+    }
+
+    fn joined(&self, link: AuthClient, reply: &Reply) -> Joined {
+        let (node, hub, hub_is_ringhaul) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
+        let scope = pin_scope(self.hubs.iter().map(|hub| &hub.0), &reply.tree);
+        let AuthClient { transport, slot, .. } = link;
+        Joined { transport, node, hub, hub_is_ringhaul, scope, slot }
     }
 
     fn first_that_admits(&self, check_position: PositionCheck) -> Result<Admitted<'_>> {
@@ -265,6 +276,13 @@ impl Dialer {
     }
 }
 
+/// Which pins hold at these hubs, if they say that they are of `tree`.
+pub fn pin_scope<'a>(hubs: impl IntoIterator<Item = &'a Address>, tree: &str) -> PinScope {
+    let port = |hub: &Address| Address { scheme: Scheme::Tcp, ..hub.clone() }.to_string();
+    let hubs = hubs.into_iter().map(|hub| port(hub).to_ascii_lowercase()).collect();
+    PinScope { tree: tree.chars().take(MAX_TREE_CHARS).collect(), hubs }
+}
+
 /// `None` for an address without TLS.
 pub fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>> {
     match address.scheme {
@@ -272,12 +290,5 @@ pub fn trust_for(address: &Address, settings: &Settings) -> Result<Option<Trust>
         Scheme::Tls { pin } => {
             Trust::new(address.host_without_zone(), pin, &settings.tls).map(Some)
         }
-    }
-}
-
-impl Joined {
-    fn new(link: AuthClient, reply: &Reply) -> Self {
-        let (node, hub, hub_is_ringhaul) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
-        Self { slot: link.slot, transport: link.transport, node, hub, hub_is_ringhaul }
     }
 }

@@ -41,12 +41,12 @@ impl Dialer {
         Ok((node_id, new))
     }
 
-    pub(super) fn keyring(&self) -> Keyring {
+    pub fn keyring(&self) -> Keyring {
         Keyring::of(&self.state, &self.name)
     }
 
     /// The current key. One that runs for long takes up a new key as it reconnects.
-    pub(super) fn key(&self) -> DeviceKey {
+    pub fn key(&self) -> DeviceKey {
         self.keyring().current().unwrap_or_else(|| self.first_key.clone())
     }
 }

@@ -1,17 +1,17 @@
 //! P-256 keys and ES256 signatures, in the protocol's base64 of DER.
 //!
-//! `p256` reads and writes keys and signatures, and so decides which encodings are accepted. `ring`
+//! `p256` reads and writes keys and signatures, and so decides which encodings are accepted. AWS-LC
 //! does the arithmetic, at which it is several times as fast.
 
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_ASN1_SIGNING, ECDSA_P256_SHA256_FIXED, EcdsaKeyPair, UnparsedPublicKey,
+};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use p256::ecdsa::{Signature, SigningKey, VerifyingKey};
 use p256::pkcs8::{
     DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, LineEnding,
-};
-use ring::rand::SystemRandom;
-use ring::signature::{
-    ECDSA_P256_SHA256_ASN1_SIGNING, ECDSA_P256_SHA256_FIXED, EcdsaKeyPair, UnparsedPublicKey,
 };
 use sha2::{Digest, Sha256};
 
@@ -24,8 +24,11 @@ pub struct PublicKey(VerifyingKey);
 
 impl PublicKey {
     pub fn parse(base64: &str) -> Option<Self> {
-        let der = BASE64.decode(base64.trim()).ok()?;
-        VerifyingKey::from_public_key_der(&der).ok().map(Self)
+        Self::from_der(&BASE64.decode(base64.trim()).ok()?)
+    }
+
+    pub fn from_der(der: &[u8]) -> Option<Self> {
+        VerifyingKey::from_public_key_der(der).ok().map(Self)
     }
 
     pub fn encode(&self) -> String {
@@ -67,6 +70,11 @@ impl DeviceKey {
         self.0.to_pkcs8_pem(LineEnding::LF).expect("a valid key encodes").to_string()
     }
 
+    /// As PKCS #8.
+    pub fn to_der(&self) -> Vec<u8> {
+        self.0.to_pkcs8_der().expect("a valid key encodes").as_bytes().into()
+    }
+
     pub fn public(&self) -> PublicKey {
         PublicKey(*self.0.verifying_key())
     }
@@ -77,7 +85,6 @@ impl DeviceKey {
             &ECDSA_P256_SHA256_ASN1_SIGNING,
             &self.0.to_bytes(),
             public.as_bytes(),
-            &random,
         );
         let signature = pair.expect("the key is valid").sign(&random, text.as_bytes());
         BASE64.encode(signature.expect("the kernel gives random bytes"))

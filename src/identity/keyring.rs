@@ -1,5 +1,5 @@
 //! A device's other keys, beside its key file: the one that is to replace it, and those that it
-//! has replaced. They are kept for the trees, and the restored roots, that still know one of them.
+//! has replaced. They are kept for the trees, restored roots and peers that still know one of them.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -29,9 +29,14 @@ impl Keyring {
         read(&self.0)
     }
 
+    /// The keys that it has replaced, the oldest first.
+    pub fn former(&self) -> Vec<DeviceKey> {
+        self.former_files().map_while(|path| read(&path)).collect()
+    }
+
     /// The next key if there is one, then the former ones, the latest first.
     pub fn others(&self) -> Vec<DeviceKey> {
-        let mut keys: Vec<_> = self.former_files().map_while(|path| read(&path)).collect();
+        let mut keys = self.former();
         keys.extend(read(&self.beside(NEXT)));
         keys.reverse();
         keys

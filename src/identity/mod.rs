@@ -11,10 +11,13 @@ mod failures;
 mod folder;
 mod key;
 mod keyring;
+mod known_nodes;
+mod pin_file;
 mod registry;
 mod replay;
 mod roles;
 mod state;
+mod succession;
 mod verifier;
 
 pub use approvals::{ApprovalQueue, PendingDevice};
@@ -23,12 +26,15 @@ pub use failures::{FailureLimiter, origin};
 pub use folder::folder_id;
 pub use key::{DeviceKey, PublicKey};
 pub use keyring::Keyring;
+pub use known_nodes::{KnownNodes, PinScope, UNENCRYPTED};
+pub use pin_file::PinFile;
 pub use registry::{Device, ParentGrant, Permit, Registry, Written};
 pub use replay::{LoginRecord, ReplayError, login_id};
 pub use roles::{
     ACT_AS_HUB, APPROVE, FILE_READ, FILE_WRITE, Grant, HUB_ROLE, ISSUE_PERMITS, perms_of,
 };
 pub use state::{LocalHub, StateDir, host_name, read_or_create, write_private};
+pub use succession::{MAX_FORMER_KEYS, ProvenKeys};
 pub use verifier::{SignedText, Verdicts, Verified, VerifierPool};
 
 /// `N` random bytes, as hex.

@@ -10,7 +10,7 @@ use crate::wire::management::{NODE_INFO, Request};
 use crate::wire::{NodeId, auth};
 
 /// Not every node answers `node_info`, and nothing should wait long for those.
-const INFO_WAIT: Duration = Duration::from_secs(2);
+pub(super) const INFO_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Default)]
 pub struct Info(pub BTreeMap<String, String>);
@@ -47,6 +47,10 @@ impl Info {
         Features::parse(self.get("features"))
     }
 
+    pub(super) fn node(&self) -> Option<NodeId> {
+        self.get("node_id").parse().ok().map(NodeId)
+    }
+
     /// Differs for every login, so that a peer can tell that its sessions there are gone.
     pub fn epoch(&self) -> Option<u64> {
         self.get("link").parse().ok()
@@ -62,14 +66,11 @@ impl Info {
 }
 
 impl Link {
+    /// Any hub on the way could have made this answer up.
     pub async fn info(&self, node: NodeId) -> Result<Info, Fault> {
-        self.info_within(node, INFO_WAIT).await
-    }
-
-    pub async fn info_within(&self, node: NodeId, limit: Duration) -> Result<Info, Fault> {
         if node == self.node {
             return Ok(self.own_info.clone());
         }
-        Ok(Info(self.manage(node, NODE_INFO, &Request::default(), limit).await?.items))
+        Ok(Info(self.manage(node, NODE_INFO, &Request::default(), INFO_WAIT).await?.items))
     }
 }

@@ -4,9 +4,14 @@
 //! - Responses and ACKs leave ahead of queued data, so data never overtakes its response.
 //! - Queuing a frame never waits, so it cannot stall the reader.
 //! - Memory limits are for the whole node, not for each session.
+//! - What came through one channel, or through none, reaches only what was begun there.
 //! - The end of the link fails every request and session, with its cause.
 
+mod channels;
+mod contacts;
+mod endpoint;
 mod info;
+mod keys;
 mod outbox;
 mod requests;
 mod sessions;
@@ -15,19 +20,26 @@ mod sync;
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+pub use channels::PeerChannel;
+pub use contacts::Contact;
+pub use endpoint::Endpoint;
 pub use info::Info;
+pub use keys::{OwnKeys, PeerTrust};
 pub use sessions::{Event, Key, Role, Session};
 pub use sync::{Notify, Permit, Semaphore, ready_if};
 
 use crate::dial::Joined;
+use crate::identity::PinScope;
 use crate::plane::runtime::{blocking, spawn, timeout};
 use crate::settings::Settings;
 use crate::store::{Meter, check_size};
 use crate::transfer::WindowBudget;
 use crate::wire::file::{Abilities, Fault};
 use crate::wire::{Header, Major, NodeId, SubProto};
+use channels::Channels;
+use contacts::Contacts;
 use outbox::Outbox;
 use requests::Requests;
 use sessions::Sessions;
@@ -40,6 +52,7 @@ const REORDERED_BYTES: usize = 16 << 20;
 pub const FIRST_GRANT_BYTES: u64 = 256 << 10;
 /// How often long work on the blocking pool is polled for its progress.
 pub const TICK: Duration = Duration::from_millis(100);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 
 pub struct Link {
     pub node: NodeId,
@@ -47,6 +60,11 @@ pub struct Link {
     pub hub_is_ringhaul: bool,
     pub own_info: Info,
     pub settings: Settings,
+    keys: OwnKeys,
+    pub trust: PeerTrust,
+    pub scope: PinScope,
+    pub channels: Channels,
+    contacts: Contacts,
     pub outbox: Outbox,
     pub requests: Requests,
     pub sessions: Sessions,
@@ -62,12 +80,22 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(joined: &Joined, own_info: Info, settings: Settings) -> Rc<Self> {
+    pub fn new(
+        joined: &Joined,
+        own_info: Info,
+        (keys, trust): (OwnKeys, PeerTrust),
+        settings: Settings,
+    ) -> Rc<Self> {
         Rc::new(Self {
             node: joined.node,
             hub: joined.hub,
             hub_is_ringhaul: joined.hub_is_ringhaul,
             own_info,
+            keys,
+            trust,
+            scope: joined.scope.clone(),
+            channels: Channels::default(),
+            contacts: Contacts::default(),
             granted: Semaphore::new(settings.file.window_bytes),
             window_budget: WindowBudget::new(settings.file.window_bytes as u64),
             settings,
@@ -121,6 +149,15 @@ impl Link {
     pub async fn until_ended(&self) -> Fault {
         self.ended.until(|| self.cause_of_end.get().is_some()).await;
         self.check().expect_err("the link has ended")
+    }
+
+    /// Lets go of what peers have left behind, until the link ends.
+    pub async fn sweep(self: Rc<Self>) {
+        while timeout(SWEEP_INTERVAL, self.until_ended()).await.is_none() {
+            self.contacts.expire();
+            self.channels.expire(Instant::now());
+            self.end_orphaned_sessions().await;
+        }
     }
 
     /// Runs `work` on the blocking pool, telling `tick` how far it is. The end of the link

@@ -19,7 +19,7 @@ const MESSAGE_BYTES: usize = 8 << 20;
 const BATCH_BYTES: usize = 512 << 10;
 
 struct Queued {
-    pieces: [Bytes; 2],
+    pieces: [Bytes; 3],
     permit: Permit,
 }
 
@@ -47,17 +47,17 @@ impl Outbox {
     /// Queues anything but DATA.
     pub fn message(&self, header: Header, payload: Bytes) {
         if let Some(permit) = self.message_bytes.try_acquire(payload.len() + CHUNK_OVERHEAD_BYTES) {
-            let pieces = [header.encode(payload.len()).to_vec().into(), payload];
+            let pieces = [header.encode(payload.len()).to_vec().into(), payload, Bytes::new()];
             self.messages.borrow_mut().push_back(Queued { pieces, permit });
             self.filled.notify();
         }
     }
 
     /// Queues DATA, for which the caller has found room.
-    pub fn data(&self, header: Header, prefix: &[u8], body: Bytes) {
+    pub(super) fn data(&self, header: Header, prefix: &[u8], body: Bytes, tag: Bytes) {
         let permit = self.data_bytes.acquire(body.len() + CHUNK_OVERHEAD_BYTES);
-        let head = [&header.encode(prefix.len() + body.len())[..], prefix].concat();
-        self.chunks.borrow_mut().push_back(Queued { pieces: [head.into(), body], permit });
+        let head = [&header.encode(prefix.len() + body.len() + tag.len())[..], prefix].concat();
+        self.chunks.borrow_mut().push_back(Queued { pieces: [head.into(), body, tag], permit });
         self.filled.notify();
     }
 

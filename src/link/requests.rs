@@ -2,6 +2,7 @@
 //!
 //! Success is believed only from the node that was asked. A refusal may come from any hub on the
 //! way, so it must repeat a MsgID that no third node can guess. Anything else is not even parsed.
+//! To an encrypted request, an unencrypted answer can say only that it did not get through.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -9,13 +10,16 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::sync::Notify;
-use super::{Link, TICK};
+use super::{Endpoint, Key, Link, TICK};
 use crate::identity::random;
 use crate::plane::runtime::{sleep, timeout};
 use crate::transfer::{SILENCE_LIMIT, STALL_LIMIT, timed_out};
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::file::{Action, Code, Control, Fault, Op, Pending, Reason, Request, Response};
 use crate::wire::{Header, Major, NodeId, SubProto, auth, management, unix_now};
+
+/// How long the true answer is waited for, once an altered one has come.
+const ALTERED_WAIT: Duration = Duration::from_secs(5);
 
 enum Sent {
     File(Op, Box<Request>),
@@ -30,8 +34,12 @@ enum Answer {
 }
 
 struct Waiting {
-    target: NodeId,
+    target: Endpoint,
     sent: Sent,
+    /// Of its packet, if it is encrypted.
+    number: Cell<u64>,
+    /// What claimed to be its answer has failed its check.
+    saw_altered: Cell<bool>,
     answer: RefCell<Option<Result<Answer, Fault>>>,
     /// The target's latest word that it is still working.
     pending: Cell<Option<Pending>>,
@@ -39,6 +47,10 @@ struct Waiting {
 }
 
 impl Waiting {
+    fn is_unencrypted_to(&self, node: NodeId) -> bool {
+        self.target.node == node && self.target.channel.is_none()
+    }
+
     fn complete(&self, answer: Result<Answer, Fault>) {
         self.answer.borrow_mut().get_or_insert(answer);
         self.answered.notify();
@@ -53,10 +65,36 @@ impl Requests {
         self.0.borrow().values().for_each(|call| call.complete(Err(cause.clone())));
     }
 
-    /// Whether DATA from `source` may belong to a session whose response is still on its way.
-    pub fn pulling_from(&self, source: NodeId) -> bool {
+    /// Whether DATA for `session` may be ahead of the response that opens it.
+    pub fn pulling_from(&self, session: Key) -> bool {
         let pulls = |call: &Waiting| matches!(call.sent, Sent::File(Op::Pull | Op::PullBundle, _));
-        self.0.borrow().values().any(|call| call.target == source && pulls(call))
+        let asked = |call: &Waiting| call.target.session(session.id, session.role) == session;
+        self.0.borrow().values().any(|call| asked(call) && pulls(call))
+    }
+
+    /// Takes a response or a `pending` that came through a channel, and quotes `number`.
+    pub fn handle_encrypted(
+        &self,
+        from: &Endpoint,
+        number: u64,
+        action: Action,
+        control: &Control,
+    ) {
+        let requests = self.0.borrow();
+        let is_meant = |call: &&Rc<Waiting>| {
+            (call.target.node, call.target.channel_id(), call.number.get())
+                == (from.node, from.channel_id(), number)
+        };
+        match requests.values().find(is_meant) {
+            Some(call) if action == Action::Pending => call.pending.set(control.data().ok()),
+            Some(call) => call.complete(control.data().map(Answer::File)),
+            None => {}
+        }
+    }
+
+    /// A packet with this header has failed its check.
+    pub fn handle_rejected(&self, header: &Header) {
+        self.0.borrow().get(&header.msg_id).inspect(|call| call.saw_altered.set(true));
     }
 
     pub fn handle_response(&self, header: &Header, action: Action, control: &Control) {
@@ -68,13 +106,16 @@ impl Requests {
         if let Some(call) = requests.get(&header.msg_id).filter(|call| request(call).is_some()) {
             let response = control.data::<Box<Response>>();
             let refusal = response.as_ref().is_ok_and(|response| response.code != Code::OK);
-            if refusal || header.source == call.target {
+            if call.target.channel.is_some() {
+                call.complete(Err(not_delivered(&call.target, response.unwrap_or_default())));
+            } else if refusal || header.source == call.target.node {
                 call.complete(response.map(Answer::File));
             }
             return;
         }
         // One peer answers with Major Cmd and a MsgID of its own.
-        let mut asked = requests.values().filter(|call| call.target == header.source).peekable();
+        let mut asked =
+            requests.values().filter(|call| call.is_unencrypted_to(header.source)).peekable();
         if (header.major == Major::Cmd || header.msg_id == 0)
             && asked.peek().is_some()
             && let Ok(response) = control.data::<Box<Response>>()
@@ -89,7 +130,8 @@ impl Requests {
 
     pub fn handle_pending(&self, header: &Header, pending: Pending) {
         let requests = self.0.borrow();
-        if let Some(call) = requests.get(&header.msg_id).filter(|call| call.target == header.source)
+        if let Some(call) =
+            requests.get(&header.msg_id).filter(|call| call.is_unencrypted_to(header.source))
         {
             call.pending.set(Some(pending));
         }
@@ -98,7 +140,7 @@ impl Requests {
     pub fn handle_auth(&self, header: &Header, payload: &[u8]) {
         if let Some(call) = self.0.borrow().get(&header.msg_id)
             && matches!(call.sent, Sent::Auth)
-            && header.source == call.target
+            && header.source == call.target.node
             && let Ok(reply) = Envelope::parse(payload).and_then(|message| message.data())
         {
             call.complete(Ok(Answer::Auth(reply)));
@@ -109,10 +151,25 @@ impl Requests {
         if let Some(call) = self.0.borrow().get(&header.msg_id)
             && matches!(call.sent, Sent::Management)
             && let Ok(response) = envelope.data::<management::Response>()
-            && (header.source == call.target || response.code != envelope::OK)
+            && (header.source == call.target.node || response.code != envelope::OK)
         {
             call.complete(Ok(Answer::Management(response)));
         }
+    }
+}
+
+/// What an unencrypted answer to an encrypted request is taken for. Any hub could have sent it, so
+/// it must not pass for the node's own word, such as that a file exists or is missing.
+fn not_delivered(target: &Endpoint, response: Box<Response>) -> Fault {
+    let Response { code, msg, .. } = *response;
+    if [Code::FORBIDDEN, Code::TOO_MANY].contains(&code) {
+        return Fault::new(code, msg);
+    }
+    target.channel.iter().for_each(|channel| channel.mark_lost());
+    match code {
+        Code::UNAVAILABLE => Fault::new(code, msg),
+        Code::NOT_FOUND => Fault::offline(target.node),
+        _ => Fault::new(Code::UNAVAILABLE, "an encrypted request was answered without encryption"),
     }
 }
 
@@ -124,15 +181,16 @@ struct InFlight<'a> {
 }
 
 impl<'a> InFlight<'a> {
-    fn open(link: &'a Link, target: NodeId, sent: Sent) -> Result<Self, Fault> {
+    fn open(link: &'a Link, target: Endpoint, sent: Sent) -> Result<Self, Fault> {
         link.check()?;
         let mut requests = link.requests.0.borrow_mut();
         let mut msg_id = 0;
         while msg_id == 0 || requests.contains_key(&msg_id) {
             msg_id = u32::from_ne_bytes(random());
         }
-        let (answer, pending, answered) = Default::default();
-        let waiting = Rc::new(Waiting { target, sent, answer, pending, answered });
+        let (number, saw_altered, answer, pending, answered) = Default::default();
+        let waiting =
+            Rc::new(Waiting { target, sent, number, saw_altered, answer, pending, answered });
         requests.insert(msg_id, waiting.clone());
         Ok(Self { link, msg_id, waiting })
     }
@@ -159,10 +217,14 @@ impl<'a> InFlight<'a> {
             }
             if let Some(pending) = waiting.pending.take() {
                 heard_at = Instant::now();
+                waiting.saw_altered.set(false);
                 advanced_at = if pending.done != latest.done { heard_at } else { advanced_at };
                 latest = pending;
             }
-            if heard_at.elapsed() >= limit {
+            if waiting.saw_altered.get() && heard_at.elapsed() >= ALTERED_WAIT {
+                let cause = "the answer was altered on the way, by a hub or a faulty link";
+                return Err(Fault::new(Code::UNAVAILABLE, cause));
+            } else if heard_at.elapsed() >= limit {
                 return Err(timed_out("there was no answer", limit));
             } else if advanced_at.elapsed() >= STALL_LIMIT {
                 return Err(timed_out("the node made no progress", STALL_LIMIT));
@@ -182,16 +244,21 @@ impl Link {
     /// Makes a file request by way of our hub. `tick` hears what the node is doing meanwhile.
     pub async fn request(
         &self,
-        target: NodeId,
+        to: &Endpoint,
         (op, request): (Op, Request),
         limit: Duration,
         tick: impl FnMut(Pending) -> Result<(), Fault>,
     ) -> Result<Response, Fault> {
-        let (name, form) = (op.as_str().to_owned(), op.form().to_owned());
+        let (name, form, target) = (op.as_str().to_owned(), op.form().to_owned(), to.node);
         let request = Request { op: name, form, target, abilities: self.abilities(), ..request };
-        let payload = op.action().encode(&request);
-        let kept = Box::new(Request { entries: Vec::new(), ..request });
-        let call = InFlight::open(self, target, Sent::File(op, kept))?;
+        let mut payload = op.action().encode(&request);
+        let kept = Box::new(Request { entries: Vec::new(), bundle: Default::default(), ..request });
+        let call = InFlight::open(self, to.clone(), Sent::File(op, kept))?;
+        if let Some(channel) = &to.channel {
+            let number;
+            (payload, number) = channel.wrap(op.action(), target, &payload);
+            call.waiting.number.set(number);
+        }
         self.outbox.message(call.header(SubProto::FILE, self.hub), payload);
         match call.answer(limit, tick).await? {
             Answer::File(response) if response.code == Code::OK => Ok(*response),
@@ -202,7 +269,7 @@ impl Link {
 
     /// What our own hub says of a device.
     pub async fn get_perms(&self, query: &auth::Query) -> Result<auth::Reply, Fault> {
-        let call = InFlight::open(self, self.hub, Sent::Auth)?;
+        let call = InFlight::open(self, Endpoint::unencrypted(self.hub), Sent::Auth)?;
         let payload = envelope::encode(auth::GET_PERMS, query).into();
         self.outbox.message(call.header(SubProto::AUTH, self.hub), payload);
         match call.answer(SILENCE_LIMIT / 3, |_| Ok(())).await? {
@@ -231,7 +298,7 @@ impl Link {
     ) -> Result<management::Response, Fault> {
         let started = Instant::now();
         loop {
-            let call = InFlight::open(self, target, Sent::Management)?;
+            let call = InFlight::open(self, Endpoint::unencrypted(target), Sent::Management)?;
             let payload = envelope::encode(action, request).into();
             self.outbox.message(call.header(SubProto::MANAGEMENT, target), payload);
             let fault = match call.answer(limit, |_| Ok(())).await? {

@@ -1,7 +1,7 @@
 //! Which task each DATA, ACK and abort belongs to.
 //!
-//! A session is found by its peer and direction as well as its identifier, so a third node cannot
-//! reach it even if it learns the identifier.
+//! A session is found by its peer, channel and direction as well as its identifier, so a third node
+//! cannot reach it even if it learns the identifier, nor can a hub if it is encrypted.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::Link;
 use super::sync::{Notify, Permit};
+use super::{Endpoint, Link};
 use crate::plane::runtime::timeout;
 use crate::transfer::CHUNK_OVERHEAD_BYTES;
 use crate::wire::file::{
-    Abilities, Abort, Ack, Action, Chunk, Code, Fault, FilePath, Seal, SessionId,
+    Abilities, Abort, Ack, Action, ChannelId, Chunk, Code, Fault, FilePath, Seal, SessionId,
 };
 use crate::wire::{Major, NodeId};
 
@@ -28,6 +28,9 @@ const REMEMBERED_BYTES: usize = 1 << 20;
 const YIELD_AFTER: Duration = Duration::from_secs(2);
 /// How long a new offer waits for the session that it replaces to save its checkpoint.
 const HANDOVER_WAIT: Duration = Duration::from_secs(5);
+/// A session ends once this many of its frames have been rejected, over this long with no progress.
+const TAMPERED_FRAMES: u32 = 4;
+const TAMPERED_FOR: Duration = Duration::from_secs(5);
 
 /// Our end of a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,6 +42,7 @@ pub enum Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     pub peer: NodeId,
+    pub channel: Option<ChannelId>,
     pub id: SessionId,
     pub role: Role,
 }
@@ -65,6 +69,9 @@ pub struct Inbox {
     pub closing: Cell<bool>,
     /// The entries of a bundle that the peer's abort named.
     pub failed: RefCell<Vec<(usize, Fault)>>,
+    progress: Cell<u64>,
+    /// How many frames have been rejected since the last progress, and when the first was.
+    rejected: Cell<Option<(u32, Instant)>>,
 }
 
 impl Inbox {
@@ -82,6 +89,22 @@ impl Inbox {
 
     fn is_silent(&self) -> bool {
         self.silent_since.get().is_some_and(|at| at.elapsed() >= YIELD_AFTER)
+    }
+
+    pub fn note_progress(&self, bytes: u64) {
+        if self.progress.replace(bytes) != bytes {
+            self.rejected.take();
+        }
+    }
+
+    /// A rejected frame is as good as lost, and is sent again. But that may never help.
+    fn note_rejected(&self) {
+        let (count, since) = self.rejected.get().unwrap_or((0, Instant::now()));
+        self.rejected.set(Some((count.saturating_add(1), since)));
+        if count >= TAMPERED_FRAMES && since.elapsed() >= TAMPERED_FOR {
+            let cause = "its frames keep arriving altered, by a hub or a faulty link on the way";
+            self.stop(&Fault::new(Code::TAMPERED, cause));
+        }
     }
 
     pub fn next_event(&self) -> Option<Event> {
@@ -121,14 +144,21 @@ impl Sessions {
         self.open.borrow().contains_key(&key)
     }
 
-    pub fn handle_abort(&self, peer: NodeId, abort: Abort) {
+    pub fn handle_abort(&self, peer: &Endpoint, abort: Abort) {
         let Some(id) = SessionId::parse(&abort.session_id) else { return };
         let cause = abort.fault();
         for role in [Role::Provider, Role::Consumer] {
-            if let Some(inbox) = self.open.borrow().get(&Key { peer, id, role }) {
+            if let Some(inbox) = self.open.borrow().get(&peer.session(id, role)) {
                 inbox.failed.replace(abort.failed.clone());
                 inbox.stop(&cause);
             }
+        }
+    }
+
+    /// A packet that claims to be for this session has failed its check.
+    pub fn handle_rejected(&self, peer: &Endpoint, id: SessionId) {
+        for role in [Role::Provider, Role::Consumer] {
+            self.open.borrow().get(&peer.session(id, role)).inspect(|inbox| inbox.note_rejected());
         }
     }
 
@@ -158,13 +188,13 @@ impl Sessions {
 }
 
 impl Link {
-    pub fn handle_data(&self, peer: NodeId, id: SessionId, chunk: Chunk) {
-        let key = Key { peer, id, role: Role::Consumer };
+    pub fn handle_data(&self, peer: &Endpoint, id: SessionId, chunk: Chunk) {
+        let key = peer.session(id, Role::Consumer);
         let bytes = chunk.body.len() + CHUNK_OVERHEAD_BYTES;
         if let Some(inbox) = self.sessions.open.borrow().get(&key) {
             inbox.push(Event::Chunk(chunk, self.unwritten.acquire(bytes)));
-        } else if !self.repeat_final_message(key)
-            && self.requests.pulling_from(peer)
+        } else if !self.repeat_final_message(peer, key)
+            && self.requests.pulling_from(key)
             && bytes <= self.reordered.room()
         {
             self.sessions.early.borrow_mut().push((key, chunk, self.reordered.acquire(bytes)));
@@ -172,70 +202,75 @@ impl Link {
     }
 
     /// A seal that comes early is dropped: the provider repeats it with each probe.
-    pub fn handle_seal(&self, peer: NodeId, id: SessionId, seal: Seal) {
-        self.deliver(Key { peer, id, role: Role::Consumer }, Event::Seal(seal));
+    pub fn handle_seal(&self, peer: &Endpoint, id: SessionId, seal: Seal) {
+        self.deliver(peer, peer.session(id, Role::Consumer), Event::Seal(seal));
     }
 
-    pub fn handle_ack(&self, peer: NodeId, id: SessionId, ack: Ack) {
-        self.deliver(Key { peer, id, role: Role::Provider }, Event::Ack(ack));
+    pub fn handle_ack(&self, peer: &Endpoint, id: SessionId, ack: Ack) {
+        self.deliver(peer, peer.session(id, Role::Provider), Event::Ack(ack));
     }
 
-    fn deliver(&self, key: Key, event: Event) {
+    fn deliver(&self, peer: &Endpoint, key: Key, event: Event) {
         match self.sessions.open.borrow().get(&key) {
             Some(inbox) => inbox.push(event),
-            None => drop(self.repeat_final_message(key)),
+            None => drop(self.repeat_final_message(peer, key)),
         }
     }
 
-    fn repeat_final_message(&self, key: Key) -> bool {
+    fn repeat_final_message(&self, peer: &Endpoint, key: Key) -> bool {
         let messages = self.sessions.final_messages.borrow();
         let message = messages.iter().rfind(|(ended, ..)| *ended == key);
         if let Some((_, major, payload)) = message {
-            self.outbox.message(self.header(*major, key.peer), payload.clone());
+            self.send_message(peer, self.header(*major, key.peer), payload.clone(), 0);
         }
         message.is_some()
     }
 
     /// Ends the sessions of senders that have left the tree, which would otherwise hold their
     /// places and grants for as long as a slow link may be silent.
-    pub async fn end_orphaned_sessions(self: Rc<Self>) {
-        while timeout(YIELD_AFTER, self.until_ended()).await.is_none() {
-            let open = self.sessions.open.borrow().clone();
-            let check = async |(key, inbox): (Key, Rc<Inbox>)| {
-                let gone = self.info(key.peer).await.is_err_and(|it| it.code == Code::NOT_FOUND);
-                if gone && inbox.is_silent() {
-                    inbox.stop(&Fault::offline(key.peer));
-                }
-            };
-            let silent = open.into_iter().filter(|(_, it)| it.probes.get() && it.is_silent());
-            join_all(silent.map(check)).await;
-        }
+    pub(super) async fn end_orphaned_sessions(&self) {
+        let open = self.sessions.open.borrow().clone();
+        let check = async |(key, inbox): (Key, Rc<Inbox>)| {
+            let gone = self.info(key.peer).await.is_err_and(|it| it.code == Code::NOT_FOUND);
+            if gone && inbox.is_silent() {
+                inbox.stop(&Fault::offline(key.peer));
+            }
+        };
+        let silent = open.into_iter().filter(|(_, it)| it.probes.get() && it.is_silent());
+        join_all(silent.map(check)).await;
     }
 
     /// Frees early DATA that no pull can claim any more.
     pub fn forget_early_data(&self) {
-        self.sessions.early.borrow_mut().retain(|(key, ..)| self.requests.pulling_from(key.peer));
+        self.sessions.early.borrow_mut().retain(|(key, ..)| self.requests.pulling_from(*key));
     }
 }
 
 /// A task's place in the table, given up when dropped.
 pub struct Session<'a> {
     pub link: &'a Link,
+    pub peer: Endpoint,
     pub key: Key,
     pub inbox: Rc<Inbox>,
     pub opened_at: Instant,
 }
 
 impl<'a> Session<'a> {
-    pub fn open(link: &'a Link, key: Key, destination: Option<FilePath>) -> Result<Self, Fault> {
+    pub fn open(
+        link: &'a Link,
+        peer: &Endpoint,
+        (id, role): (SessionId, Role),
+        destination: Option<FilePath>,
+    ) -> Result<Self, Fault> {
         link.check()?;
+        let key = peer.session(id, role);
         let mut open = link.sessions.open.borrow_mut();
         if open.contains_key(&key) {
             return Err(Fault::new(Code::INVALID, "this session_id is in use"));
         }
         let inbox = Rc::new(Inbox { destination, ..Inbox::default() });
         open.insert(key, inbox.clone());
-        Ok(Self { link, key, inbox, opened_at: Instant::now() })
+        Ok(Self { link, peer: peer.clone(), key, inbox, opened_at: Instant::now() })
     }
 
     /// Starts to take DATA or ACKs, beginning with any DATA that came early.
@@ -248,8 +283,11 @@ impl<'a> Session<'a> {
     }
 
     pub fn send_ack(&self, ack: Ack) {
-        let header = self.link.header(Major::Msg, self.key.peer);
-        self.link.outbox.message(header, ack.encode(self.key.id));
+        self.send(Major::Msg, ack.encode(self.key.id));
+    }
+
+    fn send(&self, major: Major, payload: Bytes) {
+        self.link.send_message(&self.peer, self.link.header(major, self.key.peer), payload, 0);
     }
 
     /// Keeps the final ACK, for a provider that missed it and sends again.
@@ -261,7 +299,7 @@ impl<'a> Session<'a> {
     pub fn abort(&self, peer: Abilities, cause: &Fault, failed: Vec<(usize, Fault)>) {
         if peer.abort {
             let payload = Action::Abort.encode(&Abort::new(self.key.id, cause, failed));
-            self.link.outbox.message(self.link.header(Major::Ok, self.key.peer), payload.clone());
+            self.send(Major::Ok, payload.clone());
             self.remember(Major::Ok, payload);
         }
     }

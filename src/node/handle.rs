@@ -72,7 +72,7 @@ impl NodeHandle {
     /// Runs `call` on the present link.
     pub fn call<T: Send + 'static>(
         &self,
-        call: impl AsyncFnOnce(&Link) -> Result<T, Fault> + Send + 'static,
+        call: impl AsyncFnOnce(&Rc<Link>) -> Result<T, Fault> + Send + 'static,
     ) -> impl Future<Output = Result<T, Fault>> + Send {
         self.spawn(async |_, server| call(&server.link).await)
     }

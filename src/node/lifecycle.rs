@@ -13,7 +13,7 @@ use super::dispatch::read_from;
 use crate::client::Client;
 use crate::dial::{Backoff, Dialer, Joined};
 use crate::error::{Error, ErrorKind, Result};
-use crate::link::{Info, Link};
+use crate::link::{Info, Link, OwnKeys, PeerTrust};
 use crate::observer::Observer;
 use crate::plane::mailbox::Receiver;
 use crate::plane::runtime::{blocking, sleep, spawn, timeout};
@@ -36,6 +36,8 @@ const EXPIRY_INTERVAL: (Duration, Duration) =
 pub struct Config {
     pub name: String,
     pub settings: Settings,
+    pub keys: OwnKeys,
+    pub trust: PeerTrust,
     /// Without it, file requests are refused.
     pub store: Option<Store>,
     /// Lets a peer tell whether it is still dealing with the same folder.
@@ -48,8 +50,9 @@ pub struct Config {
 impl Config {
     fn serve(&self, joined: &Joined) -> Rc<Server> {
         let info = Info::own(joined.node, &self.name, self.folder_id);
-        let link = Link::new(joined, info, self.settings.clone());
-        spawn(link.clone().end_orphaned_sessions());
+        let link =
+            Link::new(joined, info, (self.keys.clone(), self.trust.clone()), self.settings.clone());
+        spawn(link.clone().sweep());
         Server::start(link, self.store.clone(), self.access.clone(), self.observer.clone())
     }
 }
@@ -121,24 +124,32 @@ async fn stay_connected(
         }
         drop(slot.take());
         backoff.held_for(since.elapsed());
-        let joined = match rejoin(dialer, &mut backoff, serving).await {
+        let (joined, keys) = match rejoin(dialer, &mut backoff, serving).await {
             Ok(joined) => joined,
             Err(error) => return error,
         };
         tracing::info!("connected again, as node {}", joined.node);
         node.store(joined.node.0, Relaxed);
-        server.replace(config.serve(&joined));
+        server.replace(Config { keys, ..config.clone() }.serve(&joined));
         client.link.replace(server.borrow().link.clone());
         (transport, slot) = (joined.transport, joined.slot);
     }
 }
 
-async fn rejoin(dialer: &Dialer, backoff: &mut Backoff, serving: bool) -> Result<Joined> {
+/// The device may have replaced its key meanwhile.
+async fn rejoin(
+    dialer: &Dialer,
+    backoff: &mut Backoff,
+    serving: bool,
+) -> Result<(Joined, OwnKeys)> {
     let mut said = String::new();
     loop {
         sleep(backoff.pause()).await;
         let (dialer, backoff) = (dialer.clone(), backoff.clone());
-        let join = move || dialer.check_for_duplicate(&backoff).and_then(|()| dialer.join());
+        let join = move || -> Result<_> {
+            dialer.check_for_duplicate(&backoff)?;
+            Ok((dialer.join()?, OwnKeys::of(&dialer)))
+        };
         match blocking(join).await {
             Err(error) if ![ErrorKind::Denied, ErrorKind::Conflict].contains(&error.kind()) => {
                 if serving && std::mem::replace(&mut said, error.to_string()) != said {

@@ -15,6 +15,8 @@ mod quirks;
 use super::{Config, NodeHandle};
 use crate::client::{self, Assurance, PeerClient, TransferOptions, Transferred};
 use crate::dial::Joined;
+use crate::identity::DeviceKey;
+use crate::link::OwnKeys;
 use crate::plane::Transport;
 use crate::plane::runtime::Io;
 use crate::session::Payload;
@@ -51,11 +53,19 @@ fn rig() -> (Rig, Peer) {
         observer: Default::default(),
         name: "node".into(),
         settings: Settings::default(),
+        keys: OwnKeys::new(&DeviceKey::generate(), None),
+        trust: Default::default(),
         store,
         access: Default::default(),
     };
-    let joined =
-        Joined { transport: ours, node: NODE, hub: NodeId(1), hub_is_ringhaul: false, slot: None };
+    let joined = Joined {
+        transport: ours,
+        node: NODE,
+        hub: NodeId(1),
+        hub_is_ringhaul: false,
+        scope: Default::default(),
+        slot: None,
+    };
     let handle = NodeHandle::start(config, Io::Auto, joined, None).unwrap();
     (Rig { handle, folder }, Peer { transport, id: PEER, session: SessionId::random() })
 }

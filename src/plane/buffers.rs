@@ -28,8 +28,17 @@ pub(super) fn take(bytes: usize) -> BytesMut {
     pooled.unwrap_or_else(|| BytesMut::with_capacity(bytes))
 }
 
+/// `bytes` in a buffer that may be changed. They are copied only if something else holds them too.
+pub fn unshare(bytes: Bytes) -> BytesMut {
+    bytes.try_into_mut().unwrap_or_else(|shared| {
+        let mut copy = take(shared.len());
+        copy.extend_from_slice(&shared);
+        copy
+    })
+}
+
 /// The buffer goes back to the pool when the last slice of the result is dropped.
-pub(super) fn share(buffer: BytesMut) -> Bytes {
+pub fn share(buffer: BytesMut) -> Bytes {
     if buffer.capacity() < MIN_BYTES { buffer.freeze() } else { Bytes::from_owner(Pooled(buffer)) }
 }
 
@@ -44,6 +53,8 @@ impl AsRef<[u8]> for Pooled {
 impl Drop for Pooled {
     fn drop(&mut self) {
         self.0.clear();
+        // Takes back what has been cut off the buffer's start.
+        let _ = self.0.try_reclaim(self.0.capacity() + 1);
         let mut pool = pool();
         pool.push(std::mem::take(&mut self.0));
         let mut held: usize = pool.iter().map(BytesMut::capacity).sum();

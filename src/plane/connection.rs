@@ -13,7 +13,7 @@ use super::buffers;
 use super::heartbeat::{Heartbeat, HeartbeatTimer};
 use super::runtime::{sleep, spawn, yield_now};
 use super::socket::{Socket, SocketWrite, Transport};
-use crate::wire::{Frame, HEADER_BYTES, Header};
+use crate::wire::{HEADER_BYTES, Header};
 
 /// Smaller payloads are copied out of the read buffer, so that holding one pins no more than
 /// itself. Larger ones are read straight into a buffer of their own.
@@ -68,8 +68,8 @@ impl Connection {
         Ok(Self { shared, max_frame_bytes, incoming: RefCell::default() })
     }
 
-    /// The next frame. Cancel-safe. Any error, the end of the stream included, is final.
-    pub async fn recv(&self) -> io::Result<Frame> {
+    /// The next frame, for [`buffers::share`]. Cancel-safe. Any error, the end of the stream included, is final.
+    pub async fn recv(&self) -> io::Result<(Header, BytesMut)> {
         loop {
             if self.incoming.borrow().turn_bytes >= TURN_BYTES {
                 self.incoming.borrow_mut().turn_bytes = 0;
@@ -83,11 +83,11 @@ impl Connection {
     }
 
     /// The next frame, if all of it has arrived.
-    pub fn try_recv(&self) -> io::Result<Option<Frame>> {
+    fn try_recv(&self) -> io::Result<Option<(Header, BytesMut)>> {
         let incoming = &mut *self.incoming.borrow_mut();
         loop {
             if let Some(frame) = incoming.take_frame(self.max_frame_bytes)? {
-                if frame.header.is_heartbeat() {
+                if frame.0.is_heartbeat() {
                     continue;
                 }
                 return Ok(Some(frame));
@@ -184,7 +184,7 @@ async fn run_heartbeats(shared: Weak<Shared>, terms: Heartbeat) {
 }
 
 impl Incoming {
-    fn take_frame(&mut self, limit: u32) -> io::Result<Option<Frame>> {
+    fn take_frame(&mut self, limit: u32) -> io::Result<Option<(Header, BytesMut)>> {
         if self.partial.is_none() {
             let header = Header::parse(&self.buffer, limit)
                 .map_err(|fault| io::Error::new(io::ErrorKind::InvalidData, fault))?;
@@ -203,9 +203,7 @@ impl Incoming {
             self.buffer.advance(arrived);
             self.partial = Some((header, payload));
         }
-        let whole =
-            self.partial.take_if(|(header, body)| body.len() == header.payload_len as usize);
-        Ok(whole.map(|(header, payload)| Frame::new(header, buffers::share(payload))))
+        Ok(self.partial.take_if(|(header, body)| body.len() == header.payload_len as usize))
     }
 }
 
@@ -229,7 +227,7 @@ mod tests {
                 let pieces = sent.map(|body| [header.encode(body.len()).to_vec().into(), body]);
                 spawn(async move { a.send(pieces.as_flattened()).await.unwrap() });
                 while let Ok(frame) = b.recv().await {
-                    results.send(frame.payload).unwrap();
+                    results.send(frame.1).unwrap();
                 }
             };
             Executor::start("test", io, None, main).unwrap().join();
@@ -274,7 +272,7 @@ mod tests {
                 );
                 for _ in 0..ROUNDS {
                     a.send(&frame).await.unwrap();
-                    results.send(a.recv().await.unwrap().payload).unwrap();
+                    results.send(a.recv().await.unwrap().1).unwrap();
                 }
             };
             Executor::start("test", io, None, || under_signals(echo())).unwrap().join();

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use monoio::buf::IoBufMut;
@@ -60,22 +60,25 @@ impl DiskFile {
         Ok(Self { file: Arc::new(file.try_clone()?), ring, flushed: 0, flushing: Arc::default() })
     }
 
-    /// Reads exactly `length` bytes, or fails.
+    /// Reads exactly `length` bytes, or fails. Nothing else holds the buffer.
     pub fn read(&self, offset: u64, length: usize) -> Operation<Bytes> {
         let mut buffer = buffers::take(length + PAGE_BYTES);
         let start = buffer.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
-        let share = move |buffer| buffers::share(buffer).slice(start..);
+        let freeze = move |mut buffer: BytesMut| {
+            buffer.advance(start);
+            buffer.freeze()
+        };
         let Some(ring) = self.ring.clone() else {
             let file = self.file.clone();
             let read = move || {
                 buffer.resize(start + length, 0);
-                file.read_exact_at(&mut buffer[start..], offset).map(|()| share(buffer))
+                file.read_exact_at(&mut buffer[start..], offset).map(|()| freeze(buffer))
             };
             return blocking(read).boxed_local();
         };
         buffer.resize(start, 0);
         let read =
-            async move { read_on_ring(ring.get(), buffer, (offset, length)).await.map(share) };
+            async move { read_on_ring(ring.get(), buffer, (offset, length)).await.map(freeze) };
         run_to_end(read).boxed_local()
     }
 

@@ -8,7 +8,7 @@
 
 mod accept_backoff;
 mod arena;
-mod buffers;
+pub mod buffers;
 mod connection;
 pub mod disk;
 mod heartbeat;

@@ -59,7 +59,8 @@ impl Access {
 
     pub(super) fn check(&self, op: Op) -> Result<(), Fault> {
         // To remove or rename is to learn what is there, and to destroy it.
-        let only_adds = matches!(op, Op::Offer | Op::OfferBundle | Op::Trial | Op::Mkdir);
+        let only_adds =
+            matches!(op, Op::Offer | Op::OfferBundle | Op::OfferInline | Op::Trial | Op::Mkdir);
         if self.read_only && op.action() == Action::Write {
             Err(Fault::new(Code::FORBIDDEN, "this node's folder is read-only"))
         } else if self.write_only && !only_adds {
@@ -125,7 +126,9 @@ impl Rights {
         let (paths, right) = match op {
             Op::Pull | Op::PullBundle | Op::ReadText => (self.read.clone(), "read"),
             Op::List | Op::Page | Op::Stat | Op::Survey => (self.read.clone(), "read"),
-            Op::Offer | Op::OfferBundle | Op::Trial | Op::Mkdir => (self.write.clone(), "write"),
+            Op::Offer | Op::OfferBundle | Op::OfferInline | Op::Trial | Op::Mkdir => {
+                (self.write.clone(), "write")
+            }
             Op::Remove => (self.delete.clone(), "delete"),
             Op::Rename => (self.read.intersection(&self.delete), "read and delete"),
         };

@@ -40,7 +40,8 @@ impl Served {
     }
 
     pub(super) fn audit_refusal(&self, op: Op, fault: &Fault) {
-        let moves = matches!(op, Op::Pull | Op::Offer | Op::PullBundle | Op::OfferBundle);
+        let moves =
+            matches!(op, Op::Pull | Op::Offer | Op::PullBundle | Op::OfferBundle | Op::OfferInline);
         let (is_final, peer) = (moves && !fault.is_busy(), self.header.source);
         if is_final || fault.code == Code::FORBIDDEN {
             self.log_failure(format_args!("refused {} from node {peer}: {fault}", op.as_str()));
@@ -65,8 +66,8 @@ impl Served {
         };
         let checked = digest.map_or("checked by size alone", |digest| digest.algorithm());
         let line = format_args!("{did} {path} {by}, {size} bytes, {checked}");
-        let digest = digest.map(|it| it.tagged());
-        tracing::info!(audit = "transfer", ok = true, peer, size, digest, "{line}");
+        let (digest, encrypted) = (digest.map(|it| it.tagged()), self.peer.channel.is_some());
+        tracing::info!(audit = "transfer", ok = true, peer, size, digest, encrypted, "{line}");
     }
 
     /// `entries` are those of a bundle that is durable, but for the ones with a fault.
@@ -88,7 +89,8 @@ impl Served {
             let first = dir.join(&files[0].path).map(|path| path.to_string()).unwrap_or_default();
             let tail = if failed == 0 { "".into() } else { format!(", of which {failed} failed") };
             let line = format_args!("{did} {first} and {more} more files {by}, {size} bytes{tail}");
-            tracing::info!(audit = "transfer", ok = failed == 0, peer, size, "{line}");
+            let (ok, encrypted) = (failed == 0, self.peer.channel.is_some());
+            tracing::info!(audit = "transfer", ok, peer, size, encrypted, "{line}");
         }
     }
 

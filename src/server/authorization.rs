@@ -8,14 +8,16 @@ use std::time::Instant;
 use super::Server;
 use super::access::{Policy, Rights};
 use super::verdicts::{VERDICT_LIFE, Verdict};
-use crate::identity::{FILE_READ, FILE_WRITE};
-use crate::link::Key;
+use crate::identity::{FILE_READ, FILE_WRITE, ProvenKeys};
+use crate::link::{Endpoint, Key};
 use crate::store::{Scope, Store};
 use crate::wire::NodeId;
 use crate::wire::file::{Action, Code, Entry, Fault, Op, Request};
 
 pub(super) struct Authorization {
     device: NodeId,
+    /// Those that its channel has proved.
+    keys: Option<ProvenKeys>,
     op: Op,
     /// What must stay within the device's rights.
     subject: String,
@@ -38,22 +40,26 @@ impl Server {
     /// Refuses what the rules do not allow at all. The store then checks each path that is used.
     pub(super) async fn authorize(
         &self,
-        source: NodeId,
+        peer: &Endpoint,
         (op, request, entries): (Op, &Request, &[Entry]),
         store: &Store,
     ) -> Result<Rc<Authorization>, Fault> {
-        let (device, since, policy) = (source.device(), Instant::now(), self.access.policy());
-        let rights = self.rights_of(device).await?;
+        let (device, since, policy) = (peer.node.device(), Instant::now(), self.access.policy());
+        let rights = self.rights_of(device, peer.keys()).await?;
         let within = |path: &str| format!("{}/{path}", request.dir);
         let mut authorization = Authorization {
             device,
+            keys: peer.keys().cloned(),
             op,
             entries: String::new(),
             subject: match op {
                 Op::Trial => String::new(),
-                Op::List | Op::Page | Op::Survey | Op::OfferBundle | Op::PullBundle => {
-                    request.dir.clone()
-                }
+                Op::List
+                | Op::Page
+                | Op::Survey
+                | Op::OfferBundle
+                | Op::OfferInline
+                | Op::PullBundle => request.dir.clone(),
                 _ => within(&request.name),
             },
             since,
@@ -122,7 +128,7 @@ impl Authorization {
         } else if grant.is_some_and(|grant| !grant.allows(perm)) {
             refusal(format!("node {device} no longer has the permission {perm}"))
         } else {
-            verdict.rights.clone().and_then(|rights| self.apply(&rights))
+            verdict.rights(self.keys.as_ref()).and_then(|rights| self.apply(&rights))
         };
         if let Err(cause) = outcome
             && cause.code == Code::FORBIDDEN

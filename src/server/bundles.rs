@@ -6,13 +6,14 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use super::request::{Served, acquire};
-use crate::link::{Key, Role, Session, TICK};
+use crate::link::{Role, Session, TICK};
 use crate::plane::runtime::{blocking, sleep};
 use crate::session::{Payload, SharedBundle, Sink};
 use crate::store::{IncomingBundle, Meter, Resumable, Store, UnpackPolicy, check_size, pack};
 use crate::transfer::Content;
 use crate::wire::file::{
-    Algorithm, Bundle, Code, Dir, Entry, Fault, MAX_BUNDLE_BYTES, Pending, Response, Work,
+    Algorithm, Bundle, Code, Dir, Entry, Fault, INLINE_BUNDLE_BYTES, MAX_BUNDLE_BYTES, Pending,
+    Response, Work,
 };
 
 const TOO_MANY: &str = "too many bundles at once";
@@ -109,8 +110,31 @@ impl Served {
         })
     }
 
+    fn unpack_policy(&self) -> UnpackPolicy {
+        let max_size = self.link.settings.file.max_size_bytes;
+        UnpackPolicy { overwrite: self.request.overwrite != Some(false), max_size }
+    }
+
+    /// The response stands for the final ACK. Only encryption shows that the bundle came whole.
+    pub(super) async fn offer_inline(&self, store: Store) -> Result<(), Fault> {
+        let (dir, bytes) = (Dir::parse(&self.request.dir)?, &self.request.bundle.0);
+        if self.peer.channel.is_none() || bytes.len() > INLINE_BUNDLE_BYTES {
+            return Err(Fault::new(Code::INVALID, "an inline bundle must be small and encrypted"));
+        }
+        let _permits = (self.transfer_permit()?, acquire(&self.server.incoming_bundles, TOO_MANY)?);
+        let (bundle, rules) = (Bundle::decode(bytes.clone().into())?, self.unpack_policy());
+        self.authorization().confirm(&self.server).await?;
+        let into = dir.clone();
+        let entries =
+            self.blocking(Work::Other, move |_| store.unpack(&into, bundle, rules)).await?;
+        self.audit_bundle(&dir, &entries);
+        let fault = |(index, entry): (usize, Entry)| Some((index, entry.fault?));
+        let failed = entries.into_iter().enumerate().filter_map(fault).collect();
+        self.respond(&Response { failed, ..self.request.granted() })
+    }
+
     pub(super) async fn offer_bundle(&self, store: Store) -> Result<(), Fault> {
-        let (link, request, peer) = (&self.link, &self.request, self.header.source);
+        let (link, request) = (&self.link, &self.request);
         let dir = Dir::parse(&request.dir)?;
         let content = Content::announced(request.size, None, &request.terms);
         self.bundle_algorithm()?;
@@ -118,10 +142,8 @@ impl Served {
             return Err(Fault::new(Code::TOO_LARGE, "the bundle is too large"));
         }
         let _permits = (self.transfer_permit()?, acquire(&self.server.incoming_bundles, TOO_MANY)?);
-        let key = Key { peer, id: request.session()?, role: Role::Consumer };
-        let session = Session::open(link, key, None)?;
-        let max_size = link.settings.file.max_size_bytes;
-        let rules = UnpackPolicy { overwrite: request.overwrite != Some(false), max_size };
+        let session = Session::open(link, &self.peer, (request.session()?, Role::Consumer), None)?;
+        let rules = self.unpack_policy();
         let bundle = SharedBundle::new(IncomingBundle::offered((store, dir.clone(), rules)));
         bundle.lock().expect(content.size);
         let sink = Sink::Bundle(bundle.clone());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::request::Served;
-use crate::link::{Key, Role, Session};
+use crate::link::{Role, Session};
 use crate::session::{OperationContext, Payload, Provided, SessionOptions, Sink, consume, provide};
 use crate::store::{Meter, Replace, Resumable, Store};
 use crate::transfer::{Content, Hasher, OPEN_ENDED, Proof, chunk_bytes_for};
@@ -46,13 +46,12 @@ impl Served {
         let (link, request, peer) = (&self.link, &self.request, self.header.source);
         let (content, terms) = payload.announce(request.terms.hash);
         let start = payload.check_start(request.resume_from).map_or(0, |()| request.resume_from);
-        let key = Key { peer, id: SessionId::random(), role: Role::Provider };
-        let session = Session::open(link, key, None)?;
-        self.authorization().attach(&self.server, key)?;
+        let session = Session::open(link, &self.peer, (SessionId::random(), Role::Provider), None)?;
+        self.authorization().attach(&self.server, session.key)?;
         let options =
             &SessionOptions { chunk_bytes: request.terms.chunk_bytes, ..Default::default() };
         self.respond(&Response {
-            session_id: key.id.to_string(),
+            session_id: session.key.id.to_string(),
             start_from: start,
             chunk_bytes: chunk_bytes_for(request.abilities, options.chunk_bytes(link)) as u64,
             terms,
@@ -65,12 +64,12 @@ impl Served {
     pub(super) async fn offer(&self, store: Store) -> Result<(), Fault> {
         let (link, request, peer) = (&self.link, &self.request, self.header.source);
         let (path, terms) = (request.path()?, request.terms);
-        let key = Key { peer, id: request.session()?, role: Role::Consumer };
+        let id = request.session()?;
         let content = Content::announced(request.size, request.digest()?, &terms);
         link.check_size(request.size)?;
         link.sessions.take_over(&path, peer).await?;
         let _permit = self.transfer_permit()?;
-        let session = Session::open(link, key, Some(path.clone()))?;
+        let session = Session::open(link, &self.peer, (id, Role::Consumer), Some(path.clone()))?;
         let replace = match (request.overwrite, terms.replaces) {
             (Some(false), _) => Replace::Nothing,
             (_, Some((size, attrs))) => Replace::Unchanged(size, attrs),
@@ -92,8 +91,7 @@ impl Served {
     pub(super) async fn trial(&self) -> Result<(), Fault> {
         let (link, request) = (&self.link, &self.request);
         let _permit = self.transfer_permit()?;
-        let key = Key { peer: self.header.source, id: request.session()?, role: Role::Consumer };
-        let session = Session::open(link, key, None)?;
+        let session = Session::open(link, &self.peer, (request.session()?, Role::Consumer), None)?;
         let mut from = Resumable::at_start(Content::announced(request.size, None, &request.terms));
         if request.terms.hash.is_none() {
             from.hasher = Hasher::idle();

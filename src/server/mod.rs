@@ -2,7 +2,8 @@
 //!
 //! - Each request gets exactly one response, and runs as a task of its own.
 //! - A request is authorized before it touches the store, and ends when its right is taken away.
-//! - What a node calls itself proves nothing: only our hub says who is asking.
+//! - What a node calls itself proves nothing: our hub says who is asking, and the channel with
+//!   which key.
 //! - Requests, transfers, bundles and open listings are each limited in number.
 
 mod access;
@@ -21,6 +22,7 @@ use std::rc::Rc;
 
 pub use access::Access;
 pub use pins::Pins;
+pub use request::Origin;
 pub use verdicts::identify;
 
 use crate::link::{Link, Semaphore};

@@ -3,20 +3,17 @@
 //!
 //! The file is read for each check, which is how a running node notices `ringhaul trust`.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
-use crate::identity::{PublicKey, StateDir};
+use crate::error::Result;
+use crate::identity::{PinFile, PublicKey, StateDir};
 use crate::threads::lock;
 use crate::wire::auth::Reply;
 use crate::wire::{NodeId, printable};
 
-const VERSION: u32 = 1;
 const FOLDER: &str = "pins";
 /// In place of a fingerprint, for a MyFlowHub device that registered without a key.
 const NO_KEY: &str = "none";
@@ -79,7 +76,6 @@ impl Pin {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 struct Contents {
-    version: u32,
     #[serde(default)]
     pins: Vec<Pin>,
     /// For each name or number, the other key that came under it last.
@@ -127,8 +123,7 @@ impl Contents {
 /// The pins of one share.
 #[derive(Debug)]
 pub struct Pins {
-    state: StateDir,
-    file: PathBuf,
+    file: PinFile,
     /// What could not be written, and holds for as long as this process runs.
     unsaved: Mutex<Vec<Pin>>,
 }
@@ -149,11 +144,11 @@ impl Pins {
     }
 
     fn at(state: &StateDir, file: PathBuf) -> Self {
-        Self { state: state.clone(), file, unsaved: Mutex::default() }
+        Self { file: PinFile::new(state, file), unsaved: Mutex::default() }
     }
 
     pub fn file(&self) -> &Path {
-        &self.file
+        self.file.path()
     }
 
     pub(super) fn check_readable(&self) -> Result<()> {
@@ -178,7 +173,7 @@ impl Pins {
         if contents == stored {
             return Ok(accepted);
         }
-        let saved = self.update(|stored| {
+        let saved = self.file.update(|stored: &mut Contents| {
             (accepted, contents) = checked(stored);
             *stored = contents.clone();
         });
@@ -199,73 +194,31 @@ impl Pins {
     }
 
     pub fn trust(&self, pin: Pin) -> Result<()> {
-        self.update(|contents| contents.trust(pin))
+        self.file.update(|contents: &mut Contents| contents.trust(pin))
     }
 
     /// The log's line about a key that was refused.
     pub(super) fn refusal(&self, device: &str, identity: &Identity) -> String {
-        let quoted = |word: &str| match word.contains(|c: char| !is_plain(c)) {
-            true => format!("'{}'", printable(word).replace('\'', r"'\''")),
-            false => word.to_owned(),
-        };
-        let is_default = StateDir::locate(None).is_ok_and(|it| it.path() == self.state.path());
-        let state = std::path::absolute(self.state.path()).ok().filter(|_| !is_default);
-        let flag = state.map(|it| format!(" --state {}", quoted(&it.to_string_lossy())));
         format!(
-            "{} (node {}) has the key {}, which is not pinned for {device} in this tree, so it \
-             gets none of those rights. If it should, run: ringhaul trust {device}{}",
+            "{} (node {}) has the key {}, which is not pinned for {} in this tree, so it gets none \
+             of those rights. If it should, run: {}",
             printable(&identity.name),
             identity.node,
             identity.key,
-            flag.unwrap_or_default(),
-            device = quoted(device),
+            printable(device),
+            self.file.trust_command(&[device]),
         )
     }
 
     fn read(&self) -> Result<Contents> {
-        let file = self.file.display();
-        let bytes = match fs::read(&self.file) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-                return Ok(Contents { version: VERSION, ..Contents::default() });
-            }
-            read => read.map_err(|cause| Error::io(format!("cannot read {file}"), cause))?,
-        };
-        match serde_json::from_slice::<Contents>(&bytes) {
-            Ok(contents) if contents.version == VERSION => Ok(contents),
-            Ok(_) => Err(Error::invalid(format!("{file} needs a newer ringhaul"))),
-            Err(cause) => Err(Error::invalid(format!(
-                "{file} is damaged ({cause}): restore it, or delete it to pin every device afresh"
-            ))),
-        }
+        self.file.read()
     }
-
-    /// Changes the file in one durable step, while no other process does.
-    fn update(&self, change: impl FnOnce(&mut Contents)) -> Result<()> {
-        let failed = |cause| Error::io(format!("cannot write {}", self.file.display()), cause);
-        let path = self.state.folder(FOLDER)?;
-        let folder = File::open(&path).map_err(failed)?;
-        // Some file systems have no locks, and pins are still worth keeping there.
-        let _ = folder.lock();
-        let mut contents = self.read()?;
-        change(&mut contents);
-        let write = || {
-            let mut file = tempfile::NamedTempFile::new_in(&path)?;
-            file.write_all(&serde_json::to_vec_pretty(&contents)?)?;
-            file.as_file().sync_all()?;
-            file.persist(&self.file)?;
-            folder.sync_all()
-        };
-        write().map_err(failed)
-    }
-}
-
-/// Whether a shell takes this character as it is.
-fn is_plain(c: char) -> bool {
-    c.is_alphanumeric() || "-_./".contains(c)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     fn identity(tree: &str, key: &str, former: &[&str]) -> Identity {
@@ -302,7 +255,7 @@ mod tests {
     fn pins_of_version_1_open_and_others_are_left_alone() {
         let (_folder, pins) = pins();
         let fixture = include_str!("../../tests/fixtures/pins-v1.json");
-        pins.state.folder(FOLDER).unwrap();
+        fs::create_dir(pins.file().parent().unwrap()).unwrap();
         fs::write(pins.file(), fixture).unwrap();
         let refused = pins.refused("laptop").unwrap().unwrap();
         let newcomer = identity(&refused.tree, &refused.key, &[]);

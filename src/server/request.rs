@@ -4,16 +4,19 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 
 use super::Server;
 use super::authorization::Authorization;
 use super::transfers::TransferPermit;
-use crate::link::{Link, Permit, Semaphore, TICK};
+use crate::link::{Endpoint, Link, Permit, Semaphore, TICK};
 use crate::plane::runtime::timeout;
 use crate::session::Listener;
 use crate::store::{Meter, Store};
-use crate::wire::file::{Action, Code, Entry, Fault, Op, Pending, Request, Response, Work};
+use crate::wire::file::{
+    Action, Code, Entry, Fault, Op, PACKET_OVERHEAD_BYTES, Pending, Request, Response, Work,
+};
 use crate::wire::{Header, NodeId};
 
 /// How often a requester is told that we are still working.
@@ -21,11 +24,25 @@ const PENDING_INTERVAL: Duration = Duration::from_millis(250);
 /// A request counts once more for each time that it is this long.
 const REQUEST_UNIT_BYTES: usize = 16 << 10;
 
+/// Where a CTRL message came from.
+pub struct Origin {
+    pub header: Header,
+    pub peer: Endpoint,
+    /// Of the encrypted request that it is, or that it answers.
+    pub number: u64,
+}
+
+impl Origin {
+    pub fn unencrypted(header: Header) -> Self {
+        Self { header, peer: Endpoint::unencrypted(header.source), number: 0 }
+    }
+}
+
 impl Server {
     /// Refuses the request at once, or starts a task that serves it. It took `bytes` on the wire.
     pub fn handle_request(
         self: &Rc<Self>,
-        header: Header,
+        Origin { header, peer, number }: Origin,
         action: Action,
         request: Result<Request, Fault>,
         bytes: usize,
@@ -39,6 +56,8 @@ impl Server {
             server: self.clone(),
             link: self.link.clone(),
             header,
+            peer,
+            number,
             action,
             entries: std::mem::take(&mut request.entries).into(),
             request,
@@ -62,6 +81,8 @@ pub(super) struct Served {
     pub server: Rc<Server>,
     pub link: Rc<Link>,
     pub header: Header,
+    pub peer: Endpoint,
+    number: u64,
     pub action: Action,
     pub request: Request,
     /// Those of the request, for its operation to take.
@@ -93,6 +114,10 @@ impl Served {
         if ![link.node, NodeId::NONE].contains(&request.target) {
             return Err(invalid("the request names another node as its target"));
         }
+        if self.peer.channel.is_none() && link.settings.file.require_encryption {
+            let cause = "this node takes only encrypted requests (file.require_encryption)";
+            return Err(Fault::new(Code::FORBIDDEN, cause).with_advice("use a newer ringhaul"));
+        }
         let store = server.store.clone();
         let store =
             store.ok_or_else(|| Fault::new(Code::FORBIDDEN, "this node shares no folder"))?;
@@ -115,7 +140,7 @@ impl Served {
     async fn run(&self, op: Op, store: Store) -> Result<(), Fault> {
         let entries = self.entries.take();
         let asked = (op, &self.request, &entries[..]);
-        let granted = self.server.authorize(self.header.source, asked, &store).await?;
+        let granted = self.server.authorize(&self.peer, asked, &store).await?;
         self.entries.replace(entries);
         let store = self.authorization.get_or_init(|| granted).store.clone();
         match op {
@@ -123,6 +148,7 @@ impl Served {
             Op::Offer => self.offer(store).await,
             Op::PullBundle => self.pull_bundle(store).await,
             Op::OfferBundle => self.offer_bundle(store).await,
+            Op::OfferInline => self.offer_inline(store).await,
             Op::Trial => self.trial().await,
             Op::Survey => self.survey(store).await,
             Op::List => self.list(store).await,
@@ -135,11 +161,16 @@ impl Served {
 
     pub fn respond(&self, response: &Response) -> Result<(), Fault> {
         let payload = self.action.response().encode(response);
-        if payload.len() > self.link.settings.link.max_frame_bytes as usize {
+        if payload.len() + PACKET_OVERHEAD_BYTES > self.link.settings.link.max_frame_bytes as usize
+        {
             return Err(Fault::new(Code::TOO_LARGE, "the answer is above link.max_frame_bytes"));
         }
-        self.link.outbox.message(self.header.reply(self.link.node), payload);
+        self.answer(payload);
         Ok(())
+    }
+
+    fn answer(&self, payload: Bytes) {
+        self.link.send_message(&self.peer, self.header.reply(self.link.node), payload, self.number);
     }
 
     fn refuse(&self, fault: &Fault) {
@@ -147,15 +178,13 @@ impl Served {
             self.server.cursors.close(self.header.source, &self.request.cursor);
         }
         self.op().inspect(|op| self.audit_refusal(*op, fault));
-        let payload = self.action.response().encode(&self.request.refused(fault));
-        self.link.outbox.message(self.header.reply(self.link.node), payload);
+        self.answer(self.action.response().encode(&self.request.refused(fault)));
     }
 
     pub fn send_pending(&self, pending: Pending) {
         if self.request.abilities.pending && self.told_at.get().elapsed() >= PENDING_INTERVAL {
             self.told_at.set(Instant::now());
-            let header = self.header.reply(self.link.node);
-            self.link.outbox.message(header, Action::Pending.encode(&pending));
+            self.answer(Action::Pending.encode(&pending));
         }
     }
 

@@ -15,7 +15,7 @@ use super::Server;
 use super::access::{Policy, Rights};
 use super::authorization::Authorization;
 use super::pins::Identity;
-use crate::identity::Grant;
+use crate::identity::{Grant, ProvenKeys};
 use crate::link::{Link, Notify};
 use crate::plane::runtime::{blocking, timeout};
 use crate::settings::Principal;
@@ -40,16 +40,30 @@ enum Answer {
 }
 
 pub(super) struct Verdict {
+    device: NodeId,
     pub asked_at: Instant,
     pub policy: Arc<Policy>,
     /// What the hub lets it do, if the hub said so just now.
     pub grant: Option<Grant>,
     pub revoked: bool,
-    /// Why the hub did not answer. `rights` then rest on its last answer, if there was one.
+    /// Why the hub did not answer. `matched` then rests on its last answer, if there was one.
     pub doubt: Option<Fault>,
-    pub rights: Result<Rights, Fault>,
+    /// Whom the device may be, for all that the hub says.
+    matched: Result<Vec<Principal>, Fault>,
     /// It came under a name or number that is pinned to another key.
     unpinned: bool,
+}
+
+impl Verdict {
+    /// A fingerprint counts only for a request whose channel has proved it, so no hub can claim it.
+    pub fn rights(&self, keys: Option<&ProvenKeys>) -> Result<Rights, Fault> {
+        let mut matched = self.matched.clone()?;
+        matched.retain(|principal| match principal {
+            Principal::Key(key) => keys.is_some_and(|keys| keys.has_held(key)),
+            _ => true,
+        });
+        self.policy.rights(&matched).ok_or_else(|| not_allowed(self.device, self.unpinned))
+    }
 }
 
 /// A device that has made requests lately.
@@ -94,7 +108,11 @@ impl Server {
     }
 
     /// The rights for a new request. Where no rule names a device, they take no round trip.
-    pub(super) async fn rights_of(&self, device: NodeId) -> Result<Rights, Fault> {
+    pub(super) async fn rights_of(
+        &self,
+        device: NodeId,
+        keys: Option<&ProvenKeys>,
+    ) -> Result<Rights, Fault> {
         let policy = self.access.policy();
         if !policy.names_devices() {
             return policy.rights(&[]).ok_or_else(|| not_allowed(device, false));
@@ -103,7 +121,7 @@ impl Server {
         let requester = self.verdicts.requester(device);
         requester.verdict.borrow_mut().take_if(|verdict| verdict.unpinned);
         let verdict = self.verdict(device).await;
-        verdict.doubt.clone().map_or_else(|| verdict.rights.clone(), Err)
+        verdict.doubt.clone().map_or_else(|| verdict.rights(keys), Err)
     }
 
     /// A fresh verdict. A new one is also applied to the device's requests in hand.
@@ -152,7 +170,9 @@ impl Server {
             let claims = match (principal, &identity) {
                 (Principal::Number(node), _) => *node == device,
                 (Principal::Name(name), Some(identity)) => *name == identity.name,
+                // The hub's word keeps a key that has leaked from serving another device.
                 (Principal::Key(key), Some(identity)) => identity.has_held(key),
+                (Principal::Key(_), None) => true,
                 _ => false,
             };
             if claims {
@@ -164,11 +184,8 @@ impl Server {
             }
         }
         let unknown = doubt.clone().filter(|_| identity.is_none() && policy.names_devices());
-        let rights = match failure.or(unknown) {
-            Some(fault) => Err(fault),
-            None => policy.rights(&matched).ok_or_else(|| not_allowed(device, unpinned)),
-        };
-        Verdict { asked_at, policy, grant, revoked, doubt, rights, unpinned }
+        let matched = failure.or(unknown).map_or(Ok(matched), Err);
+        Verdict { device, asked_at, policy, grant, revoked, doubt, matched, unpinned }
     }
 
     /// Whether the device that goes by `principal` has the key that is pinned for it. A number

@@ -108,6 +108,7 @@ impl Receiving<'_> {
             }
             self.unwritten.set(self.consumer.ungranted_bytes());
             self.reordered.set(self.consumer.reordered_bytes());
+            inbox.note_progress(self.consumer.written());
             inbox.silent_since.set(self.consumer.silent_since());
             inbox.closing.set(!self.consumer.expects_data());
             self.sink.write_back(self.consumer.written());

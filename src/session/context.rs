@@ -6,10 +6,8 @@ use futures_util::future::LocalBoxFuture;
 
 use super::Throttle;
 use crate::link::Link;
-use crate::wire::file::{Fault, Pending, Work};
+use crate::wire::file::{Fault, PACKET_OVERHEAD_BYTES, Pending, Work};
 
-/// Left in a frame for the DATA header.
-const FRAME_SPARE_BYTES: usize = 64;
 const MIN_CHUNK_BYTES: usize = 1 << 10;
 
 /// What a transfer is doing.
@@ -103,7 +101,7 @@ impl SessionOptions {
         let settings = &link.settings;
         let paced = self.throttle.as_ref().map_or(u64::MAX, |it| it.window() / 4);
         let wanted = self.chunk_bytes.unwrap_or(settings.file.chunk_bytes);
-        let most = settings.link.max_frame_bytes as usize - FRAME_SPARE_BYTES;
+        let most = settings.link.max_frame_bytes as usize - PACKET_OVERHEAD_BYTES;
         wanted.min(paced as usize).clamp(MIN_CHUNK_BYTES, most.min(8 << 20))
     }
 }

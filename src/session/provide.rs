@@ -12,8 +12,7 @@ use super::{OperationContext, Payload, Phase, Step};
 use crate::link::{Event, Permit, Session, ready_if};
 use crate::plane::runtime::{timeout, yield_now};
 use crate::transfer::{Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes};
-use crate::wire::Major;
-use crate::wire::file::{Abilities, Chunk, Digest, Fault, Terms};
+use crate::wire::file::{Abilities, Chunk, Digest, Fault, PREFIX_BYTES, Terms};
 
 /// A session that has ended well.
 pub struct Provided {
@@ -87,12 +86,13 @@ impl Sending<'_> {
                     }
                     ProviderStep::Send(chunk) => self.send(chunk),
                     ProviderStep::Seal(seal) => {
-                        self.queue(&seal.encode(self.session.key.id), Bytes::new());
+                        self.queue_whole(seal.encode(self.session.key.id));
                     }
                     ProviderStep::Done(outcome) => return outcome,
                 }
                 self.reading.set(self.provider.reading_bytes());
             }
+            self.session.inbox.note_progress(self.provider.acked());
             self.reader.release(self.provider.acked());
             let phase = if self.provider.sent_all() { Phase::Finishing } else { Phase::Moving };
             let size = Some(self.provider.size()).filter(|size| *size != OPEN_ENDED);
@@ -118,17 +118,21 @@ impl Sending<'_> {
         }
         for (piece, is_hole) in split_at_holes(chunk) {
             match is_hole {
-                true => self.queue(&piece.as_hole(id), Bytes::new()),
+                true => self.queue_whole(piece.as_hole(id)),
                 // A slice would keep the holes around it in memory too, uncounted.
                 false => self.queue(&piece.prefix(id), Bytes::copy_from_slice(&piece.body)),
             }
         }
     }
 
+    fn queue_whole(&self, mut payload: Bytes) {
+        let prefix = payload.split_to(PREFIX_BYTES);
+        self.session.link.send_data(&self.session.peer, &prefix, payload);
+    }
+
     fn queue(&self, prefix: &[u8], body: Bytes) {
-        let Session { link, key, .. } = self.session;
         self.operation.options.charge(body.len());
-        link.outbox.data(link.header(Major::Msg, key.peer), prefix, body);
+        self.session.link.send_data(&self.session.peer, prefix, body);
     }
 
     fn take_events(&mut self, now: Instant) {

@@ -61,6 +61,8 @@ pub(crate) struct FileSettings {
     pub max_concurrent: usize,
     pub chunk_bytes: usize,
     pub window_bytes: usize,
+    /// Neither call nor serve a peer that does not encrypt.
+    pub require_encryption: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]

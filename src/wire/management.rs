@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::auth::FormerKey;
 use super::envelope::OK;
+use super::file::Base64;
 use super::{NodeId, is_default};
 
 pub const NODE_ECHO: &str = "node_echo";
@@ -27,6 +29,9 @@ pub struct Request {
     /// Ours, for the lists: only nodes with a higher number.
     #[serde(skip_serializing_if = "is_default")]
     pub after: NodeId,
+    /// Ours, for `node_info`: begins a handshake.
+    #[serde(skip_serializing_if = "is_default")]
+    pub hello: Base64,
 }
 
 /// The `data` of any management response.
@@ -51,6 +56,21 @@ pub struct Response {
     /// Ours: that parent is a ringhaul hub too.
     #[serde(skip_serializing_if = "is_default")]
     pub above_is_ours: bool,
+    /// Ours: answers `hello`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub reply: Base64,
+}
+
+/// Ours: what a node says of itself within a handshake, where no hub can change it.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Introduction {
+    /// Those of `node_info`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub items: BTreeMap<String, String>,
+    /// Each with its signature of the present key.
+    #[serde(skip_serializing_if = "is_default")]
+    pub former_keys: Vec<FormerKey>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

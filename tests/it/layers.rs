@@ -20,7 +20,7 @@ const LAYERS: &[&[&str]] = &[
     &["plane"],
     &["store", "identity"],
     &["transfer", "routing"],
-    &["settings", "observer"],
+    &["channel", "settings", "observer"],
     &["wire"],
     &["pace"],
     &["threads"],

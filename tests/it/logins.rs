@@ -23,7 +23,7 @@ impl<T: Read + Write> Stream for T {}
 
 #[allow(deprecated, reason = "it is the provider that the product uses")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    rustls::crypto::aws_lc_rs::default_provider().into()
 }
 
 fn encrypt(rig: &Rig, link: TcpStream) -> Box<dyn Stream> {

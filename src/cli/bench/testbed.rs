@@ -10,6 +10,7 @@ use crate::cli::join_target::JoinTarget;
 use crate::dial::{Address, Dialer, Number};
 use crate::error::{Error, Result};
 use crate::identity::{StateDir, host_name};
+use crate::link::OwnKeys;
 use crate::node::Config;
 use crate::server::Access;
 use crate::store::Store;
@@ -92,6 +93,8 @@ impl Testbed {
                 Config {
                     name: name.clone(),
                     settings: settings.clone(),
+                    keys: OwnKeys::of(&dialer),
+                    trust: Default::default(),
                     store,
                     folder_id: None,
                     access,

@@ -30,7 +30,7 @@ enum Source {
 /// For any server that shows `certificate`.
 pub fn server_config(certificate: Arc<Certificate>) -> ServerConfig {
     let builder = ServerConfig::builder_with_provider(provider());
-    let builder = builder.with_safe_default_protocol_versions().expect("ring has every version");
+    let builder = builder.with_safe_default_protocol_versions().expect("the provider has them all");
     let mut config = builder.with_no_client_auth().with_cert_resolver(certificate);
     // Links last long, so resumption would save little, and it would outlive a reload.
     config.session_storage = Arc::new(NoServerSessionStorage {});

@@ -1,4 +1,4 @@
-//! TLS 1.3's traffic keys: taken over from rustls after its handshake, used through *ring*'s AEAD,
+//! TLS 1.3's traffic keys: taken over from rustls after its handshake, used through AWS-LC's AEAD,
 //! and updated as RFC 8446 section 7.2 says.
 //!
 //! rustls's `kernel` interface would do the updates, but only for a kind of connection that cannot
@@ -7,7 +7,7 @@
 use std::fmt;
 use std::sync::Mutex;
 
-use ring::aead::{self, Aad, LessSafeKey, NONCE_LEN, Tag, UnboundKey};
+use aws_lc_rs::aead::{self, Aad, LessSafeKey, NONCE_LEN, Tag, UnboundKey};
 use rustls::crypto::cipher::{Iv, Nonce};
 use rustls::crypto::tls13::OkmBlock;
 use rustls::{CipherSuite, Connection, Error, KeyLog, Side, Tls13CipherSuite};
@@ -108,7 +108,7 @@ impl TrafficKey {
         sealed.expect("a record is far below the cipher's largest message")
     }
 
-    /// Decrypts `bytes[from..]` to the start of `bytes`, which costs no more than in place.
+    /// Decrypts `bytes[from..]` to the start of `bytes`.
     pub fn open<'a>(
         &mut self,
         header: &[u8],

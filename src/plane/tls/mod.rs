@@ -3,7 +3,7 @@
 //! - A dialler accepts either the pinned certificate or one that an authority has signed for the
 //!   name. There is no unverified mode.
 //! - No session is resumed, so each link sees the current certificate.
-//! - rustls does every handshake. TLS 1.3's later records are framed here, around *ring*'s ciphers.
+//! - rustls does every handshake. TLS 1.3's later records are framed here, around AWS-LC's ciphers.
 //! - No error quotes a PEM file, which may hold a key.
 
 mod certificate;
@@ -20,19 +20,19 @@ pub use trust::{Fingerprint, Trust};
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::{self, PemObject};
 
 use crate::error::{Error, Result};
 
 /// Named at each use, so that a program which embeds us keeps its own default.
-#[allow(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but is small and quick to build"
-)]
+///
+/// P-384 comes last: it costs several times what the others do, and many links may dial at once.
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let kx_groups = vec![X25519MLKEM768, X25519, SECP256R1, SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() })
 }
 
 /// A PEM file, and what its errors call it.

@@ -56,7 +56,8 @@ impl Trust {
             .map_err(|_| Error::invalid(format!("{host:?} is no host name that TLS can carry")))?;
         let algorithms = provider().signature_verification_algorithms;
         let builder = ClientConfig::builder_with_provider(provider());
-        let builder = builder.with_safe_default_protocol_versions().expect("ring has them all");
+        let builder =
+            builder.with_safe_default_protocol_versions().expect("the provider has them all");
         let builder = match pin.map(|pin| Arc::new(Pinned { pin, algorithms })) {
             Some(pinned) => builder.dangerous().with_custom_certificate_verifier(pinned),
             None => builder.with_root_certificates(authorities(settings)?),

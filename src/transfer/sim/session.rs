@@ -6,15 +6,20 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::{InjectedBug, Mode, Verdict, World};
+use crate::channel::Channel;
+use crate::channel::invariants::pair;
 use crate::transfer::{
     Consumer, ConsumerStep, Content, DiskStep, Hasher, Plan, Provider, ProviderStep, Receipt,
     SILENCE_LIMIT, WindowBudget,
 };
-use crate::wire::file::{Ack, Chunk, Code, Fault, Seal};
+use crate::wire::file::{
+    Abort, Ack, Action, Chunk, Code, Control, Fault, FileMessage, Seal, SessionId,
+};
 
 /// Far more than any attempt needs: beyond it, a machine is spinning or waiting for ever.
 const MAX_TURNS: usize = 200_000;
 const REORDER_ROOM: usize = 2000;
+const PACKETS_PER_KEY: u64 = 40;
 
 #[derive(Clone, Debug)]
 enum Event {
@@ -23,6 +28,8 @@ enum Event {
     AbortToConsumer(Fault),
     Ack(Ack),
     AbortToProvider(Fault),
+    /// One of the above, encrypted. It is for the consumer, or else for the provider.
+    Packet(bool, Vec<u8>),
     Read(u64, usize),
     Written(u64, Bytes),
     Disk(DiskStep),
@@ -45,11 +52,29 @@ pub struct Session<'a> {
     consumer: Option<Consumer>,
     /// What an ended consumer repeats to a provider that missed it.
     last_word: Option<Event>,
+    /// The provider's end and the consumer's. A MyFlowHub peer has none.
+    channel: Option<[Channel; 2]>,
+    /// Every packet so far, for a hostile hub to draw on.
+    recorded: Vec<(bool, Vec<u8>)>,
     cut: bool,
 }
 
 fn fault(code: Code) -> Fault {
     Fault::new(code, "a simulated fault")
+}
+
+/// Whether it goes to the consumer, and its payload.
+fn encode(event: &Event) -> (bool, Bytes) {
+    let id = SessionId::EMPTY_FILE;
+    let abort = |fault| Action::Abort.encode(&Abort::new(id, fault, Vec::new()));
+    match event {
+        Event::Chunk(chunk) => (true, [chunk.prefix(id), chunk.body.clone()].concat().into()),
+        Event::Seal(seal) => (true, seal.encode(id)),
+        Event::AbortToConsumer(fault) => (true, abort(fault)),
+        Event::Ack(ack) => (false, ack.encode(id)),
+        Event::AbortToProvider(fault) => (false, abort(fault)),
+        _ => unreachable!("it does not cross the network"),
+    }
 }
 
 impl<'a> Session<'a> {
@@ -63,7 +88,9 @@ impl<'a> Session<'a> {
         let provider = Provider::new(now, plan, peer, &WindowBudget::new(window));
         let mut consumer = Consumer::new(now, content, resumed, peer, SILENCE_LIMIT);
         consumer.grant(peer.window);
-        let (queue, scheduled, outcome, last_word, cut) = Default::default();
+        let (queue, scheduled, outcome, last_word, recorded, cut) = Default::default();
+        let mut channel = (world.mode != Mode::MyFlowHub).then(|| <[_; 2]>::from(pair()));
+        channel.iter_mut().flatten().for_each(|end| end.change_keys_after(PACKETS_PER_KEY));
         let (consumer, last_read_at) = (Some(consumer), now);
         let mut session = Self {
             world,
@@ -77,6 +104,8 @@ impl<'a> Session<'a> {
             outcome,
             consumer,
             last_word,
+            channel,
+            recorded,
             cut,
         };
         if session.provider.needs_seal() {
@@ -148,12 +177,52 @@ impl<'a> Session<'a> {
 
     /// Over the network, which loses and repeats frames. Their delays reorder them.
     fn post(&mut self, event: Event) {
+        let event = self.encrypt(event);
         let copies = if self.cut || self.world.fault_occurs(1) {
             0
         } else {
             1 + u8::from(self.world.fault_occurs(1))
         };
         (0..copies).for_each(|_| self.later(event.clone()));
+    }
+
+    /// Lets a hub forge something beside the packet.
+    fn encrypt(&mut self, event: Event) -> Event {
+        let Some(ends) = &mut self.channel else { return event };
+        let (to_consumer, payload) = encode(&event);
+        let packet = ends[usize::from(!to_consumer)].encrypt(&payload, 0).0;
+        self.recorded.push((to_consumer, packet.clone()));
+        if self.world.fault_occurs(1) {
+            let rng = &mut self.world.rng;
+            let (mut way, mut forged) = self.recorded[rng.usize(..self.recorded.len())].clone();
+            let at = rng.usize(..forged.len());
+            match rng.u8(..5) {
+                0 => forged[at] ^= rng.u8(1..),
+                1 => forged.truncate(at),
+                2 => way = !way,
+                // The flag of a final ACK.
+                3 => forged[2] ^= 4,
+                _ => {}
+            }
+            self.later(Event::Packet(way, forged));
+        }
+        Event::Packet(to_consumer, packet)
+    }
+
+    fn decrypt(&mut self, to_consumer: bool, packet: &[u8]) -> Option<Event> {
+        let mut payload = packet.into();
+        self.channel.as_mut()?[usize::from(to_consumer)].decrypt(&mut payload).ok()?;
+        Some(match FileMessage::decode(payload.freeze()).expect("it is one of ours") {
+            FileMessage::Data(_, chunk) => Event::Chunk(chunk),
+            FileMessage::Seal(_, seal) => Event::Seal(seal),
+            FileMessage::Ack(_, ack) => Event::Ack(ack),
+            FileMessage::Control(json) => {
+                let abort: Abort = Control::decode(&json).and_then(|it| it.data()).unwrap();
+                let event =
+                    if to_consumer { Event::AbortToConsumer } else { Event::AbortToProvider };
+                event(abort.fault())
+            }
+        })
     }
 
     fn poll_provider(&mut self) -> Verdict {
@@ -216,6 +285,9 @@ impl<'a> Session<'a> {
             matches!(event, Event::Written(..) | Event::Disk(_)) && self.world.fault_occurs(20);
         let disk = if disk_fails { Err(fault(Code::INTERNAL)) } else { Ok(()) };
         match (event, &mut self.consumer) {
+            (Event::Packet(to_consumer, packet), _) => {
+                return self.decrypt(to_consumer, &packet).map_or(Ok(()), |it| self.handle(it));
+            }
             (Event::Ack(ack), _) => self.provider.handle_ack(now, ack),
             (Event::AbortToProvider(fault), _) => self.provider.stop(fault),
             // Where the digest was announced, a change may go unnoticed until it is compared.

@@ -24,10 +24,17 @@ const FLAG_GRANT: u8 = 8;
 const FLAG_HOLE: u8 = 16;
 /// On DATA: the offset is the file's size, and the body its digest.
 const FLAG_SEAL: u8 = 32;
+/// A [`PacketHeader`](super::PacketHeader) follows the prefix, and the rest is encrypted.
+pub(super) const FLAG_ENCRYPTED: u8 = 64;
+/// On an encrypted ACK: it is none, but carries a CTRL payload.
+pub(super) const FLAG_CONTROL: u8 = 128;
 /// The longest run of zeros that one frame stands for.
 pub const MAX_HOLE_BYTES: usize = 256 << 10;
 /// Kind, version, flags, two reserved bytes, session and offset.
-const PREFIX_BYTES: usize = 29;
+pub const PREFIX_BYTES: usize = 29;
+pub(super) const FLAGS_AT: usize = 2;
+pub(super) const SESSION_AT: usize = 5;
+pub(super) const OFFSET_AT: usize = 21;
 
 /// Names one transfer. The provider chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -41,6 +48,10 @@ impl SessionId {
     /// An identifier that no third node can guess.
     pub fn random() -> Self {
         Self(Uuid::new_v4())
+    }
+
+    pub(super) fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(Uuid::from_bytes(bytes))
     }
 
     /// Reads the text form used in CTRL messages.
@@ -144,6 +155,11 @@ fn prefix(kind: u8, flags: u8, session: SessionId, offset: u64) -> Vec<u8> {
     bytes
 }
 
+pub(super) fn control_prefix(reference: u64) -> [u8; PREFIX_BYTES] {
+    let bytes = prefix(KIND_ACK, FLAG_CONTROL, SessionId(Uuid::nil()), reference);
+    bytes.try_into().expect("it is a prefix")
+}
+
 /// A payload of the file sub-protocol, told apart by its first byte.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum FileMessage {
@@ -155,7 +171,7 @@ pub enum FileMessage {
 }
 
 impl FileMessage {
-    /// `None` for an unknown kind or version, or a header cut short.
+    /// `None` for an unknown kind or version, a header cut short, or what is still encrypted.
     pub fn decode(mut bytes: Bytes) -> Option<Self> {
         let kind = bytes.try_get_u8().ok()?;
         if kind == KIND_CONTROL {
@@ -171,6 +187,7 @@ impl FileMessage {
         let has = |flag| flags & flag != 0;
         let data = |body| Self::Data(session, Chunk { offset, fin: has(FLAG_FIN), body });
         match kind {
+            _ if has(FLAG_ENCRYPTED) => None,
             KIND_DATA if has(FLAG_SEAL) => Some(Self::Seal(session, Seal::decode(offset, bytes)?)),
             KIND_DATA if has(FLAG_HOLE) => zeros(bytes.try_get_u32().ok()? as usize).map(data),
             KIND_DATA => Some(data(bytes)),

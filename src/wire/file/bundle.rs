@@ -11,6 +11,8 @@ pub const BUNDLE_DATA_BYTES: u64 = 2 << 20;
 pub const BUNDLED_FILE_BYTES: u64 = 512 << 10;
 /// The most that is taken, entries included. A bundle is held in memory at both ends.
 pub const MAX_BUNDLE_BYTES: u64 = 3 << 20;
+/// Up to this size, a bundle travels within its request and saves a round trip.
+pub const INLINE_BUNDLE_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Bundle {

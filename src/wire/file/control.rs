@@ -11,7 +11,8 @@ use super::binary::KIND_CONTROL;
 use super::bounded::{entries, names};
 use super::fault::WireFault;
 use super::{
-    Abilities, Algorithm, Code, Digest, Entry, Fault, FilePath, Op, Reason, SessionId, Terms,
+    Abilities, Algorithm, Base64, Code, Digest, Entry, Fault, FilePath, Op, Reason, SessionId,
+    Terms,
 };
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::{NodeId, is_default};
@@ -73,6 +74,15 @@ impl<'a> Control<'a> {
         Action::ALL.into_iter().find(|action| action.as_str() == self.0.action)
     }
 
+    /// Whether it is a request that carries another, encrypted.
+    pub fn is_encrypted(&self) -> bool {
+        #[derive(Deserialize)]
+        struct Form {
+            form: String,
+        }
+        self.0.data::<Form>().is_ok_and(|it| it.form == super::ENCRYPTED_FORM)
+    }
+
     pub fn data<T: DeserializeOwned>(&self) -> Result<T, Fault> {
         self.0.data().map_err(malformed)
     }
@@ -125,6 +135,9 @@ pub struct Request {
     /// The new path, for `rename`.
     #[serde(skip_serializing_if = "is_default")]
     pub to: String,
+    /// An inline bundle.
+    #[serde(skip_serializing_if = "is_default")]
+    pub bundle: Base64,
 }
 
 impl Request {
@@ -229,6 +242,9 @@ pub struct Response {
     /// The refusal is a hub's, which has no route to the node.
     #[serde(skip_serializing_if = "is_default")]
     pub offline: bool,
+    /// The entries of an inline bundle that failed, by their index in it.
+    #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
+    pub failed: Vec<(usize, Fault)>,
 }
 
 impl Response {

@@ -36,6 +36,8 @@ impl Code {
     pub const CANCELLED: Self = Self(499);
     pub const INTERNAL: Self = Self(500);
     pub const UNSUPPORTED: Self = Self(501);
+    /// Encrypted frames keep arriving altered.
+    pub const TAMPERED: Self = Self(502);
     /// One end is stopping, or has lost its link.
     pub const UNAVAILABLE: Self = Self(503);
 }
@@ -128,6 +130,15 @@ impl Fault {
 
     pub fn busy_because(cause: &str) -> Self {
         Self::new(Code::CONFLICT, format!("busy: {cause}")).with_reason(Reason::Busy)
+    }
+
+    /// We will not deal with the node. Trying again does not help.
+    pub fn untrusted(cause: String) -> Self {
+        Self::new(Code::FORBIDDEN, cause).with_reason(Reason::Untrusted)
+    }
+
+    pub fn is_untrusted(&self) -> bool {
+        self.reason == Some(Reason::Untrusted)
     }
 
     pub fn stopped() -> Self {

@@ -9,6 +9,7 @@ pub enum Feature {
     Blake3,
     Bundle,
     Holes,
+    Inline,
     Page,
     Range,
     Remove,
@@ -21,11 +22,12 @@ pub enum Feature {
 }
 
 /// Each with its name, and whether its digest follows the data, so that it needs `Seal` too.
-const FEATURES: [(Feature, &str, bool); 13] = [
+const FEATURES: [(Feature, &str, bool); 14] = [
     (Feature::Attrs, "attrs", false),
     (Feature::Blake3, "blake3", false),
     (Feature::Bundle, "bundle", true),
     (Feature::Holes, "holes", false),
+    (Feature::Inline, "inline", false),
     (Feature::Page, "page", false),
     (Feature::Range, "range", false),
     (Feature::Remove, "remove", false),

@@ -13,16 +13,23 @@ mod entry;
 mod fault;
 mod features;
 mod op;
+mod packet;
 mod path;
 mod reason;
 
-pub use binary::{Ack, Chunk, FileMessage, MAX_HOLE_BYTES, Seal, SessionId};
-pub use bundle::{BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, MAX_BUNDLE_BYTES};
+pub use binary::{Ack, Chunk, FileMessage, MAX_HOLE_BYTES, PREFIX_BYTES, Seal, SessionId};
+pub use bundle::{
+    BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, INLINE_BUNDLE_BYTES, MAX_BUNDLE_BYTES,
+};
 pub use control::{Abort, Action, Control, MAX_LISTED, Pending, Request, Response, Work};
 pub use digest::{Algorithm, Digest};
 pub use entry::{Attrs, Disposition, Entry, Kind, MAX_ENTRIES};
 pub use fault::{Code, Fault};
 pub use features::{Feature, Features};
 pub use op::{Abilities, Op, Terms};
+pub use packet::{
+    Base64, ChannelId, ENCRYPTED_FORM, EncryptedRequest, PACKET_HEAD_BYTES, PACKET_OVERHEAD_BYTES,
+    PacketHeader, TAG_BYTES, claimed_session, join_payload, split_payload,
+};
 pub use path::{Dir, FilePath, Name};
 pub use reason::{Reason, infer_code, strip_operation};

@@ -21,11 +21,12 @@ pub enum Op {
     Remove,
     Rename,
     Trial,
+    OfferInline,
 }
 
 /// The action, `op` and `form` of each. MyFlowHub hubs refuse an `op` that they do not know, so
 /// whatever a transfer needs is a form of one that they do.
-const SPELLINGS: [(Op, Action, &str, &str); 13] = [
+const SPELLINGS: [(Op, Action, &str, &str); 14] = [
     (Op::Pull, Action::Read, "pull", ""),
     (Op::List, Action::Read, "list", ""),
     (Op::ReadText, Action::Read, "read_text", ""),
@@ -39,6 +40,7 @@ const SPELLINGS: [(Op, Action, &str, &str); 13] = [
     (Op::Remove, Action::Write, "remove", ""),
     (Op::Rename, Action::Write, "rename", ""),
     (Op::Trial, Action::Write, "offer", "trial"),
+    (Op::OfferInline, Action::Write, "offer", "inline"),
 ];
 
 impl Op {

@@ -24,6 +24,8 @@ pub enum Reason {
     Offline,
     /// The peer, or a hub on the way, does not know the operation.
     UnknownOp,
+    /// The node's key is not the pinned one, or it does not encrypt though it must.
+    Untrusted,
     /// Sent by a later release. Decoding treats it as absent, so no `Fault` holds it.
     #[serde(other)]
     Unrecognized,

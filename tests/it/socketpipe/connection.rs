@@ -159,7 +159,7 @@ fn with_a_certificate_it_serves_wss() {
     let gateway = rig.daemon(rig.command(&[&GATEWAY[..], &more].concat()));
     let mut roots = rustls::RootCertStore::empty();
     roots.add(made.cert.der().clone()).unwrap();
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let config = rustls::ClientConfig::builder_with_provider(provider);
     let config =
         config.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
