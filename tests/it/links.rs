@@ -114,7 +114,9 @@ fn one_frame_that_takes_longer_than_the_dead_time_is_life() {
         let proxy = Proxy::to(listener(&hub, index));
         proxy.limit(way, 280 << 10);
         let flags = [&*into, "--hub", proxy.address(), "--chunk-bytes", "1M", "--quiet"];
-        (rig.client(&hub, &[&verb[..], &flags, &IMPATIENT].concat()).spawn().unwrap(), proxy)
+        // A device that has used TLS may not log in unencrypted through a proxy.
+        let name = ["--name", ["plain", "tls"][index]];
+        (rig.client(&hub, &[&verb[..], &flags, &name, &IMPATIENT].concat()).spawn().unwrap(), proxy)
     });
     for (mut command, proxy) in running.collect::<Vec<_>>() {
         assert!(command.wait().unwrap().success() && proxy.connections() == 1, "{}", hub.log());

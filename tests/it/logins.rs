@@ -363,7 +363,9 @@ fn a_replacement_that_was_cut_short_or_made_in_another_tree_locks_nobody_out() {
 fn a_public_key_that_was_only_shown_has_none_of_its_holders_rights_on_a_share() {
     let (rig, key) = (Rig::new(), Key::new(1));
     let hub = rig.hub("root", &[]);
-    let nas = rig.serve(&hub, "nas", &["--allow", &key.fingerprint()]);
+    let pin = json!({"device": "desk", "tree": "", "key": key.fingerprint()});
+    rig.write("state/pins/nas.v1.json", json!({"version": 1, "pins": [pin]}).to_string());
+    let nas = rig.serve(&hub, "nas", &["--allow", "desk"]);
     let mut link = connect(hub.address());
     let node = register(&mut link, "desk", &key, &Value::Null)["node_id"].take();
     assert_eq!(list(&mut link, &node, &nas.hello["node"])["code"], 403);

@@ -42,8 +42,11 @@ fn assurance(rig: &Rig, hub: &Daemon, words: &[&str]) -> Value {
 fn there_and_back(rig: &Rig, hub: &Daemon, node: &str, size: usize) {
     let (bytes, name) = (content(size), format!("{node}-{size}"));
     rig.write(&name, &bytes);
-    assert_eq!(assurance(rig, hub, &["send", &name, &format!("{node}:")]), "verified");
-    assert_eq!(assurance(rig, hub, &["get", &format!("{node}:{name}"), "back"]), "verified");
+    for words in [["send", &name, &format!("{node}:")], ["get", &format!("{node}:{name}"), "back"]]
+    {
+        let file = rig.run(hub, &[&words[..], &["--json"]].concat()).json().remove(0);
+        assert!(file["assurance"] == "verified" && file["encrypted"] == true, "{file}");
+    }
     assert!(rig.holds(&format!("{node}/{name}"), &bytes));
     assert!(rig.holds(&format!("back/{name}"), &bytes));
 }
@@ -87,12 +90,14 @@ fn empty_files_are_unconfirmed_and_do_not_use_up_the_go_hubs_sessions() {
 
 #[test]
 #[ignore = "needs MyFlowHub's hub_server in RINGHAUL_TEST_MYFLOWHUB"]
-fn two_nodes_move_a_large_file_through_the_go_hub() {
+fn two_nodes_move_a_gibibyte_encrypted_through_the_go_hub() {
     let rig = Rig::new();
     let hub = go_hub(&rig, "go", None);
     let _nas = rig.serve(&hub, "nas", &[]);
-    there_and_back(&rig, &hub, "nas", 64 << 20);
+    there_and_back(&rig, &hub, "nas", 1 << 30);
     there_and_back(&rig, &hub, "nas", 0);
+    rig.run(&hub, &["mv", "nas:nas-0", "nas:moved"]).ok();
+    rig.run(&hub, &["rm", "nas:moved"]).ok();
     assert_eq!(rig.run(&hub, &["nodes"]).ok(), "(no name) (1)\n├─ nas (2)\n└─ client~1 (3)\n");
     rig.run(&hub, &["ls", "ghost:"]).fails(1, "no node called ghost");
 }

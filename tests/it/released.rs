@@ -199,6 +199,9 @@ fn every_mix_moves_files(listen: &str) {
                 for version in [Old, New] {
                     println!("root {root_version:?}, edge {edge_version:?}, {version:?} to {name}");
                     client(version).uses_every_verb(&name, &node);
+                    let probe = ["send", "--dry-run", "tree", &format!("{name}:")];
+                    let warns = client(version).run(&probe).stderr.contains("not encrypted");
+                    assert_eq!(warns, (version, node_version) == (New, Old));
                     let stranger = ["ls", "--name", "stranger", &format!("{name}:")];
                     client(version).run(&stranger).fails(1, "does not allow");
                 }

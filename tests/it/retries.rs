@@ -7,12 +7,21 @@ use std::time::Duration;
 
 use rustix::fs::{FlockOperation, flock};
 
+use crate::meddler::Meddler;
 use crate::proxy::{MARK, Proxy, Way};
 use crate::rig::{Ran, Rig, content, wait_for};
 use crate::route::{LARGE, both_ways};
 
 fn marked(size: usize) -> Vec<u8> {
     [&content(100), MARK, &content(size)].concat()
+}
+
+/// Only then does damage get as far as a digest.
+fn without_encryption(hub: &str) -> (Meddler, Proxy) {
+    let meddler = Meddler::before(hub);
+    meddler.strip_encryption();
+    let proxy = Proxy::to(meddler.address());
+    (meddler, proxy)
 }
 
 fn retries(ran: &Ran) -> usize {
@@ -27,8 +36,10 @@ fn locked(rig: &Rig, folder: &str) -> File {
 }
 
 #[test]
-fn damaged_data_is_moved_again_until_that_is_plainly_useless() {
+fn damaged_unencrypted_data_is_moved_again_until_that_is_plainly_useless() {
     both_ways(|route| {
+        let _older;
+        (_older, route.proxy) = without_encryption(route.hub.address());
         for size in [0, LARGE] {
             route.rig.write("from/tree/f", marked(size));
             route.proxy.damage(route.way, u64::MAX);
@@ -51,7 +62,7 @@ fn damaged_data_is_moved_again_until_that_is_plainly_useless() {
 fn a_damaged_stream_is_sent_again_if_it_is_still_held_and_otherwise_says_why_not() {
     let rig = Rig::new();
     let hub = rig.hub("hub", &["--dir", "share"]);
-    let proxy = Proxy::to(hub.address());
+    let (_older, proxy) = without_encryption(hub.address());
     let run = |way, words: &[&str], size| {
         rig.write("input", marked(size));
         proxy.damage(way, 1);
