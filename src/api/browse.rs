@@ -1,9 +1,12 @@
 //! A node's calls that move no file: looking at another node's folder, and changing its names.
 
+use std::rc::Rc;
+
 use super::files::{Listing, Preview};
 use super::node::{Node, failed};
 use crate::client::{Event, FileInfo, Job, Peer, PeerClient, TransferOptions};
 use crate::error::Result;
+use crate::link::Link;
 use crate::wire::file::{Code, Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request, Response};
 use crate::wire::{NodeId, printable};
 
@@ -56,13 +59,16 @@ impl Node {
         (op, request): (Op, Result<Request, Fault>),
         options: &TransferOptions,
     ) -> Result<Response, Fault> {
-        let peer = match self.peer(node).await {
+        let (request, contact) = (request?, async move |link: &Rc<Link>| {
+            link.contact_unless_silent(node).await.map(|it| Peer::new(&it))
+        });
+        let peer = match self.handle.call(contact).await {
             Err(fault) if fault.code == Code::NOT_FOUND && op.needs().is_none() => {
                 return Err(Fault::offline(node));
             }
             peer => peer?,
         };
-        self.attempt(peer, options, async move |it| it.request(op, request?).await).await
+        self.attempt(peer, options, async move |it| it.request(op, request).await).await
     }
 
     pub(crate) async fn edit(

@@ -329,7 +329,7 @@ impl HubBuilder {
             let config = Config {
                 name: name.clone(),
                 settings: self.settings.clone(),
-                keys: OwnKeys::new(&key, Some(&Keyring::of(&state, &name))),
+                keys: OwnKeys::new(&key, Some(Keyring::of(&state, &name))),
                 trust: Default::default(),
                 store: Some(store),
                 folder_id: id,

@@ -74,9 +74,8 @@ impl Listeners {
         for ((socket, wanted), bound) in self.sockets.iter().zip(&self.wanted).zip(&self.bound) {
             if !wanted.is_tls() && !bound.ip().is_loopback() {
                 tracing::warn!(
-                    "{bound} has no TLS: anyone on the path can read and change files, their \
-                     names and permits, and act as a device that has logged in; unless you trust \
-                     the network, use --listen tls://{bound}"
+                    "{bound} has no TLS: anyone on the path can read permits, and act as a \
+                     device that has logged in; unless you trust the network, use --listen tls://{bound}"
                 );
             }
             let socket = socket.listen(BACKLOG).and_then(|()| socket.try_clone());

@@ -197,6 +197,7 @@ impl Node {
     /// Calls to that number are then held to the key that is pinned for the name.
     pub async fn resolve_async(&self, node: &str) -> Result<NodeId> {
         if let Ok(number @ 1..) = node.parse() {
+            self.handle.trust.note_name(NodeId(number), &NodeId(number).device().to_string());
             return Ok(NodeId(number));
         }
         let name = printable(node);

@@ -166,6 +166,11 @@ impl Channel {
         Ok(Opened { number: header.number, reference })
     }
 
+    /// Refuses the packet with this number, if it is still to come.
+    pub fn refuse(&mut self, number: u64) {
+        self.receiving.window.take(number);
+    }
+
     /// Makes this end change its key after every few packets.
     #[cfg(test)]
     pub fn change_keys_after(&mut self, packets: u64) {

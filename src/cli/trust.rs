@@ -80,22 +80,23 @@ pub fn run(TrustArgs { device, fingerprint, unencrypted, client }: TrustArgs) ->
     let state = StateDir::locate(client.common.state.clone())?;
     let trusting = Trusting { client: &client, device, known: KnownNodes::new(&state), state };
     let wanted = if unencrypted { Some(UNENCRYPTED) } else { fingerprint.as_deref() };
-    match wanted {
-        _ if trusting.accept_refused(wanted)? => Ok(()),
-        Some(UNENCRYPTED) => Err(Failure::Usage(format!(
+    let accepted = [trusting.accept_for_calls(wanted)?, trusting.accept_for_shares(wanted)?];
+    match (wanted, accepted) {
+        (_, [true, _]) | (None, [_, true]) => Ok(()),
+        (Some(UNENCRYPTED), _) => Err(Failure::Usage(format!(
             "{} has not been refused for answering without encryption",
             printable(&trusting.device)
         ))),
-        Some(key) => trusting.pin(&pin_scope(&client.join_target()?.hubs, ""), key),
-        None => trusting.pin_present_key(principal),
+        (Some(key), _) => trusting.pin(&pin_scope(&client.join_target()?.hubs, ""), key),
+        (None, _) => trusting.pin_present_key(principal),
     }
 }
 
 impl Trusting<'_> {
     /// Gives whether any key had been refused that is the one `wanted`, if one is.
-    fn accept_refused(&self, wanted: Option<&str>) -> Result<bool, Failure> {
-        let Self { client, device, state, known } = self;
-        let mut refused = known.refused(device)?;
+    fn accept_for_calls(&self, wanted: Option<&str>) -> Result<bool, Failure> {
+        let (Self { device, known, .. }, scope) = (self, &pin_scope(&self.client.hub, ""));
+        let mut refused = known.refused(scope, device)?;
         refused.retain(|key| wanted.is_none_or(|wanted| wanted == key));
         if wanted.is_none() && refused.iter().any(|key| key == UNENCRYPTED) {
             return Err(Failure::Usage(format!(
@@ -104,14 +105,20 @@ impl Trusting<'_> {
             )));
         }
         for key in &refused {
-            known.accept(device, key)?;
+            known.accept(scope, device, key)?;
             self.report(key, known.path());
         }
+        Ok(!refused.is_empty())
+    }
+
+    /// The same, for the shares of the state folder.
+    fn accept_for_shares(&self, wanted: Option<&str>) -> Result<bool, Failure> {
+        let Self { client, device, state, .. } = self;
         let shares = match &client.common.name {
             Some(name) => vec![Pins::new(state, name)],
             None => Pins::all(state),
         };
-        let mut any = !refused.is_empty();
+        let mut any = false;
         for pins in shares {
             if let Some(pin) =
                 pins.refused(device)?.filter(|it| wanted.is_none_or(|key| key == it.key))

@@ -108,6 +108,10 @@ impl PeerClient<'_> {
             trial.set_far_window(response.window_bytes);
         }
         let announced = (payload, (content, terms));
-        provide(session, announced, response.resume_from, response.abilities, self.context()).await
+        let sent =
+            provide(session, announced, response.resume_from, response.abilities, self.context());
+        let abandon =
+            |_: &Fault| self.link.trust.abandoned().add(&session.peer, None, Some(session.key.id));
+        sent.await.inspect_err(abandon)
     }
 }

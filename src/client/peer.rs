@@ -37,7 +37,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(Contact { info, endpoint }: &Contact) -> Self {
+    pub fn new(Contact { info, endpoint }: &Contact) -> Self {
         Self {
             node: endpoint.node,
             features: info.features(),

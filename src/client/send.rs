@@ -72,7 +72,7 @@ impl PeerClient<'_> {
             ..Request::default()
         };
         let found = match self.request(Op::Survey, request).await {
-            Err(fault) if fault.code == Code::FORBIDDEN => return Ok(()),
+            Err(fault) if fault.code == Code::FORBIDDEN && !fault.is_untrusted() => return Ok(()),
             answer => answer?.entries,
         };
         for (entry, found) in compared.iter_mut().zip(found) {

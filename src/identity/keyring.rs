@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 
 const NEXT: &str = "next";
 
+#[derive(Clone, Debug)]
 pub struct Keyring(PathBuf);
 
 impl Keyring {

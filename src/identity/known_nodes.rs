@@ -139,8 +139,18 @@ impl KnownNodes {
 
     /// The number that a pinned node had last, which is `NONE` if it has yet to answer.
     pub fn number_of(&self, scope: &PinScope, device: &str) -> Option<NodeId> {
-        let contents = with_unsaved(self.stored().unwrap_or_default(), &lock(&self.unsaved));
+        let contents = self.all();
         contents.pins_for(scope, device).into_iter().map(|at| contents.nodes[at].node).max()
+    }
+
+    /// Whether `device` is pinned as such, and not only through a name that had this number.
+    pub fn has_own_pin(&self, scope: &PinScope, device: &str) -> bool {
+        self.all().nodes.iter().any(|pin| pin.device == device && pin.holds_in(scope))
+    }
+
+    /// A file that cannot be read is reported by [`Self::check`].
+    fn all(&self) -> Contents {
+        with_unsaved(self.stored().unwrap_or_default(), &lock(&self.unsaved))
     }
 
     /// Fails unless what answered for `device` fits its pin. The first key to answer is pinned.
@@ -194,9 +204,9 @@ impl KnownNodes {
         fault.with_advice(format!("{check}, run: {}", file.trust_command(&[device, word])))
     }
 
-    /// The keys that were last refused for `device`, in any tree.
-    pub fn refused(&self, device: &str) -> Result<Vec<String>> {
-        let pins = self.stored()?.nodes.into_iter().filter(|pin| pin.is_called(device));
+    /// The keys that were last refused for `device`.
+    pub fn refused(&self, scope: &PinScope, device: &str) -> Result<Vec<String>> {
+        let pins = self.stored()?.nodes.into_iter().filter(|pin| pin.is_called(scope, device));
         let mut keys: Vec<_> = pins.map(|pin| pin.refused).filter(|it| !it.is_empty()).collect();
         keys.sort();
         keys.dedup();
@@ -204,9 +214,9 @@ impl KnownNodes {
     }
 
     /// Accepts `key` wherever it was refused for `device`. For [`UNENCRYPTED`] those pins go.
-    pub fn accept(&self, device: &str, key: &str) -> Result<()> {
+    pub fn accept(&self, scope: &PinScope, device: &str, key: &str) -> Result<()> {
         self.update(|Contents { nodes }| {
-            let is_meant = |pin: &&Pin| pin.is_called(device) && pin.refused == key;
+            let is_meant = |pin: &&Pin| pin.is_called(scope, device) && pin.refused == key;
             let refused: Vec<_> = nodes.iter().filter(is_meant).cloned().collect();
             // The same node may be pinned by its name and by its number.
             let is_same = |pin: &Pin| {
@@ -237,8 +247,8 @@ impl KnownNodes {
 }
 
 impl Pin {
-    fn is_called(&self, device: &str) -> bool {
-        self.device == device || device.parse() == Ok(self.node.0)
+    fn is_called(&self, scope: &PinScope, device: &str) -> bool {
+        self.holds_in(scope) && (self.device == device || device.parse() == Ok(self.node.0))
     }
 }
 
@@ -312,11 +322,13 @@ mod tests {
         let ((_folder, known), place) = (known(), ("", "hub.example:9000"));
         let fixture = include_str!("../../tests/fixtures/known-nodes-v1.json");
         fs::write(known.path(), format!("\u{feff}{fixture}")).unwrap();
-        let [refused] = &known.refused("nas").unwrap()[..] else { panic!("one was refused") };
+        let [refused] = &known.refused(&PinScope::default(), "nas").unwrap()[..] else {
+            panic!("one was refused")
+        };
         assert!(!accepts(&known, place, "nas", &[refused]));
-        known.accept("nas", refused).unwrap();
+        known.accept(&PinScope::default(), "nas", refused).unwrap();
         assert!(accepts(&known, place, "nas", &[refused]) && !accepts(&known, place, "pc", &[]));
-        known.accept("pc", UNENCRYPTED).unwrap();
+        known.accept(&PinScope::default(), "pc", UNENCRYPTED).unwrap();
         assert!(accepts(&known, place, "pc", &[]) && !accepts(&known, place, "nas", &[]));
         for text in [&fixture.replace("\"version\": 1", "\"version\": 2"), "{", "{\"version\":1}"] {
             fs::write(known.path(), text).unwrap();

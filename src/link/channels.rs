@@ -4,7 +4,7 @@
 //! The hello and the reply travel in `node_info`, and the finish with the first requests.
 
 use std::cell::{Cell, RefCell, RefMut};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -21,6 +21,8 @@ use crate::wire::management::{Introduction, NODE_INFO, Request};
 /// Beyond these, the device that has the most loses its oldest.
 const MAX_HALF_OPEN: usize = 1024;
 const MAX_CHANNELS: usize = 4096;
+/// rustls keeps a hello several times over.
+const MAX_HELLO_BYTES: usize = 8 << 10;
 /// How long a hello waits for its finish, and how long an idle channel is kept.
 const HALF_OPEN_LIFE: Duration = SILENCE_LIMIT;
 const IDLE_LIFE: Duration = Duration::from_secs(120);
@@ -128,7 +130,30 @@ impl Channels {
     pub fn expire(&self, now: Instant) {
         self.half_open.borrow_mut().retain(|_, (since, _)| now < *since + HALF_OPEN_LIFE);
         let is_kept = |it: &Rc<PeerChannel>| idle_since(it).is_none_or(|at| now < at + IDLE_LIFE);
-        self.open.borrow_mut().retain(|_, channel| is_kept(channel));
+        self.open.borrow_mut().retain(|_, channel| {
+            // Its caller counts from our last answer, and a long request is silent meanwhile.
+            if !channel.is_ours && idle_since(channel).is_none() {
+                channel.heard_at.set(now);
+            }
+            is_kept(channel)
+        });
+    }
+
+    /// Of the channels in `ids`, drops those that are half open. Gives the other ends of those that
+    /// were opened with `keys`, whatever number their holder had then.
+    pub(super) fn of_holder(
+        &self,
+        keys: &ProvenKeys,
+        ids: &HashSet<u64>,
+    ) -> HashMap<u64, Endpoint> {
+        self.half_open.borrow_mut().retain(|(_, id), _| !ids.contains(&id.0));
+        let open = self.open.borrow();
+        let found = open
+            .iter()
+            .filter(|((_, id), it)| ids.contains(&id.0) && keys.has_held(&it.keys.current));
+        found
+            .map(|((node, id), it)| (id.0, Endpoint { node: *node, channel: Some(it.clone()) }))
+            .collect()
     }
 
     /// The one that a packet from `source` says it is for.
@@ -170,7 +195,7 @@ impl Channels {
 
 impl Link {
     fn introduction(&self, info: &Info) -> Vec<u8> {
-        let (items, former_keys) = (info.0.clone(), self.keys.former.clone());
+        let (items, former_keys) = (info.0.clone(), self.keys.borrow().former.clone());
         serde_json::to_vec(&Introduction { items, former_keys }).expect("it has only string keys")
     }
 
@@ -179,7 +204,7 @@ impl Link {
     pub async fn greet(&self, node: NodeId, limit: Duration) -> Result<(Info, Endpoint), Fault> {
         let (opened_at, ours) = (Instant::now(), self.introduction(&Info::default()));
         let cannot = |error| Fault::new(Code::INTERNAL, format!("cannot encrypt: {error}"));
-        let (connecting, hello) = self.keys.credentials.connect(ours).map_err(cannot)?;
+        let (connecting, hello) = self.keys.borrow().credentials.connect(ours).map_err(cannot)?;
         let request = Request { hello: Base64(hello), ..Request::default() };
         let response = self.manage(node, NODE_INFO, &request, limit).await?;
         if response.reply.0.is_empty() {
@@ -200,7 +225,10 @@ impl Link {
     pub fn accept_hello(&self, source: NodeId, hello: &[u8]) -> Result<Vec<u8>, Fault> {
         let (id, ours) =
             (ChannelId(u64::from_ne_bytes(random())), self.introduction(&self.own_info));
-        let accepted = self.keys.credentials.accept(hello, id, &ours);
+        if hello.len() > MAX_HELLO_BYTES {
+            return Err(Fault::new(Code::TOO_LARGE, "the handshake is too long"));
+        }
+        let accepted = self.keys.borrow().credentials.accept(hello, id, &ours);
         let (accepting, reply) = accepted.map_err(|_| altered_handshake())?;
         let half_open = &self.channels.half_open;
         make_room(half_open, MAX_HALF_OPEN, |(since, _)| Some(*since));

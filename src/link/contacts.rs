@@ -17,6 +17,7 @@ use crate::wire::file::{Code, Fault, Op, Request};
 
 /// How long an answer that was asked for ahead of need stays fresh.
 const EARLY_ANSWER_LIFE: Duration = Duration::from_millis(250);
+const SILENT_ANSWER_LIFE: Duration = Duration::from_secs(600);
 
 /// A node's answer. Only with a channel is `info` known to be its own.
 #[derive(Clone)]
@@ -40,6 +41,13 @@ struct Slot {
     trusted: RefCell<Option<Contact>>,
 }
 
+impl Slot {
+    fn silent(&self) -> Option<Contact> {
+        let (at, outcome) = self.latest.borrow().clone()?;
+        outcome.ok().filter(|it| it.info.0.is_empty() && at.elapsed() < SILENT_ANSWER_LIFE)
+    }
+}
+
 #[derive(Default)]
 pub struct Contacts(RefCell<HashMap<NodeId, Rc<Slot>>>);
 
@@ -53,7 +61,9 @@ impl Contacts {
     /// Lets go of the channels that will not be used again.
     pub fn expire(&self) {
         let is_useful = |slot: &Slot| matches!(&*slot.latest.borrow(), Some((_, Ok(it))) if it.has_usable_channel());
-        self.0.borrow_mut().retain(|_, slot| Rc::strong_count(slot) > 1 || is_useful(slot));
+        self.0.borrow_mut().retain(|_, slot| {
+            Rc::strong_count(slot) > 1 || is_useful(slot) || slot.silent().is_some()
+        });
     }
 }
 
@@ -71,6 +81,20 @@ impl Link {
             Err(_) => Contact { info: Info::default(), endpoint: Endpoint::unencrypted(node) },
             Ok(contact) => contact,
         };
+        self.check_contact(&slot, contact).await
+    }
+
+    /// The same, but a node that was silent lately is not waited for again.
+    pub async fn contact_unless_silent(&self, node: NodeId) -> Result<Contact, Fault> {
+        let slot = self.contacts.slot(node);
+        match slot.silent() {
+            Some(contact) => self.check_contact(&slot, contact).await,
+            None => self.contact(node, false).await,
+        }
+    }
+
+    async fn check_contact(&self, slot: &Slot, contact: Contact) -> Result<Contact, Fault> {
+        let node = contact.endpoint.node;
         let keys = contact.endpoint.keys().cloned();
         if keys.is_none() && self.settings.file.require_encryption {
             let cause = format!("node {node} does not encrypt, and file.require_encryption is set");

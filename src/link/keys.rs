@@ -3,30 +3,45 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 
+use super::abandoned::Abandoned;
 use crate::channel::Credentials;
 use crate::dial::Dialer;
-use crate::identity::{DeviceKey, Keyring, KnownNodes, PinScope, ProvenKeys};
+use crate::identity::{DeviceKey, Keyring, KnownNodes, PinScope, ProvenKeys, PublicKey};
 use crate::threads::lock;
 use crate::wire::NodeId;
 use crate::wire::auth::FormerKey;
 use crate::wire::file::Fault;
 
+/// A peer whose pin is older than this many keys must be told of the new one.
+const PROVEN_FORMER_KEYS: usize = 16;
+
 #[derive(Clone, Debug)]
 pub struct OwnKeys {
     pub(super) credentials: Credentials,
     pub(super) former: Vec<FormerKey>,
+    public: PublicKey,
+    keyring: Option<Keyring>,
 }
 
 impl OwnKeys {
-    /// With the keys in `keyring` that `key` has replaced. It blocks.
-    pub fn new(key: &DeviceKey, keyring: Option<&Keyring>) -> Self {
+    /// With the keys in `keyring` that `key` has replaced. It blocks, like the others here.
+    pub fn new(key: &DeviceKey, keyring: Option<Keyring>) -> Self {
         let credentials = Credentials::new(&key.to_der()).expect("a device's key is P-256");
-        let former = keyring.into_iter().flat_map(Keyring::former);
-        Self { credentials, former: former.map(|it| it.hand_over_to(&key.public())).collect() }
+        let latest = keyring.iter().flat_map(Keyring::former).rev().take(PROVEN_FORMER_KEYS);
+        let former = latest.map(|it| it.hand_over_to(&key.public())).collect();
+        Self { credentials, former, public: key.public(), keyring }
     }
 
     pub fn of(dialer: &Dialer) -> Self {
-        Self::new(&dialer.key(), Some(&dialer.keyring()))
+        Self::new(&dialer.key(), Some(dialer.keyring()))
+    }
+
+    /// Another process may have replaced the key.
+    pub fn renewed(self) -> Self {
+        match self.keyring.as_ref().and_then(Keyring::current) {
+            Some(key) if key.public() != self.public => Self::new(&key, self.keyring),
+            _ => self,
+        }
     }
 }
 
@@ -40,6 +55,7 @@ struct State {
     /// Every name that a hub has answered with each number. Callers go on with the number alone,
     /// so it must fit the pins of those names.
     names: Mutex<HashMap<NodeId, BTreeSet<String>>>,
+    abandoned: Abandoned,
     warned: Mutex<HashSet<NodeId>>,
 }
 
@@ -48,14 +64,23 @@ impl PeerTrust {
         Self(Arc::new(State { known, ..State::default() }))
     }
 
+    pub fn abandoned(&self) -> &Abandoned {
+        &self.0.abandoned
+    }
+
+    /// `name` may be its number, as a caller has written it.
     pub fn note_name(&self, node: NodeId, name: &str) {
         lock(&self.0.names).entry(node).or_default().insert(name.into());
     }
 
-    /// What the caller calls `node`.
-    pub fn labels(&self, node: NodeId) -> Vec<String> {
-        let names = lock(&self.0.names).get(&node).cloned();
-        names.map_or_else(|| vec![node.device().to_string()], Vec::from_iter)
+    /// What callers call `node`. No name that a hub gives it takes the place of its number's pin.
+    fn labels(&self, scope: &PinScope, node: NodeId) -> BTreeSet<String> {
+        let mut labels = lock(&self.0.names).get(&node).cloned().unwrap_or_default();
+        let number = node.device().to_string();
+        if labels.is_empty() || self.0.known.has_own_pin(scope, &number) {
+            labels.insert(number);
+        }
+        labels
     }
 
     /// As [`KnownNodes::number_of`]. It blocks, like the two below.
@@ -64,7 +89,7 @@ impl PeerTrust {
     }
 
     pub fn is_pinned(&self, scope: &PinScope, node: NodeId) -> bool {
-        self.labels(node).iter().any(|label| self.number_of(scope, label).is_some())
+        self.labels(scope, node).iter().any(|label| self.number_of(scope, label).is_some())
     }
 
     pub fn check(
@@ -74,7 +99,7 @@ impl PeerTrust {
         keys: Option<&ProvenKeys>,
     ) -> Result<(), Fault> {
         let check = |label: &String| self.0.known.check(scope, (label, node.device()), keys);
-        self.labels(node).iter().try_for_each(check)
+        self.labels(scope, node).iter().try_for_each(check)
     }
 
     /// Says once for each node that it is spoken to in the clear.

@@ -7,6 +7,7 @@
 //! - What came through one channel, or through none, reaches only what was begun there.
 //! - The end of the link fails every request and session, with its cause.
 
+mod abandoned;
 mod channels;
 mod contacts;
 mod endpoint;
@@ -17,7 +18,7 @@ mod requests;
 mod sessions;
 mod sync;
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -60,7 +61,7 @@ pub struct Link {
     pub hub_is_ringhaul: bool,
     pub own_info: Info,
     pub settings: Settings,
-    keys: OwnKeys,
+    keys: RefCell<OwnKeys>,
     pub trust: PeerTrust,
     pub scope: PinScope,
     pub channels: Channels,
@@ -91,7 +92,7 @@ impl Link {
             hub: joined.hub,
             hub_is_ringhaul: joined.hub_is_ringhaul,
             own_info,
-            keys,
+            keys: keys.into(),
             trust,
             scope: joined.scope.clone(),
             channels: Channels::default(),
@@ -151,12 +152,14 @@ impl Link {
         self.check().expect_err("the link has ended")
     }
 
-    /// Lets go of what peers have left behind, until the link ends.
+    /// Lets go of what peers have left behind, and takes up a new key of our own, until the link ends.
     pub async fn sweep(self: Rc<Self>) {
         while timeout(SWEEP_INTERVAL, self.until_ended()).await.is_none() {
             self.contacts.expire();
             self.channels.expire(Instant::now());
             self.end_orphaned_sessions().await;
+            let keys = self.keys.borrow().clone();
+            self.keys.replace(blocking(move || keys.renewed()).await);
         }
     }
 

@@ -250,8 +250,12 @@ impl Link {
         tick: impl FnMut(Pending) -> Result<(), Fault>,
     ) -> Result<Response, Fault> {
         let (name, form, target) = (op.as_str().to_owned(), op.form().to_owned(), to.node);
+        let may_be_held = to.channel.is_some() && op.action() == Action::Write;
+        let voids = if may_be_held { self.trust.abandoned().at(target) } else { Vec::new() };
+        let request = Request { voids, ..request };
         let request = Request { op: name, form, target, abilities: self.abilities(), ..request };
         let mut payload = op.action().encode(&request);
+        let voids = request.voids.clone();
         let kept = Box::new(Request { entries: Vec::new(), bundle: Default::default(), ..request });
         let call = InFlight::open(self, to.clone(), Sent::File(op, kept))?;
         if let Some(channel) = &to.channel {
@@ -260,7 +264,15 @@ impl Link {
             call.waiting.number.set(number);
         }
         self.outbox.message(call.header(SubProto::FILE, self.hub), payload);
-        match call.answer(limit, tick).await? {
+        let answer = call.answer(limit, tick).await;
+        match &answer {
+            Ok(_) => self.trust.abandoned().remove(&voids),
+            Err(_) if may_be_held => {
+                self.trust.abandoned().add(to, Some(call.waiting.number.get()), None)
+            }
+            Err(_) => {}
+        }
+        match answer? {
             Answer::File(response) if response.code == Code::OK => Ok(*response),
             Answer::File(response) => Err(self.refusal(op, *response)),
             _ => unreachable!("answers are matched to their kind of request"),

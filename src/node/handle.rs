@@ -8,7 +8,7 @@ use super::lifecycle::{Command, Config, run};
 use crate::client::{Client, Event, Job, TransferOptions, Update};
 use crate::dial::{Dialer, Joined};
 use crate::error::{Error, ErrorKind, Result};
-use crate::link::Link;
+use crate::link::{Link, PeerTrust};
 use crate::plane::mailbox::{self, Sender};
 use crate::plane::runtime::{Executor, Io};
 use crate::server::{Access, Server};
@@ -26,6 +26,7 @@ struct Status {
 pub struct NodeHandle {
     commands: Sender<Command>,
     pub access: Access,
+    pub trust: PeerTrust,
     status: Arc<Status>,
     /// Carries nothing, and closes when the main task ends in any way. The box keeps it `Unpin`.
     running: Box<async_channel::Receiver<()>>,
@@ -37,14 +38,14 @@ impl NodeHandle {
     pub fn start(config: Config, io: Io, joined: Joined, dialer: Option<Dialer>) -> Result<Self> {
         let (commands, inbox) = mailbox::new().map_err(|e| Error::io("cannot start a node", e))?;
         let status = Arc::new(Status { node: joined.node.0.into(), ..Status::default() });
-        let (shared, access) = (status.clone(), config.access.clone());
+        let (shared, access, trust) = (status.clone(), config.access.clone(), config.trust.clone());
         let (alive, running) = async_channel::bounded(1);
         let main = || async move {
             let _ = shared.outcome.set(run(config, inbox, joined, dialer, &shared.node).await);
             drop(alive);
         };
         let executor = Mutex::new(Some(Executor::start("ringhaul-node", io, None, main)?));
-        Ok(Self { commands, access, status, running: running.into(), executor })
+        Ok(Self { commands, access, trust, status, running: running.into(), executor })
     }
 
     pub fn node(&self) -> NodeId {

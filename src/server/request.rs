@@ -51,6 +51,7 @@ impl Server {
             Ok(request) => (request, Ok(())),
             Err(fault) => (Request::default(), Err(fault)),
         };
+        peer.keys().inspect(|keys| self.link.void(keys, &std::mem::take(&mut request.voids)));
         let told_at = Cell::new(Instant::now());
         let served = Served {
             server: self.clone(),

@@ -203,6 +203,41 @@ fn frames_that_are_repeated_or_reflected_change_nothing() {
 }
 
 #[test]
+fn a_write_that_was_held_back_cannot_follow_its_own_repeat() {
+    for code in [429, 503] {
+        let tree = Tree::new(&[]);
+        let (node, held) = (tree.node(), Arc::new(Mutex::new(None::<Frame>)));
+        let (path, mut writes) = (tree.rig.at("nas/small"), 0);
+        // It is released behind the answer to its repeat, once the file has been written again.
+        tree.meddler.set(move |way, frame| {
+            let is_write = frame.is_file() && frame.json()["action"] == "write";
+            writes += usize::from(is_write);
+            if is_write && writes == 1 {
+                let refusal = json!({"action": "write_resp", "data": {"code": code}});
+                let refusal = frame.turned_back(node).with_json(&refusal);
+                *held.lock().unwrap() = Some(frame);
+                return vec![(Down, refusal)];
+            }
+            let is_answer = writes == 2 && frame.is_file() && matches!(way, Down);
+            let first = held.lock().unwrap().take_if(|_| is_answer && path.exists());
+            first.iter().for_each(|_| fs::write(&path, "newer").unwrap());
+            first.map(|it| (Up, it)).into_iter().chain([(way, frame)]).collect()
+        });
+        tree.run("send small nas:").ok();
+        tree.run("send large nas:").ok();
+        assert!(tree.rig.holds("nas/small", "newer"), "{code}");
+    }
+}
+
+#[test]
+fn a_name_that_a_hub_gives_a_node_does_not_replace_the_pin_of_its_number() {
+    let tree = Tree::new(&[]);
+    tree.run(&format!("ls {}:", tree.node())).ok();
+    tree.meddler.strip_encryption();
+    tree.run("send small nas:").fails(1, "answers without encryption");
+}
+
+#[test]
 fn an_answer_counts_only_for_its_own_request() {
     let tree = Tree::new(&[]);
     tree.rig.write("nas/a", "a");

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::meddler::Meddler;
-use crate::rig::{Daemon, Ran, Rig};
+use crate::rig::{Daemon, Ran, Rig, wait_for};
 
 fn id(rig: &Rig, words: &[&str]) -> String {
     Ran::of(&mut rig.command(&[&["id"], words].concat())).ok().trim_end().into()
@@ -77,6 +77,16 @@ fn a_replaced_key_is_followed_and_the_old_one_is_then_refused() {
     let hostile = rig.hub("hostile", &["--listen", &address]);
     let _thief = rig.serve(&hostile, "nas", &["--state", "stolen"]);
     rig.run(&hostile, &["ls", "nas:"]).fails(1, "has changed");
+}
+
+#[test]
+fn a_running_child_hub_takes_up_its_new_key_for_its_folder() {
+    let rig = Rig::new();
+    let root = rig.hub("root", &[]);
+    let _edge = rig.child("edge", &root, &["--dir", "edge"]);
+    rig.run(&root, &["rekey", "--name", "edge"]).ok();
+    rig.run(&root, &["trust", "edge", &id(&rig, &["--name", "edge"])]).ok();
+    wait_for("the new key", || rig.run(&root, &["ls", "edge:"]).code == 0);
 }
 
 #[test]

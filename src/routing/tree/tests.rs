@@ -44,10 +44,7 @@ fn after_a_lost_login(answer: Result<(), Refusal>) -> Vec<Step<&'static str, (),
 #[test]
 fn a_login_that_was_replaced_only_above_is_evicted() {
     let withdrawal = Step::Withdraw { node: NODE, login: 2 };
-    assert_eq!(
-        after_a_lost_login(Ok(())),
-        [Step::Cut("a"), Step::Route(NODE, None), withdrawal]
-    );
+    assert_eq!(after_a_lost_login(Ok(())), [Step::Cut("a"), Step::Route(NODE, None), withdrawal]);
 }
 
 #[test]
@@ -55,12 +52,7 @@ fn more_routes_are_repeated_at_once_to_a_parent_that_paces_them() {
     let mut hub = Hub::new(HUB);
     for node in (10..1000).map(NodeId) {
         let home = if node.0 == 10 { HUB } else { NodeId(10) };
-        hub.claim(
-            "a",
-            Claim { node, home, login: 1, signed_at: 0, proof: Some(()) },
-            false,
-            (),
-        );
+        hub.claim("a", Claim { node, home, login: 1, signed_at: 0, proof: Some(()) }, false, ());
     }
     for (paces, window) in [(true, WIDE_REPEAT_WINDOW), (false, REPEAT_WINDOW)] {
         steps(&mut hub);

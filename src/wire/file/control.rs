@@ -12,7 +12,7 @@ use super::bounded::{entries, names};
 use super::fault::WireFault;
 use super::{
     Abilities, Algorithm, Base64, Code, Digest, Entry, Fault, FilePath, Op, Reason, SessionId,
-    Terms,
+    Terms, Void,
 };
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::{NodeId, is_default};
@@ -138,6 +138,9 @@ pub struct Request {
     /// An inline bundle.
     #[serde(skip_serializing_if = "is_default")]
     pub bundle: Base64,
+    /// On an encrypted write: earlier ones that must not take effect after it.
+    #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
+    pub voids: Vec<Void>,
 }
 
 impl Request {

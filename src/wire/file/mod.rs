@@ -29,7 +29,7 @@ pub use features::{Feature, Features};
 pub use op::{Abilities, Op, Terms};
 pub use packet::{
     Base64, ChannelId, ENCRYPTED_FORM, EncryptedRequest, PACKET_HEAD_BYTES, PACKET_OVERHEAD_BYTES,
-    PacketHeader, TAG_BYTES, claimed_session, join_payload, split_payload,
+    PacketHeader, TAG_BYTES, Void, claimed_session, join_payload, split_payload,
 };
 pub use path::{Dir, FilePath, Name};
 pub use reason::{Reason, infer_code, strip_operation};

@@ -119,6 +119,19 @@ impl EncryptedRequest {
     }
 }
 
+/// A request or a session that its sender has given up.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Void {
+    /// The serving node's end.
+    pub channel: u64,
+    /// Of the request's packet.
+    #[serde(skip_serializing_if = "is_default")]
+    pub number: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub session_id: String,
+}
+
 /// Bytes in a JSON string.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Base64(pub Vec<u8>);
