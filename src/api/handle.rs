@@ -1,6 +1,5 @@
 //! A handle on a running hub, for any thread. It does not keep the hub running.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
@@ -10,8 +9,6 @@ use crossbeam_channel::Sender;
 use crate::control::{BranchStatus, Command, Control, ControlStats};
 use crate::plane::relay::{CoreStats, Relay};
 use crate::threads::lock;
-
-const BUSIEST_LINKS: usize = 8;
 
 #[derive(Clone)]
 pub struct HubHandle {
@@ -68,9 +65,7 @@ impl HubHandle {
 
     pub fn branch_status(&self) -> Option<BranchStatus> {
         let of_core = |core: &CoreStats| lock(&core.busiest).clone();
-        let mut busiest: Vec<_> = self.relay.stats().iter().flat_map(of_core).collect();
-        busiest.sort_unstable_by_key(|(rate, _)| Reverse(*rate));
-        busiest.truncate(BUSIEST_LINKS);
+        let busiest: Vec<_> = self.relay.stats().iter().flat_map(of_core).collect();
         self.ask(|control| control.branch_status(busiest))
     }
 }

@@ -126,8 +126,12 @@ impl Hub {
         self.check_running()?;
         self.listeners.reload_certificate()?;
         self.access.reload(settings);
-        let new = settings.clone();
-        self.handle.ask(move |control| control.reload(new));
+        // The pin may be new.
+        let (new, addresses) = (settings.clone(), self.listeners.data_addresses(&self.settings)?);
+        self.handle.ask(move |control| {
+            control.set_data_addresses(addresses);
+            control.reload(new);
+        });
         self.check_running()?;
         if let Err(error) = self.listeners.note(&self.name, &self.state) {
             tracing::warn!("{error}");
@@ -343,7 +347,8 @@ impl HubBuilder {
         let (settings, uplink) = (self.settings.clone(), uplink.transpose()?);
         let (verifiers, observer) = (cores.count(), self.observer);
         let setup = Setup { own, key, settings, private, verifiers, uplink, start_node, observer };
-        let control = Control::new(setup, cores.relay().clone(), registry)?;
+        let mut control = Control::new(setup, cores.relay().clone(), registry)?;
+        control.set_data_addresses(listeners.data_addresses(&self.settings)?);
         let (to_control, commands) = crossbeam_channel::unbounded();
         let handle = HubHandle::new(&name, cores.relay().clone(), control.stats(), to_control);
         let inputs = Inputs { commands, auth, other, written, stop: stopped };

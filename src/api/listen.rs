@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use socket2::Socket;
 
+use crate::control::DataAddresses;
 use crate::dial::{Address, Scheme};
 use crate::error::{Error, Result};
 use crate::identity::{LocalHub, StateDir, host_name};
@@ -134,6 +135,18 @@ impl Listeners {
             *pin = self.certificate.as_deref().map(Certificate::fingerprint);
         }
         address
+    }
+
+    /// The advertised address leads to the public listener, and is always pinned.
+    pub fn data_addresses(&self, settings: &Settings) -> Result<DataAddresses> {
+        let pin = self.certificate.as_deref().map(Certificate::fingerprint);
+        let scheme = if self.public().is_tls() { Scheme::Tls { pin } } else { Scheme::Tcp };
+        let advertised = settings.hub.advertise.as_deref().map(str::parse::<Address>).transpose();
+        let advertised =
+            advertised.map_err(|error| Error::invalid(format!("hub.advertise: {error}")))?;
+        let advertised =
+            advertised.map(|it| Address { scheme, ..it }.to_string()).unwrap_or_default();
+        Ok(DataAddresses { advertised, local: self.local().to_string() })
     }
 
     /// Records for `ringhaul admin` how the hub called `name` is reached.

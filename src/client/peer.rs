@@ -185,7 +185,7 @@ impl<'a> PeerClient<'a> {
             self.link.request(to, (op, request.clone()), limit, pending).await
         };
         let response = self.worker.retry_request(once).await?;
-        if to.channel.is_none() {
+        if to.channel.is_none() && op != Op::Trial {
             self.link.trust.warn_of_unencrypted(to.node);
             self.worker.job.unencrypted.borrow_mut().insert(to.node);
         }

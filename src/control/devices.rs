@@ -120,6 +120,7 @@ impl Control {
         let query = Query { node_id: device.node, ..Query::by_name(&device.name) };
         self.tell_children(admin::REVOKE, &query);
         self.tree.disconnect_device(device.node);
+        self.data.end_device(device.node);
     }
 
     pub(super) fn refresh_all(&mut self) {

@@ -9,6 +9,7 @@ use crate::plane::Heartbeat;
 use crate::plane::relay::{Link, PeerKind};
 use crate::routing::{AuthState, Claim, Refusal};
 use crate::wire::auth::{self, Login, Query, Reply, code};
+use crate::wire::binding::Binding;
 use crate::wire::{NodeId, printable, unix_now};
 
 const NOT_SIGNED: &str = "the device is unknown or revoked, or the signature is false";
@@ -24,13 +25,30 @@ pub(super) struct PendingLogin {
 impl Control {
     /// Also serves a MyFlowHub child's `assist_login`.
     pub(super) fn login(&mut self, pending: PendingRequest, login: Login) {
-        if !login.lookup.is_empty() {
-            return self.look_up(pending, login);
+        if self.is_for_link(&pending.link, &login) {
+            self.authenticate(pending, login, Self::admit_login);
+        } else if login.lookup.is_empty() {
+            self.refuse_login(pending, &login, "this login was signed for another link");
+        } else {
+            self.look_up(pending, login);
         }
-        if login.challenge().is_some_and(|quoted| quoted != self.challenge(&pending.link)) {
-            return self.refuse_login(pending, &login, "this login was signed for another link");
+    }
+
+    /// One that comes with its look-up has had no challenge. It must name this very TLS session, and
+    /// be what the look-up would have led to.
+    pub(super) fn is_for_link(&self, link: &Link, login: &Login) -> bool {
+        if login.lookup.is_empty() {
+            return login.challenge().is_none_or(|quoted| quoted == self.challenge(link));
         }
-        self.authenticate(pending, login, Self::admit_login);
+        let (session, tree) = (&link.channel().session, self.registry.tree());
+        let is_here =
+            |it: Binding| it.channel.session == *session && it.hub == self.hub() && it.tree == tree;
+        let device = self.registry.by_name(&login.device_id);
+        login.challenge() == Some(auth::SESSION_CHALLENGE)
+            && !session.is_empty()
+            && login.binding().is_some_and(is_here)
+            && device.is_some_and(|it| it.pubkey == login.pubkey)
+            && self.signature_of(login).is_some()
     }
 
     /// Calls `then` with the number that `login` is for, if its signature is valid.

@@ -2,8 +2,10 @@
 
 use super::requests::Failure;
 use super::{Control, send_back};
+use crate::identity::ACT_AS_HUB;
 use crate::plane::relay::Link;
 use crate::routing::RequestRoute;
+use crate::wire::data::{DATA_OFFER, DATA_TICKETS};
 use crate::wire::envelope::{self, Envelope, skim_action};
 use crate::wire::management::{self, NodeEntry, Request, Response};
 use crate::wire::{Frame, NodeId, auth};
@@ -20,7 +22,7 @@ const OPEN_ACTIONS: [&str; 5] = [
 ];
 
 impl Control {
-    pub(super) fn on_management(&self, frame: &Frame, from: &Link) {
+    pub(super) fn on_management(&mut self, frame: &Frame, from: &Link) {
         let message = Envelope::parse(&frame.payload).ok();
         let message = message.filter(|_| skim_action(&frame.payload).is_some());
         let action = message.as_ref().map_or("error", |message| &message.action);
@@ -37,7 +39,7 @@ impl Control {
 
     /// Gives `None` if the request has been passed on.
     fn route_management(
-        &self,
+        &mut self,
         frame: &Frame,
         from: &Link,
         message: &Envelope,
@@ -58,6 +60,11 @@ impl Control {
         if !free && route_request != RequestRoute::Unreachable {
             self.require_any_permission(from, source, action)?;
         }
+        // Only a hub may send a node to an address.
+        let is_hub = |node| self.grant(node).allows(ACT_AS_HUB);
+        let open = open
+            || action == DATA_TICKETS && is_hub(target)
+            || action == DATA_OFFER && is_hub(source);
         let link = match route_request {
             RequestRoute::Unreachable => return Err(self.no_route_to(target)),
             RequestRoute::Forward { check: true, .. } if !open => {
@@ -68,8 +75,12 @@ impl Control {
             RequestRoute::Local { .. } => match routes.link_to(target) {
                 Some(own) if action == management::NODE_INFO => own,
                 _ => {
-                    let request =
+                    let request: Request =
                         message.data().map_err(|_| (400, "a field has the wrong type".into()))?;
+                    if action == DATA_TICKETS {
+                        let wanted = request.wanted.unwrap_or_default();
+                        return self.issue_tickets((source, from), wanted).map(Some);
+                    }
                     // The hub that passed it on could not know how long the answer would be.
                     let lists = [management::LIST_NODES, management::LIST_SUBTREE];
                     if lists.contains(&action) && self.limited_device(from).is_none() {

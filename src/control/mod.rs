@@ -12,6 +12,7 @@ mod admission;
 mod binding;
 mod broadcast;
 mod children;
+mod data_connections;
 mod devices;
 mod duplicates;
 mod limits;
@@ -37,6 +38,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, select};
 
+pub use data_connections::DataAddresses;
 pub use own_node::StartNode;
 pub use uplink::Uplink;
 
@@ -46,6 +48,7 @@ use crate::plane::relay::{ControlGuard, Event, Link, Relay};
 use crate::routing::{Step, Tree};
 use crate::settings::Settings;
 use crate::wire::auth::{self, Login, code};
+use crate::wire::data::JOIN_DATA;
 use crate::wire::envelope::Envelope;
 use crate::wire::tree::{self, Ancestor};
 use crate::wire::{Frame, Header, NodeId, SubProto};
@@ -101,6 +104,7 @@ pub struct Control {
     parent_state: ParentState,
     child_hubs: HashMap<Link, ChildHub>,
     own_node: OwnNode,
+    data: data_connections::DataConnections,
     waiting: ApprovalQueue,
     signatures: signatures::SignatureQueue,
     throttle: throttle::LoginThrottle,
@@ -137,6 +141,7 @@ impl Control {
             parent_state: ParentState::new(uplink),
             child_hubs: HashMap::new(),
             own_node: OwnNode::new(start_node),
+            data: Default::default(),
             waiting: ApprovalQueue::default(),
             signatures: signatures::SignatureQueue::start(verifiers)?,
             throttle: Default::default(),
@@ -200,6 +205,7 @@ impl Control {
         self.limits.remove_idle(now);
         self.expire_parent_requests(now);
         self.end_probes(now);
+        self.review_data_connections(now);
         self.refresh_more();
     }
 
@@ -231,6 +237,7 @@ impl Control {
     fn on_closed(&mut self, link: &Link) {
         let ended = self.tree.end_of(link);
         self.child_hubs.remove(link);
+        self.data.link_closed(link);
         self.tree.link_closed(link);
         self.take_steps(ended.map(|node| (node, link)));
     }
@@ -250,6 +257,13 @@ impl Control {
                 code::MALFORMED,
                 "the request is too long",
             );
+        }
+        match &parsed {
+            Ok(message) if action == JOIN_DATA => {
+                return self.serve(pending, message, Self::join_data);
+            }
+            _ if pending.link.is_data_only() => return pending.link.close("it is for data alone"),
+            _ => {}
         }
         let Some(pending) = self.throttle_login(pending, &frame) else { return };
         self.check_and_dispatch(pending, &frame, &parsed);

@@ -101,10 +101,7 @@ impl Control {
     /// Those that serving `message` now would check. This only saves time, and permits nothing.
     fn signatures_in(&self, link: &Link, message: &Envelope) -> Option<Vec<SignedText>> {
         let of_login = |login: Login| {
-            let is_for_link = login.challenge().is_none_or(|it| it == self.challenge(link));
-            let signed =
-                self.signature_of(&login).filter(|_| is_for_link && login.lookup.is_empty());
-            Some(vec![signed?])
+            Some(vec![self.signature_of(&login).filter(|_| self.is_for_link(link, &login))?])
         };
         match (message.action.as_str(), self.child_hubs.get(link)) {
             (auth::LOGIN, _) | (tree::ASSIST_LOGIN, Some(_)) => of_login(message.data().ok()?),

@@ -1,7 +1,9 @@
 //! The control thread's counters, and the commands that report its status and reload its settings.
 
-use std::sync::Arc;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -9,12 +11,14 @@ use serde::Serialize;
 use super::Control;
 use crate::plane::relay::{Counter, Link};
 use crate::settings::Settings;
+use crate::threads::lock;
 use crate::wire::NodeId;
 
 /// The upper bounds of [`ControlStats::waits`], in seconds.
 pub const WAIT_BOUNDS: [f64; 6] = [0.0001, 0.001, 0.01, 0.1, 1.0, f64::INFINITY];
 /// A status lists no more nodes than this, and only counts the rest.
 const LISTED_NODES: usize = 1000;
+const BUSIEST_DEVICES: usize = 8;
 
 /// Work for the control thread.
 pub type Command = Box<dyn FnOnce(&mut Control) + Send>;
@@ -30,6 +34,8 @@ pub struct ControlStats {
     pub refused_logins: Counter,
     pub denied_requests: Counter,
     pub limited_requests: Counter,
+    /// Each device that has any: its number, its name if this hub knows it, and how many.
+    pub data_connections: Mutex<Vec<(NodeId, String, usize)>>,
 }
 
 impl ControlStats {
@@ -54,6 +60,8 @@ pub struct BranchStatus {
     pub unlisted: usize,
     /// Who is at the other end of a link, and the bytes a second that come from there.
     pub busiest: Vec<(String, u64)>,
+    /// As [`ControlStats::data_connections`].
+    pub data_connections: Vec<(NodeId, String, usize)>,
 }
 
 impl Control {
@@ -101,12 +109,20 @@ impl Control {
             .take(LISTED_NODES)
             .map(|it| (it.node, self.name_of(it.node).into(), it.home))
             .collect();
-        let named = |(rate, link): (u64, Link)| match self.tree.end_of(&link) {
-            Some(node) => (self.name_of(node).into(), rate),
-            None if self.is_parent(&link) => (parent.clone().unwrap_or("the parent".into()), rate),
-            None => (link.to_string(), rate),
+        let name = |link: &Link| match self.tree.end_of(link).or(self.data.end_of(link)) {
+            Some(node) if self.name_of(node).is_empty() => format!("node {}", node.device()),
+            Some(node) => self.name_of(node).into(),
+            None if self.is_parent(link) => parent.clone().unwrap_or("the parent".into()),
+            None => link.to_string(),
         };
-        let busiest = busiest.into_iter().map(named).collect();
-        BranchStatus { node: self.hub(), nodes, unlisted: devices.count(), busiest, parent }
+        // A device's links and data connections count together.
+        let mut rates = BTreeMap::<String, u64>::new();
+        busiest.iter().for_each(|(rate, link)| *rates.entry(name(link)).or_default() += rate);
+        let mut busiest = Vec::from_iter(rates);
+        busiest.sort_by_key(|(_, rate)| Reverse(*rate));
+        busiest.truncate(BUSIEST_DEVICES);
+        let (unlisted, data_connections) =
+            (devices.count(), lock(&self.stats.data_connections).clone());
+        BranchStatus { node: self.hub(), nodes, unlisted, busiest, parent, data_connections }
     }
 }

@@ -40,6 +40,11 @@ impl Callers {
         }
     }
 
+    pub fn has_called(&self, device: NodeId, caller: NodeId) -> bool {
+        let by_device = self.by_device.borrow();
+        by_device.get(&device.device()).is_some_and(|it| it.contains_key(&caller.device()))
+    }
+
     /// Whether `device` may ask about `other`. Asking keeps `other` remembered.
     pub fn may_ask(&self, device: NodeId, other: NodeId) -> bool {
         let mut by_device = self.by_device.borrow_mut();

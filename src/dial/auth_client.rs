@@ -23,10 +23,10 @@ const TLS_ALERT: [u8; 2] = [21, 3];
 
 pub struct AuthClient {
     pub(super) transport: Transport,
-    address: Address,
+    pub(super) address: Address,
     msg_id: u32,
     /// The number of the hub that last answered, and the tree that it named.
-    answered_by: (NodeId, String),
+    pub(super) answered_by: (NodeId, String),
     pub(super) slot: Option<super::myflowhub::Slot>,
 }
 

@@ -9,8 +9,10 @@ mod address;
 mod auth_client;
 mod backoff;
 mod connect;
+mod data;
 mod duplicate;
 mod enrolments;
+mod last_lookup;
 mod myflowhub;
 mod probe;
 mod rekey;
@@ -19,6 +21,7 @@ pub use address::{Address, Scheme, index_zone};
 pub use auth_client::AuthClient;
 pub use backoff::Backoff;
 pub use connect::connect;
+pub use data::{DATA_DIAL_LIMIT, DataTarget};
 pub use enrolments::{Enrolment, Enrolments};
 pub use probe::{ProbeResult, probe};
 
@@ -29,8 +32,10 @@ use crate::plane::{Heartbeat, Transport};
 use crate::settings::Settings;
 use crate::wire::NodeId;
 use crate::wire::auth::{self, Login, Register, Reply, code};
+use crate::wire::binding::Binding;
 use crate::wire::envelope::OK;
 use crate::wire::tree::TreePosition;
+use last_lookup::LastLookup;
 
 /// Tries at a random temporary number. With half of a device's numbers in use, all fail once in
 /// 2^32.
@@ -55,6 +60,8 @@ pub struct Joined {
     pub hub: NodeId,
     /// The hub is a ringhaul hub, so it knows `find_node` and pages its lists.
     pub hub_is_ringhaul: bool,
+    /// The ways for data connections to this hub.
+    pub data_targets: Vec<DataTarget>,
     /// Which pins hold here.
     pub scope: PinScope,
     /// Stands in for a temporary number where there are none. Keep it as long as the link.
@@ -150,8 +157,9 @@ impl Dialer {
     fn joined(&self, link: AuthClient, reply: &Reply) -> Joined {
         let (node, hub, hub_is_ringhaul) = (reply.node_id, reply.hub_id, reply.app == auth::APP);
         let scope = pin_scope(self.hubs.iter().map(|hub| &hub.0), &reply.tree);
-        let AuthClient { transport, slot, .. } = link;
-        Joined { transport, node, hub, hub_is_ringhaul, scope, slot }
+        let AuthClient { transport, slot, address, .. } = link;
+        let data_targets = DataTarget::ways(&address, transport.peer_address()).collect();
+        Joined { transport, node, hub, hub_is_ringhaul, data_targets, scope, slot }
     }
 
     fn first_that_admits(&self, check_position: PositionCheck) -> Result<Admitted<'_>> {
@@ -179,7 +187,20 @@ impl Dialer {
         check_position: PositionCheck,
     ) -> Result<Admitted<'a>> {
         let hub = check_position.is_some();
-        let (known, key) = self.look_up(&mut link, hub)?;
+        let (known, key) =
+            match (!hub).then(|| self.log_in_early(&mut link, address)).transpose()?.flatten() {
+                Some((reply, key))
+                    if reply.code == code::REFUSED
+                        && !reply.challenge.is_empty()
+                        && reply.node_id != NodeId::NONE =>
+                {
+                    (reply, key)
+                }
+                Some((reply, key)) if reply.code == OK || reply.duplicate => {
+                    return self.admitted(link, reply, key, address);
+                }
+                _ => self.look_up(&mut link, hub)?,
+            };
         if known.code == code::MALFORMED && known.app != auth::APP {
             let (link, reply) = self.join_myflowhub(link, address)?;
             return Ok(Admitted { link, reply, key, address });
@@ -192,8 +213,53 @@ impl Dialer {
             device => device,
         };
         let reply = self.log_in(&mut link, (device, &key), &known.challenge, hub)?;
+        if address.is_tls() && reply.code == OK && !known.tree.is_empty() {
+            LastLookup { device, hub: link.answered_by.0, tree: known.tree }.write(
+                &self.state,
+                &self.name,
+                address,
+            );
+        }
+        self.admitted(link, reply, key, address)
+    }
+
+    fn admitted<'a>(
+        &self,
+        mut link: AuthClient,
+        reply: Reply,
+        key: DeviceKey,
+        address: &'a Address,
+    ) -> Result<Admitted<'a>> {
         link.transport.heartbeat = self.heartbeat.and_then(|own| own.agree(reply.heartbeat_ms));
         Ok(Admitted { link, reply: self.expect_ok(reply, address)?, key, address })
+    }
+
+    /// A look-up and a login in one, if the hub is remembered. It answers whichever it can.
+    fn log_in_early(
+        &self,
+        link: &mut AuthClient,
+        address: &Address,
+    ) -> Result<Option<(Reply, DeviceKey)>> {
+        let last = address.is_tls().then(|| LastLookup::read(&self.state, &self.name, address));
+        let Some(LastLookup { device, hub, tree }) = last.flatten() else { return Ok(None) };
+        let (key, binding) = (self.key(), Binding { tree, hub, ..link.binding(false) });
+        let login = self.signed_login((device, &key), auth::SESSION_CHALLENGE, &binding);
+        let (lookup, pubkey) = (self.name.clone(), key.public().encode());
+        Ok(Some((link.call(auth::LOGIN, &Login { lookup, pubkey, ..login })?, key)))
+    }
+
+    fn signed_login(
+        &self,
+        (device, key): (NodeId, &DeviceKey),
+        challenge: &str,
+        binding: &Binding,
+    ) -> Login {
+        let node = match self.number {
+            Number::Own => None,
+            Number::Temporary => device.temporary(u32::from_ne_bytes(random())),
+        };
+        let login = key.bound_login(&self.name, node.unwrap_or(device), challenge, binding);
+        Login { heartbeat_ms: self.heartbeat.map_or(0, Heartbeat::millis), ..login }
     }
 
     /// The hub remembers the number, so the state folder holds only keys. Gives the one that the
@@ -236,20 +302,14 @@ impl Dialer {
     fn log_in(
         &self,
         link: &mut AuthClient,
-        (device, key): (NodeId, &DeviceKey),
+        device: (NodeId, &DeviceKey),
         challenge: &str,
         hub: bool,
     ) -> Result<Reply> {
-        let (mut draws, heartbeat_ms) = (0, self.heartbeat.map_or(0, Heartbeat::millis));
+        let mut draws = 0;
         loop {
-            let node = match self.number {
-                Number::Own => None,
-                Number::Temporary => device.temporary(u32::from_ne_bytes(random())),
-            };
-            let login =
-                key.bound_login(&self.name, node.unwrap_or(device), challenge, &link.binding(true));
-            let reply =
-                link.call(auth::LOGIN, &Login { hub, credit: hub, heartbeat_ms, ..login })?;
+            let login = self.signed_login(device, challenge, &link.binding(true));
+            let reply = link.call(auth::LOGIN, &Login { hub, credit: hub, ..login })?;
             draws += 1;
             if reply.code != code::TAKEN || draws == TEMPORARY_DRAWS {
                 return Ok(reply);

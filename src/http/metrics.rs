@@ -5,6 +5,8 @@ use std::fmt::{Display, Write};
 use crate::api::HubHandle;
 use crate::control::WAIT_BOUNDS;
 use crate::plane::relay::{CUT_REASONS, CoreStats, DROP_REASONS, LinkLimit};
+use crate::threads::lock;
+use crate::wire::NodeId;
 
 #[derive(Default)]
 struct Page(String);
@@ -87,6 +89,14 @@ pub fn render(handle: &HubHandle) -> String {
         "logins_total",
         "Logins of links of this hub.",
         [(String::new(), control.logins.get())],
+    );
+    let by_device =
+        |(node, _, count): &(NodeId, _, usize)| (format!("{{node=\"{node}\"}}"), *count);
+    let data_connections: Vec<_> = lock(&control.data_connections).iter().map(by_device).collect();
+    page.family(
+        "data_connections",
+        "Open data connections of each device that has any.",
+        data_connections,
     );
     let refusals = [
         ("login", control.refused_logins.get()),

@@ -1,7 +1,7 @@
 // Redraws the status page every second. Names come from peers, so they only ever become text.
 
 /** @typedef {{links: number, bytes: number, frames: number, queued_bytes: number, cpu_seconds: number}} Core */
-/** @typedef {{node: number, parent: ?string, nodes: [number, string, number][], unlisted: number, busiest: [string, number][]}} Branch */
+/** @typedef {{node: number, parent: ?string, nodes: [number, string, number][], unlisted: number, busiest: [string, number][], data_connections: [number, string, number][]}} Branch */
 /** @typedef {{name: string, version: string, seconds: number, unready: ?string, cores: Core[], branch: Branch}} Status */
 
 const SAMPLES = 60;
@@ -38,14 +38,26 @@ function drawTree({ name, branch }) {
   const lists = new Map([[branch.node, top]]);
   const others = branch.nodes.filter(([node]) => node !== branch.node);
   for (const [node] of others) lists.set(node, make("ul"));
+  const counts = new Map(branch.data_connections.map(([node, , count]) => [node, count]));
+  /** @param {number} node @returns {string} */
+  const connections = (node) => {
+    const count = counts.get(node);
+    counts.delete(node);
+    return count ? `, ${count} data connection${count === 1 ? "" : "s"}` : "";
+  };
+  const own = connections(branch.node);
   for (const [node, label, hub] of others) {
-    const item = make("li", `${label} (${node})`, lists.get(node) ?? "");
+    const item = make("li", `${label} (${node})${connections(node)}`, lists.get(node) ?? "");
     const list = lists.get(hub);
     (list && !item.contains(list) ? list : top).append(item);
   }
+  // Those that only call, from a command or from another branch.
+  for (const [node, label] of branch.data_connections) {
+    if (counts.has(node)) top.append(make("li", `${label || "node"} (${node})${connections(node)}`));
+  }
   if (branch.unlisted > 0) top.append(make("li", `and ${branch.unlisted} more`));
   const beneath = branch.parent === null ? "" : `, beneath ${branch.parent}`;
-  element("tree").replaceChildren(make("li", `${name} (${branch.node})${beneath}`, top));
+  element("tree").replaceChildren(make("li", `${name} (${branch.node})${beneath}${own}`, top));
 }
 
 /** @param {Status} now @param {Status} then */

@@ -34,6 +34,8 @@ const MAX_REQUEST_DELAY: Duration = Duration::from_secs(60);
 pub struct PeerChannel {
     pub id: ChannelId,
     pub keys: ProvenKeys,
+    /// As the peer has named it, if it takes data connections.
+    pub(super) data_hub: Option<NodeId>,
     cipher: RefCell<Channel>,
     is_ours: bool,
     /// When the hello was sent, or came.
@@ -48,12 +50,14 @@ impl PeerChannel {
     fn new(
         (established, finish): (Established, Vec<u8>),
         opened_at: Instant,
-    ) -> Option<(Rc<Self>, Introduction)> {
+    ) -> Option<(Rc<Self>, Info)> {
         let Established { channel, public_key, parameters } = established;
-        let introduction: Introduction = serde_json::from_slice(&parameters).ok()?;
+        let Introduction { items, former_keys } = serde_json::from_slice(&parameters).ok()?;
+        let info = Info(items);
         let channel = Self {
             id: channel.id(),
-            keys: ProvenKeys::new(&PublicKey::from_der(&public_key)?, &introduction.former_keys),
+            keys: ProvenKeys::new(&PublicKey::from_der(&public_key)?, &former_keys),
+            data_hub: info.data_hub(),
             cipher: channel.into(),
             is_ours: !finish.is_empty(),
             opened_at,
@@ -61,7 +65,12 @@ impl PeerChannel {
             finish: finish.into(),
             is_lost: false.into(),
         };
-        Some((channel.into(), introduction))
+        Some((channel.into(), info))
+    }
+
+    /// Whether we have opened it, and so are the one that calls.
+    pub fn is_ours(&self) -> bool {
+        self.is_ours
     }
 
     pub(super) fn cipher(&self) -> RefMut<'_, Channel> {
@@ -202,7 +211,10 @@ impl Link {
     /// Asks a node about itself, and opens a channel if it can. Whose key that has is yet to be
     /// checked.
     pub async fn greet(&self, node: NodeId, limit: Duration) -> Result<(Info, Endpoint), Fault> {
-        let (opened_at, ours) = (Instant::now(), self.introduction(&Info::default()));
+        let (opened_at, ours) = (
+            Instant::now(),
+            self.introduction(&Info::default().with_data_hub(self.own_info.data_hub())),
+        );
         let cannot = |error| Fault::new(Code::INTERNAL, format!("cannot encrypt: {error}"));
         let (connecting, hello) = self.keys.borrow().credentials.connect(ours).map_err(cannot)?;
         let request = Request { hello: Base64(hello), ..Request::default() };
@@ -212,7 +224,6 @@ impl Link {
         }
         let opened = connecting.finish(&response.reply.0).ok();
         let opened = opened.and_then(|established| PeerChannel::new(established, opened_at));
-        let opened = opened.map(|(channel, introduction)| (channel, Info(introduction.items)));
         let is_new = |id| !self.channels.open.borrow().contains_key(&(node, id));
         let (channel, info) = opened
             .filter(|(channel, info)| info.node() == Some(node) && is_new(channel.id))

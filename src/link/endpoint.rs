@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
+use super::outbox::Outbox;
 use super::{Key, Link, PeerChannel, Role};
 use crate::identity::ProvenKeys;
 use crate::plane::buffers;
@@ -45,14 +46,14 @@ impl Link {
 
     /// Queues DATA, for which the caller has found room. A `body` that nothing else holds is
     /// encrypted in place.
-    pub fn send_data(&self, to: &Endpoint, prefix: &[u8], body: Bytes) {
+    pub(super) fn send_data(&self, outbox: &Outbox, to: &Endpoint, prefix: &[u8], body: Bytes) {
         let header = self.header(Major::Msg, to.node);
         let Some(channel) = &to.channel else {
             let body = body.try_into_mut().map_or_else(|shared| shared, buffers::share);
-            return self.outbox.data(header, prefix, body, Bytes::new());
+            return outbox.data(header, prefix, body, Bytes::new());
         };
         let mut body = buffers::unshare(body);
         let (head, tag) = channel.cipher().encrypt_chunk(prefix, &mut body);
-        self.outbox.data(header, &head, buffers::share(body), Bytes::copy_from_slice(&tag));
+        outbox.data(header, &head, buffers::share(body), Bytes::copy_from_slice(&tag));
     }
 }

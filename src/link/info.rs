@@ -11,6 +11,7 @@ use crate::wire::{NodeId, auth};
 
 /// Not every node answers `node_info`, and nothing should wait long for those.
 pub(super) const INFO_WAIT: Duration = Duration::from_secs(2);
+const DATA_HUB: &str = "data_hub";
 
 #[derive(Clone, Default)]
 pub struct Info(pub BTreeMap<String, String>);
@@ -28,6 +29,16 @@ impl Info {
         ];
         let items = items.into_iter().chain(folder_id.map(|id| ("folder", id.to_string())));
         Self(items.map(|(key, value)| (key.into(), value)).collect())
+    }
+
+    /// Says that this node takes data connections, and at which hub those who call it find it.
+    pub fn with_data_hub(mut self, hub: Option<NodeId>) -> Self {
+        self.0.extend(hub.map(|hub| (DATA_HUB.into(), hub.to_string())));
+        self
+    }
+
+    pub(super) fn data_hub(&self) -> Option<NodeId> {
+        self.get(DATA_HUB).parse().ok().map(NodeId)
     }
 
     fn get(&self, key: &str) -> &str {

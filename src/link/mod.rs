@@ -10,6 +10,7 @@
 mod abandoned;
 mod channels;
 mod contacts;
+mod data;
 mod endpoint;
 mod info;
 mod keys;
@@ -19,12 +20,13 @@ mod sessions;
 mod sync;
 
 use std::cell::{OnceCell, RefCell};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use channels::PeerChannel;
 pub use contacts::Contact;
+pub use data::DataSender;
 pub use endpoint::Endpoint;
 pub use info::Info;
 pub use keys::{OwnKeys, PeerTrust};
@@ -41,13 +43,15 @@ use crate::wire::file::{Abilities, Fault};
 use crate::wire::{Header, Major, NodeId, SubProto};
 use channels::Channels;
 use contacts::Contacts;
+use data::DataState;
 use outbox::Outbox;
 use requests::Requests;
 use sessions::Sessions;
 
 /// Data outside any grant that the disk has yet to take. The link is not read while this is full.
 const UNWRITTEN_BYTES: usize = 4 << 20;
-/// Data that came before its turn. More is dropped, for its provider to send again.
+/// Data that came before its turn. More is dropped, for its provider to send again. Data
+/// connections can bring a whole window so, and small sessions come on top.
 const REORDERED_BYTES: usize = 16 << 20;
 /// What any session may send without waiting for a grant.
 pub const FIRST_GRANT_BYTES: u64 = 256 << 10;
@@ -66,6 +70,8 @@ pub struct Link {
     pub scope: PinScope,
     pub channels: Channels,
     contacts: Contacts,
+    data: DataState,
+    this: Weak<Self>,
     pub outbox: Outbox,
     pub requests: Requests,
     pub sessions: Sessions,
@@ -87,7 +93,7 @@ impl Link {
         (keys, trust): (OwnKeys, PeerTrust),
         settings: Settings,
     ) -> Rc<Self> {
-        Rc::new(Self {
+        Rc::new_cyclic(|this| Self {
             node: joined.node,
             hub: joined.hub,
             hub_is_ringhaul: joined.hub_is_ringhaul,
@@ -97,19 +103,25 @@ impl Link {
             scope: joined.scope.clone(),
             channels: Channels::default(),
             contacts: Contacts::default(),
+            data: DataState::new(joined.data_targets.clone()),
+            this: this.clone(),
             granted: Semaphore::new(settings.file.window_bytes),
             window_budget: WindowBudget::new(settings.file.window_bytes as u64),
+            reordered: Semaphore::new(REORDERED_BYTES.max(settings.file.window_bytes) / 8 * 9),
             settings,
             consumers: Semaphore::new(usize::MAX),
             outbox: Outbox::new(),
             requests: Requests::default(),
             sessions: Sessions::default(),
             unwritten: Semaphore::new(UNWRITTEN_BYTES),
-            reordered: Semaphore::new(REORDERED_BYTES),
             tasks: Semaphore::new(usize::MAX),
             cause_of_end: OnceCell::new(),
             ended: Notify::default(),
         })
+    }
+
+    fn rc(&self) -> Rc<Self> {
+        self.this.upgrade().expect("it is in use")
     }
 
     pub fn abilities(&self) -> Abilities {

@@ -28,19 +28,27 @@ pub struct Outbox {
     chunks: RefCell<VecDeque<Queued>>,
     filled: Notify,
     closed: Cell<bool>,
+    /// The bytes of the write that is under way.
+    writing: Cell<usize>,
     pub message_bytes: Semaphore,
     pub data_bytes: Semaphore,
 }
 
 impl Outbox {
     pub fn new() -> Self {
+        Self::with_room(Semaphore::new(DATA_BYTES))
+    }
+
+    /// One whose data counts against `data_bytes`.
+    pub(super) fn with_room(data_bytes: Semaphore) -> Self {
         Self {
             messages: RefCell::default(),
             chunks: RefCell::default(),
             filled: Notify::default(),
             closed: Cell::new(false),
+            writing: Cell::new(0),
             message_bytes: Semaphore::new(MESSAGE_BYTES),
-            data_bytes: Semaphore::new(DATA_BYTES),
+            data_bytes,
         }
     }
 
@@ -59,6 +67,11 @@ impl Outbox {
         let head = [&header.encode(prefix.len() + body.len() + tag.len())[..], prefix].concat();
         self.chunks.borrow_mut().push_back(Queued { pieces: [head.into(), body, tag], permit });
         self.filled.notify();
+    }
+
+    /// The data that has yet to be handed to the socket.
+    pub(super) fn queued_bytes(&self) -> usize {
+        self.writing.get() + self.chunks.borrow().iter().map(|it| it.permit.amount()).sum::<usize>()
     }
 
     pub fn drop_data(&self) {
@@ -89,7 +102,9 @@ impl Outbox {
                 pieces.extend(next.pieces);
                 permits.push(next.permit);
             }
+            self.writing.set(bytes);
             connection.send(&pieces).await?;
+            self.writing.set(0);
             pieces.clear();
             permits.clear();
         }

@@ -12,12 +12,13 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::join_all;
 
+use super::data::Closer;
 use super::sync::{Notify, Permit};
-use super::{Endpoint, Link};
+use super::{Endpoint, Link, PeerChannel};
 use crate::plane::runtime::timeout;
 use crate::transfer::CHUNK_OVERHEAD_BYTES;
 use crate::wire::file::{
-    Abilities, Abort, Ack, Action, ChannelId, Chunk, Code, Fault, FilePath, Seal, SessionId,
+    Abilities, Abort, Ack, Action, ChannelId, Chunk, Code, Fault, FilePath, Probe, Seal, SessionId,
 };
 use crate::wire::{Major, NodeId};
 
@@ -31,6 +32,8 @@ const HANDOVER_WAIT: Duration = Duration::from_secs(5);
 /// A session ends once this many of its frames have been rejected, over this long with no progress.
 const TAMPERED_FRAMES: u32 = 4;
 const TAMPERED_FOR: Duration = Duration::from_secs(5);
+/// One comes each second, and a slow way may hold them for long.
+const OPEN_PROBES: usize = 600;
 
 /// Our end of a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,6 +60,7 @@ pub enum Event {
 pub struct Inbox {
     /// What an offer writes: here if we consume, at the peer if we provide.
     destination: Option<FilePath>,
+    channel: Option<Rc<PeerChannel>>,
     /// Until it is set nobody empties `events`, so nothing is put there.
     listening: Cell<bool>,
     events: RefCell<VecDeque<Event>>,
@@ -69,6 +73,10 @@ pub struct Inbox {
     pub closing: Cell<bool>,
     /// The entries of a bundle that the peer's abort named.
     pub failed: RefCell<Vec<(usize, Fault)>>,
+    /// Ends its data connections.
+    pub(super) data: Rc<Closer>,
+    /// The probes of which some copies have come, and how many, oldest first.
+    probes_seen: RefCell<VecDeque<(u32, u8)>>,
     progress: Cell<u64>,
     /// How many frames have been rejected since the last progress, and when the first was.
     rejected: Cell<Option<(u32, Instant)>>,
@@ -85,6 +93,20 @@ impl Inbox {
     fn stop(&self, cause: &Fault) {
         self.stop.borrow_mut().get_or_insert_with(|| cause.clone());
         self.arrived.notify();
+    }
+
+    /// Whether this is the last copy of its probe.
+    fn completes(&self, probe: Probe) -> bool {
+        let mut seen = self.probes_seen.borrow_mut();
+        let at = seen.iter().position(|(number, _)| *number == probe.number).unwrap_or(seen.len());
+        if at == seen.len() {
+            seen.push_back((probe.number, 0));
+        }
+        seen[at].1 += 1;
+        let is_complete = seen[at].1 >= probe.copies;
+        let forgotten = if is_complete { at + 1 } else { seen.len().saturating_sub(OPEN_PROBES) };
+        seen.drain(..forgotten);
+        is_complete
     }
 
     fn is_silent(&self) -> bool {
@@ -162,6 +184,14 @@ impl Sessions {
         }
     }
 
+    /// An encrypted session that we consume, whichever channel it has.
+    pub(super) fn consuming(&self, node: NodeId, id: SessionId) -> Option<(Endpoint, Rc<Inbox>)> {
+        let open = self.open.borrow();
+        let is_meant = |key: &Key| (key.peer, key.id, key.role) == (node, id, Role::Consumer);
+        let (_, inbox) = open.iter().find(|(key, _)| is_meant(key) && key.channel.is_some())?;
+        Some((Endpoint { node, channel: inbox.channel.clone() }, inbox.clone()))
+    }
+
     /// The session of an offer that writes `path`, among those that `wanted` accepts.
     pub fn writing(
         &self,
@@ -199,6 +229,13 @@ impl Link {
         {
             self.sessions.early.borrow_mut().push((key, chunk, self.reordered.acquire(bytes)));
         }
+    }
+
+    /// Until its last copy has come, a probe shows only that the provider is alive.
+    pub fn handle_probe(&self, peer: &Endpoint, id: SessionId, probe: Probe) {
+        let inbox = self.sessions.open.borrow().get(&peer.session(id, Role::Consumer)).cloned();
+        let offset = if inbox.is_some_and(|it| it.completes(probe)) { probe.offset } else { 0 };
+        self.handle_data(peer, id, Chunk { offset, fin: false, body: Bytes::new() });
     }
 
     /// A seal that comes early is dropped: the provider repeats it with each probe.
@@ -268,7 +305,8 @@ impl<'a> Session<'a> {
         if open.contains_key(&key) {
             return Err(Fault::new(Code::INVALID, "this session_id is in use"));
         }
-        let inbox = Rc::new(Inbox { destination, ..Inbox::default() });
+        let inbox =
+            Rc::new(Inbox { destination, channel: peer.channel.clone(), ..Inbox::default() });
         open.insert(key, inbox.clone());
         Ok(Self { link, peer: peer.clone(), key, inbox, opened_at: Instant::now() })
     }
@@ -319,6 +357,7 @@ impl Drop for Session<'_> {
         self.link.sessions.open.borrow_mut().remove(&self.key);
         // Someone else may still hold the inbox, and its chunks would keep the reader paused.
         self.inbox.events.take();
+        self.inbox.data.close();
         self.link.sessions.closed.notify();
     }
 }

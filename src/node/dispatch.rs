@@ -10,11 +10,12 @@ use crate::link::Endpoint;
 use crate::plane::runtime::yield_now;
 use crate::plane::{Connection, buffers};
 use crate::server::{Origin, Server};
+use crate::wire::data::DATA_OFFER;
 use crate::wire::envelope::Envelope;
 use crate::wire::file::{
     Action, Code, Control, Fault, FileMessage, PacketHeader, Request, claimed_session,
 };
-use crate::wire::{Header, Major, SubProto};
+use crate::wire::{Header, Major, SubProto, management};
 
 /// Room for the entries of a survey. Only responses may be larger.
 const MAX_MESSAGE_BYTES: usize = 256 << 10;
@@ -45,6 +46,7 @@ pub(super) async fn read_from(server: &Rc<Server>, connection: &Connection) -> i
                 match FileMessage::decode(payload) {
                     Some(FileMessage::Data(id, chunk)) => link.handle_data(&origin.peer, id, chunk),
                     Some(FileMessage::Seal(id, seal)) => link.handle_seal(&origin.peer, id, seal),
+                    Some(FileMessage::Probe(id, it)) => link.handle_probe(&origin.peer, id, it),
                     Some(FileMessage::Ack(id, ack)) => link.handle_ack(&origin.peer, id, ack),
                     Some(FileMessage::Control(json)) => {
                         handle_control(server, origin, &json);
@@ -80,6 +82,9 @@ fn handle_management(server: &Server, header: &Header, payload: &[u8]) {
     let Some(Ok(message)) = fits.then(|| Envelope::parse(payload)) else { return };
     if message.action.ends_with("_resp") {
         server.link.requests.handle_management(header, &message);
+    } else if header.major == Major::Cmd && message.action == DATA_OFFER {
+        let tickets = message.data::<management::Request>().ok().and_then(|it| it.tickets);
+        tickets.into_iter().for_each(|it| server.link.handle_data_offer(header.source, it));
     } else if header.major == Major::Cmd && payload.len() <= MAX_MANAGEMENT_REQUEST_BYTES {
         server.handle_management(header, &message);
     }

@@ -49,7 +49,9 @@ pub struct Config {
 
 impl Config {
     fn serve(&self, joined: &Joined) -> Rc<Server> {
+        let takes_data = joined.hub_is_ringhaul && self.settings.link.data_connections > 0;
         let info = Info::own(joined.node, &self.name, self.folder_id);
+        let info = info.with_data_hub(takes_data.then_some(joined.hub));
         let link =
             Link::new(joined, info, (self.keys.clone(), self.trust.clone()), self.settings.clone());
         spawn(link.clone().sweep());

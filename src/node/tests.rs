@@ -63,6 +63,7 @@ fn rig() -> (Rig, Peer) {
         node: NODE,
         hub: NodeId(1),
         hub_is_ringhaul: false,
+        data_targets: Vec::new(),
         scope: Default::default(),
         slot: None,
     };

@@ -131,6 +131,11 @@ impl Connection {
         Ok(())
     }
 
+    /// The bytes sent that may still be on their way.
+    pub fn unacknowledged(&self) -> u64 {
+        self.shared.socket.unacknowledged()
+    }
+
     /// Ends the link. A waiting `recv` or `send` returns an error.
     pub fn close(&self) {
         self.shared.socket.shut_down();

@@ -87,6 +87,22 @@ impl Transport {
         Ok(Self { tls: Some(session), ..self })
     }
 
+    pub(super) fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Whether these are the first bytes that have arrived. It takes none of them.
+    pub(super) fn starts_with(&self, bytes: &[u8]) -> bool {
+        let mut start = vec![0; bytes.len()];
+        let flags = RecvFlags::PEEK | RecvFlags::DONTWAIT;
+        rustix::net::recv(&self.socket, &mut start[..], flags)
+            .is_ok_and(|(count, _)| start[..count] == *bytes)
+    }
+
+    pub fn peer_address(&self) -> Option<SocketAddr> {
+        self.socket.peer_addr().ok()?.as_socket()
+    }
+
     /// Starts the listener's side of a handshake, which [`Self::step_handshake`] carries out.
     pub(super) fn accept_tls(self, config: &Arc<ServerConfig>) -> io::Result<Self> {
         self.socket.set_nonblocking(true)?;
@@ -232,6 +248,15 @@ impl<S: AsFd> Socket<S> {
     /// How many bytes wait in the kernel.
     pub fn unread(&self) -> u64 {
         rustix::io::ioctl_fionread(self).unwrap_or(0)
+    }
+
+    /// How many of the bytes written the peer's kernel has yet to acknowledge.
+    #[allow(unsafe_code)]
+    pub fn unacknowledged(&self) -> u64 {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: for this request the kernel writes one `c_int`, and `bytes` is one.
+        unsafe { libc::ioctl(self.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        u64::try_from(bytes).unwrap_or(0)
     }
 
     /// Appends up to `most` bytes to `buffer`. Gives 0 if none are there; the end is an error.

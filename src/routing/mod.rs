@@ -6,10 +6,12 @@
 //! - A frame that came from the parent never goes back to it.
 //! - One hub checks each request: the lowest that is above both its ends.
 
+mod data_route;
 mod forward;
 #[cfg(test)]
 mod sim;
 mod tree;
 
+pub use data_route::DataRoute;
 pub use forward::{AuthState, Discard, RequestRoute, Route, Routes, Verdict};
 pub use tree::{Claim, Refusal, Step, Tree};

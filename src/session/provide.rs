@@ -3,15 +3,17 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use super::payload::{PayloadReader, Read};
 use super::{OperationContext, Payload, Phase, Step};
-use crate::link::{Event, Permit, Session, ready_if};
+use crate::link::{DataSender, Event, FIRST_GRANT_BYTES, Permit, Session, ready_if};
 use crate::plane::runtime::{timeout, yield_now};
-use crate::transfer::{Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes};
+use crate::transfer::{
+    ConnectionCount, Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes,
+};
 use crate::wire::file::{Abilities, Chunk, Digest, Fault, PREFIX_BYTES, Terms};
 
 /// A session that has ended well.
@@ -44,6 +46,15 @@ pub async fn provide(
             reader: PayloadReader::open(payload, content, &provider)?,
             sparse: terms.sparse,
             provider,
+            sender: DataSender::new(session),
+            count: ConnectionCount::new(link.settings.link.data_connections, start, content.size),
+            offer_took: session
+                .peer
+                .channel
+                .as_ref()
+                .filter(|it| it.is_ours())
+                .map(|_| session.opened_at.elapsed()),
+            first_end: start + FIRST_GRANT_BYTES,
             reads: VecDeque::new(),
             reading: link.outbox.data_bytes.acquire(0),
         };
@@ -65,17 +76,24 @@ struct Sending<'a> {
     reader: PayloadReader,
     sparse: bool,
     provider: Provider,
+    sender: DataSender,
+    count: ConnectionCount,
+    /// Stands in for the round trip until an ACK has shown it.
+    offer_took: Option<Duration>,
+    /// What lies before this waits for no data connection.
+    first_end: u64,
     reads: VecDeque<(u64, Read)>,
     reading: Permit,
 }
 
 impl Sending<'_> {
     async fn run(&mut self) -> Result<Receipt, Fault> {
-        let room = &self.session.link.outbox.data_bytes;
         loop {
             let now = Instant::now();
             self.take_events(now);
-            let (pause, mut started_a_read) = (self.operation.options.pause(now), false);
+            let wait = self.manage_connections(now);
+            let (pause, mut started_a_read) = (self.operation.options.pause(now).max(wait), false);
+            let room = self.sender.room();
             while let Some(step) =
                 self.provider.poll(now, pause.is_none() && !started_a_read && room.room() > 0)
             {
@@ -86,11 +104,11 @@ impl Sending<'_> {
                     }
                     ProviderStep::Send(chunk) => self.send(chunk),
                     ProviderStep::Seal(seal) => {
-                        self.queue_whole(seal.encode(self.session.key.id));
+                        self.sender.send_on_link(seal.encode(self.session.key.id));
                     }
                     ProviderStep::Done(outcome) => return outcome,
                 }
-                self.reading.set(self.provider.reading_bytes());
+                self.reading = room.acquire(self.provider.reading_bytes());
             }
             self.session.inbox.note_progress(self.provider.acked());
             self.reader.release(self.provider.acked());
@@ -106,33 +124,50 @@ impl Sending<'_> {
                 yield_now().await;
             }
             let sleep_time = self.operation.sleep_time(now, self.provider.deadline(), pause);
-            timeout(sleep_time, poll_fn(|context| self.poll_events(context, pause.is_none())))
-                .await;
+            let waits_until = wait.map(|wait| now + wait);
+            let poll = |context: &mut Context| match self.sender.poll_wait(context, waits_until) {
+                true => Poll::Ready(()),
+                false => self.poll_events(context, pause.is_none()),
+            };
+            timeout(sleep_time, poll_fn(poll)).await;
         }
+    }
+
+    /// Gives how long to wait for the first data connections.
+    fn manage_connections(&mut self, now: Instant) -> Option<Duration> {
+        let (open, round_trip) =
+            (self.sender.connections(), self.provider.round_trip().or(self.offer_took)?);
+        if !self.provider.sent_all() {
+            let wanted = self.count.wanted(now, round_trip, open, self.provider.acked());
+            self.sender.want(now, wanted);
+        }
+        self.provider.set_connections(open);
+        self.sender.wait(now).filter(|_| self.provider.read_up_to() >= self.first_end)
     }
 
     fn send(&self, chunk: Chunk) {
         let id = self.session.key.id;
-        if !self.sparse || chunk.body.is_empty() {
+        if chunk.body.is_empty() {
+            return self.sender.probe(&chunk);
+        } else if !self.sparse {
             return self.queue(&chunk.prefix(id), chunk.body);
         }
         for (piece, is_hole) in split_at_holes(chunk) {
             match is_hole {
-                true => self.queue_whole(piece.as_hole(id)),
+                true => {
+                    let mut body = piece.as_hole(id);
+                    let prefix = body.split_to(PREFIX_BYTES);
+                    self.sender.send(&prefix, body);
+                }
                 // A slice would keep the holes around it in memory too, uncounted.
                 false => self.queue(&piece.prefix(id), Bytes::copy_from_slice(&piece.body)),
             }
         }
     }
 
-    fn queue_whole(&self, mut payload: Bytes) {
-        let prefix = payload.split_to(PREFIX_BYTES);
-        self.session.link.send_data(&self.session.peer, &prefix, payload);
-    }
-
     fn queue(&self, prefix: &[u8], body: Bytes) {
         self.operation.options.charge(body.len());
-        self.session.link.send_data(&self.session.peer, prefix, body);
+        self.sender.send(prefix, body);
     }
 
     fn take_events(&mut self, now: Instant) {
@@ -155,7 +190,7 @@ impl Sending<'_> {
             self.reads.pop_front();
             woken = true;
         }
-        let room = &self.session.link.outbox.data_bytes;
+        let room = self.sender.room();
         ready_if(woken || (may_read && self.provider.wants_to_read() && room.poll_room(context)))
     }
 }

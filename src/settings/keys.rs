@@ -6,6 +6,7 @@ use super::values::{
     self, bytes, count, duration, duration_from, flag, node_roles, role_name, role_perms,
 };
 use super::{MIN_HEARTBEAT, Secret, Settings};
+use crate::wire::data::MAX_DATA_CONNECTIONS;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -61,6 +62,7 @@ pub(super) const KEYS: &[Key] = keys! { v;
     "file.window_bytes", "16M" => file.window_bytes = bytes(v, 64 * KIB..=1024 * MIB)?,
     "http.listen", "" => http.listen = Some(v.into()),
     "http.token", "" => http.token = Some(values::secret(v)?),
+    "hub.advertise", "" => hub.advertise = Some(values::host_port(v)?),
     "hub.cores", "" => hub.cores = Some(count(v, 1..=1024)?),
     "hub.dir", "" => hub.dir = Some(values::path(v)?),
     "hub.drain_sec", "10" => hub.drain = duration(v)?,
@@ -77,6 +79,7 @@ pub(super) const KEYS: &[Key] = keys! { v;
     "limit.links_per_address", "4096" => limit.links_per_address = count(v, 1..=1 << 30)?,
     "limit.node_bytes_per_sec", "64G" => limit.node_bytes_per_second = bytes(v, 16 * KIB..=1 << 50)?,
     "limit.requests_per_sec", "50000" => limit.requests_per_second = count(v, 1..=1 << 30)?,
+    "link.data_connections", "8" => link.data_connections = count(v, 0..=MAX_DATA_CONNECTIONS as u64)?,
     "link.dead_sec", "15" => link.dead = duration_from(v, MIN_DEAD)?,
     "link.heartbeat_sec", "5" => link.heartbeat = duration_from(v, MIN_HEARTBEAT)?,
     "link.max_frame_bytes", "16M" => link.max_frame_bytes = bytes(v, MIB..=64 * MIB)?,

@@ -77,6 +77,8 @@ pub(crate) struct LinkSettings {
     pub max_frame_bytes: u32,
     /// Keep the system's congestion control, and so its pacing, on links that stay on this machine.
     pub pace_loopback: bool,
+    /// The most for one session. With 0, a node opens none and a hub takes none.
+    pub data_connections: usize,
     pub heartbeat: Duration,
     /// The silence after which a link that has heartbeats is closed.
     pub dead: Duration,
@@ -84,6 +86,8 @@ pub(crate) struct LinkSettings {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct HubSettings {
+    /// Where nodes of other branches can reach this hub.
+    pub advertise: Option<String>,
     pub queue_bytes: usize,
     /// `None`: it grows with the cores.
     pub reserve_bytes: Option<usize>,

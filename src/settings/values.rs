@@ -97,11 +97,14 @@ pub fn list(text: &str) -> Vec<String> {
 }
 
 pub fn host_ports(text: &str) -> Result<Vec<String>, String> {
-    let check = |item: &str| match item.rsplit_once(':') {
-        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(item.into()),
-        _ => Err(format!("expected HOST:PORT, not {item:?}")),
-    };
-    items(text, ',').map(check).collect()
+    items(text, ',').map(host_port).collect()
+}
+
+pub fn host_port(text: &str) -> Result<String, String> {
+    match text.rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.into()),
+        _ => Err(format!("expected HOST:PORT, not {text:?}")),
+    }
 }
 
 pub fn is_json(text: &str) -> Result<bool, String> {

@@ -9,6 +9,7 @@
 //! - Each machine reaches its end within a named time, whatever the other end does.
 
 mod checkpoints;
+mod connection_count;
 mod consumer;
 mod hasher;
 mod holes;
@@ -26,6 +27,7 @@ mod window_tests;
 use std::time::Duration;
 
 pub use checkpoints::CheckpointSchedule;
+pub use connection_count::ConnectionCount;
 pub use consumer::Consumer;
 pub use hasher::Hasher;
 pub use holes::split_at_holes;

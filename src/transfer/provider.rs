@@ -95,6 +95,8 @@ pub struct Provider {
     read_bytes: usize,
     window: Window,
     max_window: u64,
+    /// How many share the window.
+    connections: usize,
     /// How far the consumer lets us send.
     granted: u64,
     acked: u64,
@@ -147,6 +149,7 @@ impl Provider {
             read_bytes: chunks_per_read * chunk_bytes,
             window: Window::new(opened_at, start, peer.window == 0, budget),
             max_window: window,
+            connections: 1,
             granted,
             acked: start,
             cursor: start,
@@ -340,7 +343,7 @@ impl Provider {
     }
 
     fn next_read(&self) -> Option<usize> {
-        let longest = self.window.longest_read().min(self.read_bytes as u64);
+        let longest = self.window.longest_read(self.connections).min(self.read_bytes as u64);
         let wanted = self.supplied.saturating_sub(self.cursor).min(longest);
         let granted = self.granted.saturating_sub(self.cursor);
         let in_flight = self.cursor.saturating_sub(self.acked);
@@ -363,6 +366,15 @@ impl Provider {
         self.next_read().is_some()
     }
 
+    /// Chunks are now spread over this many data connections.
+    pub fn set_connections(&mut self, count: usize) {
+        self.connections = count.max(1);
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.window.round_trip()
+    }
+
     pub fn size(&self) -> u64 {
         self.size
     }
@@ -376,6 +388,11 @@ impl Provider {
     pub fn deadline(&self) -> Instant {
         let deadline = self.deadline_to_resend().min(self.heard_at + SILENCE_LIMIT);
         self.deadline_to_prompt().map_or(deadline, |prompt| prompt.min(deadline))
+    }
+
+    /// Where the next read starts.
+    pub fn read_up_to(&self) -> u64 {
+        self.cursor
     }
 
     pub fn acked(&self) -> u64 {

@@ -119,6 +119,7 @@ pub(super) struct Window {
     first_end: u64,
     first_acked_at: Option<Instant>,
     round_trip: Duration,
+    is_timed: bool,
     /// Since when we wait for an ACK of which offset, to time the round trip.
     timing: Option<(Instant, u64)>,
 }
@@ -137,6 +138,7 @@ impl Window {
             first_end: start,
             first_acked_at: None,
             round_trip: MAX_ROUND_TRIP,
+            is_timed: false,
             timing: Some((opened_at, start)),
         };
         window.account();
@@ -158,11 +160,21 @@ impl Window {
         self.measured.min(UNBUDGETED_BYTES + self.budget.limit.saturating_sub(others) / 2)
     }
 
-    /// The longest read that leaves room for another, so that ACKs and data overlap.
-    pub fn longest_read(&self) -> u64 {
+    /// The longest read that leaves room for another, so that ACKs and data overlap, on each of
+    /// `connections`.
+    pub fn longest_read(&self, connections: usize) -> u64 {
         let (window, step) = (self.bytes(), MIN_BYTES / 2);
-        let parts = if self.is_myflowhub { 4 } else { 2 };
-        if window >= NEAR_BYTES { u64::MAX } else { (window / parts / step).max(1) * step }
+        let parts = if self.is_myflowhub { 4 } else { 2 * connections as u64 };
+        if window >= NEAR_BYTES && connections == 1 {
+            u64::MAX
+        } else {
+            (window / parts / step).max(1) * step
+        }
+    }
+
+    /// The shortest that has been seen.
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.is_timed.then_some(self.round_trip)
     }
 
     /// The bytes before `end` are leaving.
@@ -184,7 +196,7 @@ impl Window {
 
     pub fn handle_acked(&mut self, now: Instant, acked: u64) {
         if let Some((since, _)) = self.timing.take_if(|(_, end)| *end <= acked) {
-            self.round_trip = self.round_trip.min(now - since);
+            (self.round_trip, self.is_timed) = (self.round_trip.min(now - since), true);
         }
         if acked > self.history.latest().1 {
             self.first_acked_at.get_or_insert(now);

@@ -22,6 +22,9 @@ pub const APP: &str = "ringhaul";
 /// In a nonce, this is followed by a challenge.
 pub const CHALLENGE_MARK: &str = "@ringhaul:";
 
+/// Stands for the challenge in a login that goes with its look-up, and is bound to a TLS session.
+pub const SESSION_CHALLENGE: &str = "session";
+
 /// Why a process may not have its device's own number.
 pub const DUPLICATE: &str = "another process is online with this name and key, and one identity \
     serves one folder; stop that process, or give this one its own --name";

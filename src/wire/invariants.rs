@@ -27,6 +27,7 @@ pub fn payload(bytes: &[u8]) {
         FileMessage::Control(json) => return control(json),
         FileMessage::Data(id, chunk) => [chunk.prefix(*id), chunk.body.clone()].concat().into(),
         FileMessage::Seal(id, seal) => seal.encode(*id),
+        FileMessage::Probe(id, probe) => probe.encode(*id),
         FileMessage::Ack(id, ack) => ack.encode(*id),
     };
     assert_eq!(FileMessage::decode(again), Some(payload));

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::auth::FormerKey;
+use super::data::{TicketRequest, Tickets};
 use super::envelope::OK;
 use super::file::Base64;
 use super::{NodeId, is_default};
@@ -32,6 +33,12 @@ pub struct Request {
     /// Ours, for `node_info`: begins a handshake.
     #[serde(skip_serializing_if = "is_default")]
     pub hello: Base64,
+    /// Ours, for `data_tickets`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub wanted: Option<TicketRequest>,
+    /// Ours, for `data_offer`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tickets: Option<Tickets>,
 }
 
 /// The `data` of any management response.
@@ -59,6 +66,9 @@ pub struct Response {
     /// Ours: answers `hello`.
     #[serde(skip_serializing_if = "is_default")]
     pub reply: Base64,
+    /// Ours: answers `data_tickets`.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tickets: Option<Tickets>,
 }
 
 /// Ours: what a node says of itself within a handshake, where no hub can change it.

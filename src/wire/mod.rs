@@ -8,6 +8,7 @@ pub mod admin;
 pub mod auth;
 pub mod binding;
 pub mod credit;
+pub mod data;
 pub mod envelope;
 pub mod file;
 mod header;

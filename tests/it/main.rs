@@ -8,6 +8,7 @@ mod bench;
 mod browse;
 mod cherry;
 mod commands;
+mod data_connections;
 mod deploy;
 mod disks;
 mod doctor;

@@ -47,6 +47,7 @@ struct Shared {
     pairs: Mutex<Vec<Arc<Pair>>>,
     ways: [Flow; 2],
     delay: Mutex<Duration>,
+    only_tls: AtomicBool,
     stopped: AtomicBool,
 }
 
@@ -75,7 +76,14 @@ impl Proxy {
         let theirs = shared.clone();
         thread::spawn(move || {
             for dialler in listener.incoming().take_while(|_| !theirs.stopped.load(SeqCst)) {
-                if let (Ok(dialler), Ok(hub)) = (dialler, TcpStream::connect(target)) {
+                let is_tls = |dialler: &TcpStream| {
+                    let mut first = [0];
+                    dialler.peek(&mut first).is_ok() && first == [22]
+                };
+                let dialler = dialler.ok().filter(|it| !theirs.only_tls.load(SeqCst) || is_tls(it));
+                if let Some(dialler) = dialler
+                    && let Ok(hub) = TcpStream::connect(target)
+                {
                     theirs.join([dialler, hub]);
                 }
             }
@@ -126,6 +134,16 @@ impl Proxy {
 
     pub fn cut(&self) {
         self.shared.each(Pair::cut);
+    }
+
+    /// The first is a dialler's link, and the others are its data connections.
+    pub fn cut_all_but_first(&self) {
+        self.shared.pairs.lock().unwrap().iter().skip(1).for_each(|pair| pair.cut());
+    }
+
+    /// As a firewall does that closes whatever does not start like TLS.
+    pub fn pass_only_tls(&self) {
+        self.shared.only_tls.store(true, SeqCst);
     }
 
     /// Changes one byte in each of the next `times` [`MARK`]s that pass.

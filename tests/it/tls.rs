@@ -245,3 +245,31 @@ fn a_public_hub_without_tls_says_what_that_exposes_and_how_to_admit() {
     assert!(!address.starts_with("tls://") && !address.starts_with("0.0.0.0"), "{address}");
     assert!(welcome().contains(&format!("--hub {address}")));
 }
+
+#[test]
+fn a_device_that_has_been_here_logs_in_with_its_look_up_and_falls_back_if_it_remembers_wrongly() {
+    let rig = Rig::new();
+    let hub = rig.hub("hub", &["--listen", "tls://127.0.0.1:0", "--http", "127.0.0.1:0"]);
+    let messages = || {
+        let count = || crate::monitoring::metric(&hub, "control_latency_seconds_count");
+        let before = count();
+        rig.run(&hub, &["nodes"]).ok();
+        count() - before
+    };
+    messages();
+    let (fewest, folder) = (messages(), rig.at("state/cache/lookups"));
+    let file = std::fs::read_dir(folder).unwrap().next().unwrap().unwrap().path();
+    let remembered = std::fs::read_to_string(&file).unwrap();
+    let wrong = [
+        ("\"hub\":1", "\"hub\":7"),
+        ("\"device\":2", "\"device\":1"),
+        ("\"tree\":\"", "\"tree\":\"x"),
+        ("{", ""),
+    ];
+    for (right, wrong) in wrong {
+        std::fs::write(&file, remembered.replace(right, wrong)).unwrap();
+        assert!(messages() > fewest, "{wrong}");
+        assert_eq!(std::fs::read_to_string(&file).unwrap(), remembered);
+    }
+    assert!(!hub.log().contains("refused"), "{}", hub.log());
+}

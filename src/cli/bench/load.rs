@@ -28,6 +28,8 @@ pub struct LoadParams {
     pub window: Option<u64>,
     /// Only a relay can go without.
     pub hashed: bool,
+    /// Without encryption, and so without data connections. Only for a relay, too.
+    pub bare: bool,
 }
 
 impl LoadParams {
@@ -109,7 +111,8 @@ impl Load<'_> {
             self.paths.iter().map(|_| Arc::new(Trial::new(params.hashed))).collect();
         let moved = || trials.iter().map(|trial| trial.moved()).sum::<u64>();
         let cost = thread::scope(|threads| {
-            let start = |(path, trial)| threads.spawn(move || run_trial(path, options, trial));
+            let start =
+                |(path, trial)| threads.spawn(move || run_trial(path, options, trial, params.bare));
             let running: Vec<_> =
                 self.paths.iter().copied().zip(trials.clone()).map(start).collect();
             let wait = |until: &dyn Fn() -> bool| {
@@ -136,9 +139,16 @@ impl Load<'_> {
     }
 }
 
-fn run_trial((sender, to): Path, options: &TransferOptions, trial: Arc<Trial>) -> Result<()> {
+fn run_trial(
+    (sender, to): Path,
+    options: &TransferOptions,
+    trial: Arc<Trial>,
+    bare: bool,
+) -> Result<()> {
     let outcome = block_on(async {
-        sender.attempt(sender.peer(to).await?, options, async |it| it.trial(trial).await).await
+        let mut peer = sender.peer(to).await?;
+        peer.is_encrypted &= !bare;
+        sender.attempt(peer, options, async |it| it.trial(trial).await).await
     });
     outcome.map_err(|fault| fault.while_trying_to(format!("measure the way to node {to}")))?;
     // What was still on its way must not slow the next run.

@@ -44,7 +44,7 @@ pub struct BenchArgs {
     /// How much random data each pair relays; it and its copies are kept in TMPDIR meanwhile
     #[arg(long, default_value = "256M", value_parser = size, conflicts_with_all = ["file", "relay_only"])]
     size: u64,
-    /// Leave out the disks and the digest, to measure the hub and the network alone
+    /// Leave out the disks, the digest and the encryption, to measure the hub and the network alone
     #[arg(long)]
     relay_only: bool,
     /// With --relay-only, the length of each run
@@ -116,7 +116,10 @@ fn measure(args: &BenchArgs, settings: &Settings, scratch: &Scratch) -> Result<R
         Some(given.map_or_else(|| Payload::generate(args.size, scratch, output), Ok)?)
     };
     let load = Load { paths: testbed.paths(), scratch };
-    let (pinger, params) = (Pinger::new(load.paths[0], args.rate)?, LoadParams::default());
+    let (pinger, params) = (
+        Pinger::new(load.paths[0], args.rate)?,
+        LoadParams { bare: true, ..LoadParams::default() },
+    );
     let run = |pinger: Option<&Pinger>| -> Result<Cost> {
         let Some(payload) = &payload else {
             return load.relay(params, (RAMP_UP, args.seconds), pinger);

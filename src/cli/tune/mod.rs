@@ -116,6 +116,7 @@ impl<'a> Tuner<'a> {
             chunk_bytes: None,
             window: Some(settings.file.window_bytes as u64),
             hashed: true,
+            bare: false,
         };
         let receiver_window = self.load.relay(usual, self.times, None)?.receiver_window;
         let chunks = self.sweep("chunk sizes", &CHUNKS, |bytes| LoadParams {

@@ -88,7 +88,7 @@ impl Turn<'_> {
                 });
             };
             let payload = &frame[header.header_len.into()..];
-            let verdict = self.core.routes.decide(self.link, auth_state, &header, payload);
+            let verdict = self.link.decide(&self.core.routes, auth_state, &header, payload);
             if control_bytes > 0 && !matches!(verdict, Verdict::Control | Verdict::Grants) {
                 return Ok(Carried::Held);
             }

@@ -13,6 +13,7 @@ use crate::plane::socket::SocketWrite;
 use crate::routing::{AuthState, Routes, Verdict};
 use crate::wire::Header;
 use crate::wire::credit::Flow;
+use crate::wire::file::PREFIX_BYTES;
 
 pub(super) struct LargeFrame {
     header: Header,
@@ -46,9 +47,15 @@ impl Turn<'_> {
             return;
         }
         reader.read_bytes = READ_MIN_BYTES;
-        let first = reader.carry.get(usize::from(header.header_len));
+        // A data connection's frames are told by their prefix, and any other's by its first byte.
+        let needed = if self.link.is_data_only() { PREFIX_BYTES } else { 1 };
+        let first = reader
+            .carry
+            .get(usize::from(header.header_len)..)
+            .filter(|it| it.len() >= needed)
+            .map(|it| &it[0]);
         if first.is_none() {
-            // So the next read is a short one, and brings that byte.
+            // So the next read is a short one, and brings them.
             reader.carried = Carried::Start(None);
         } else if first.is_some_and(|first| Routes::<Link>::is_opaque(&header, *first)) {
             let head = std::mem::take(&mut reader.carry);
@@ -98,7 +105,7 @@ impl Turn<'_> {
         let LargeFrame { header, mut head, pipe, tail, .. } = large;
         let (auth_state, flow, len) = (self.catch_up(), Flow::of(&header), header.frame_len());
         let (start, stats) = (&head[header.header_len.into()..], self.core.stats());
-        match self.core.routes.decide(self.link, auth_state, &header, start) {
+        match self.link.decide(&self.core.routes, auth_state, &header, start) {
             Verdict::Forward { link, hop_limit } => {
                 Header::patch_hop_limit(&mut head, hop_limit);
                 let charge = Charge::new(len, self.link, link, flow);

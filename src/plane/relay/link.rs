@@ -21,11 +21,11 @@ use super::credit::Inflows;
 use super::quota::{LinkLimit, LinkSlot};
 use crate::pace::TokenBucket;
 use crate::plane::Heartbeat;
-use crate::routing::AuthState;
+use crate::routing::{AuthState, DataRoute, Routes, Verdict};
 use crate::threads::lock;
-use crate::wire::NodeId;
 use crate::wire::binding::Channel;
 use crate::wire::credit::Flow;
+use crate::wire::{Header, NodeId};
 
 /// What is at the other end of a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -71,6 +71,9 @@ struct LinkState {
     logged_in: AtomicBool,
     closed: AtomicBool,
     kind: AtomicU8,
+    /// It is a data connection, or may only become one.
+    data_only: AtomicBool,
+    data_route: OnceLock<Box<DataRoute<Link>>>,
     balance: Balance,
     inflows: OnceLock<Box<Mutex<Inflows>>>,
     /// This link's frames that the control thread has not finished with.
@@ -103,6 +106,8 @@ impl Link {
             logged_in: false.into(),
             closed: false.into(),
             kind: AtomicU8::new(PeerKind::Unwindowed as u8),
+            data_only: false.into(),
+            data_route: OnceLock::new(),
             balance: Balance::default(),
             inflows: OnceLock::new(),
             control_pending: 0.into(),
@@ -148,6 +153,34 @@ impl Link {
 
     pub fn set_kind(&self, kind: PeerKind) {
         self.0.kind.store(kind as u8, Relaxed);
+    }
+
+    pub fn set_data_only(&self) {
+        self.0.data_only.store(true, Relaxed);
+    }
+
+    pub fn is_data_only(&self) -> bool {
+        self.0.data_only.load(Relaxed)
+    }
+
+    /// Call before it counts as logged in.
+    pub fn set_data_route(&self, route: DataRoute<Link>) {
+        self.0.data_route.get_or_init(|| route.into());
+    }
+
+    /// What becomes of a frame from this link.
+    #[inline]
+    pub(super) fn decide<'a>(
+        &'a self,
+        routes: &'a Routes<Link>,
+        auth_state: AuthState,
+        header: &Header,
+        payload: &[u8],
+    ) -> Verdict<'a, Link> {
+        match self.0.data_route.get() {
+            Some(route) => route.decide(header, payload),
+            None => routes.decide(self, auth_state, header, payload),
+        }
     }
 
     pub(super) fn is(&self, kind: PeerKind) -> bool {

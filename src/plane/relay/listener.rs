@@ -28,6 +28,7 @@ use crate::pace::LogThrottle;
 use crate::plane::Transport;
 use crate::plane::tls::Handshake;
 use crate::threads::{lock, spawn_thread};
+use crate::wire::data::{JOIN_START_BYTES, join_header};
 
 /// An accept is cheap beside a handshake, and a client that finds the backlog full loses a second.
 const ACCEPTS_PER_TURN: usize = 1024;
@@ -195,11 +196,10 @@ impl Acceptor {
     fn take(&self, socket: TcpStream, peer: SocketAddr) -> io::Result<()> {
         let Some(slot) = self.relay.count_link(peer) else { return Ok(()) };
         let transport = Transport::tcp(socket)?;
-        let Some(config) = &self.tls else {
-            self.relay.start_link(transport, slot);
+        if self.tls.is_none() {
+            self.relay.start_link(transport, slot, false);
             return Ok(());
-        };
-        let transport = transport.accept_tls(config)?;
+        }
         let mut handshakes = lock(&self.handshakes);
         let token = handshakes.started;
         handshakes.started += 1;
@@ -226,12 +226,21 @@ impl Acceptor {
     }
 
     fn step(&self, token: u64, mut pending: PendingLink) -> io::Result<()> {
+        if let Some(config) = self.tls.as_ref().filter(|_| !pending.transport.has_tls()) {
+            // Only the first bytes tell a data connection, which is not to pay for TLS.
+            if pending.transport.starts_with(&join_header().encode(0)[..JOIN_START_BYTES]) {
+                epoll::delete(&self.epoll, &pending.transport)?;
+                self.relay.start_link(pending.transport, pending.slot, true);
+                return Ok(());
+            }
+            pending.transport = pending.transport.accept_tls(config)?;
+        }
         let interest = match pending.transport.step_handshake()? {
             Handshake::Read => READ_ONCE,
             Handshake::Write => WRITE_ONCE,
             Handshake::Done => {
                 epoll::delete(&self.epoll, &pending.transport)?;
-                self.relay.start_link(pending.transport, pending.slot);
+                self.relay.start_link(pending.transport, pending.slot, false);
                 return Ok(());
             }
         };

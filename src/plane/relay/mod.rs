@@ -205,8 +205,9 @@ impl Relay {
     }
 
     /// Hands an accepted connection to a core.
-    fn start_link(&self, transport: Transport, slot: LinkSlot) {
+    fn start_link(&self, transport: Transport, slot: LinkSlot, is_data_only: bool) {
         let link = self.new_link(Some((slot.peer(), transport.channel_to_device())));
+        is_data_only.then(|| link.set_data_only());
         link.hold(slot);
         link.start(transport, AuthState::Unauthenticated);
     }
@@ -215,7 +216,7 @@ impl Relay {
     #[cfg(test)]
     pub fn admit(&self, transport: Transport, peer: SocketAddr) {
         if let Some(slot) = self.count_link(peer) {
-            self.start_link(transport, slot);
+            self.start_link(transport, slot, false);
         }
     }
 

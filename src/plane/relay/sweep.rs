@@ -21,7 +21,8 @@ use crate::threads::lock;
 const SWEEP_EVERY: Duration = MIN_HEARTBEAT;
 /// Each is a write, and thousands may be due at once.
 const HEARTBEATS_PER_TURN: usize = 32;
-const BUSIEST_LINKS: usize = 8;
+/// Enough for the data connections of the busiest few devices.
+const BUSIEST_LINKS: usize = 64;
 
 /// What a core keeps between sweeps.
 pub(super) struct Sweeps {

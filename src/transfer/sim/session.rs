@@ -215,6 +215,7 @@ impl<'a> Session<'a> {
         Some(match FileMessage::decode(payload.freeze()).expect("it is one of ours") {
             FileMessage::Data(_, chunk) => Event::Chunk(chunk),
             FileMessage::Seal(_, seal) => Event::Seal(seal),
+            FileMessage::Probe(..) => unreachable!("there is one way here"),
             FileMessage::Ack(_, ack) => Event::Ack(ack),
             FileMessage::Control(json) => {
                 let abort: Abort = Control::decode(&json).and_then(|it| it.data()).unwrap();

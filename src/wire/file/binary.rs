@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::{Algorithm, Digest};
 
 pub(super) const KIND_CONTROL: u8 = 1;
-const KIND_DATA: u8 = 2;
+pub(super) const KIND_DATA: u8 = 2;
 const KIND_ACK: u8 = 3;
 const VERSION: u8 = 1;
 /// On DATA: this chunk ends the file.
@@ -20,6 +20,8 @@ const FLAG_GAP: u8 = 2;
 const FLAG_DONE: u8 = 4;
 /// On ACK: eight more bytes say how far the provider may send. Only for peers with a `window`.
 const FLAG_GRANT: u8 = 8;
+/// On DATA: it is one of the copies of a [`Probe`].
+const FLAG_COPY: u8 = 2;
 /// On DATA: the body is the length of a run of zeros.
 const FLAG_HOLE: u8 = 16;
 /// On DATA: the offset is the file's size, and the body its digest.
@@ -112,6 +114,25 @@ impl Seal {
     }
 }
 
+/// An empty chunk that is sent on the link and on each data connection. It counts as having arrived
+/// once all its copies have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Probe {
+    pub offset: u64,
+    pub number: u32,
+    pub copies: u8,
+}
+
+impl Probe {
+    /// The whole payload.
+    pub fn encode(self, session: SessionId) -> Bytes {
+        let mut bytes = prefix(KIND_DATA, FLAG_COPY, session, self.offset);
+        bytes.put_u32(self.number);
+        bytes.put_u8(self.copies);
+        bytes.into()
+    }
+}
+
 /// The consumer has written everything before `offset`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Ack {
@@ -167,6 +188,7 @@ pub enum FileMessage {
     Control(Bytes),
     Data(SessionId, Chunk),
     Seal(SessionId, Seal),
+    Probe(SessionId, Probe),
     Ack(SessionId, Ack),
 }
 
@@ -189,6 +211,10 @@ impl FileMessage {
         match kind {
             _ if has(FLAG_ENCRYPTED) => None,
             KIND_DATA if has(FLAG_SEAL) => Some(Self::Seal(session, Seal::decode(offset, bytes)?)),
+            KIND_DATA if has(FLAG_COPY) => {
+                let (number, copies) = (bytes.try_get_u32().ok()?, bytes.try_get_u8().ok()?);
+                Some(Self::Probe(session, Probe { offset, number, copies }))
+            }
             KIND_DATA if has(FLAG_HOLE) => zeros(bytes.try_get_u32().ok()? as usize).map(data),
             KIND_DATA => Some(data(bytes)),
             KIND_ACK => {

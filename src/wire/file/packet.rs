@@ -12,7 +12,7 @@ use bytes::{Buf, BufMut};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::binary::{FLAG_CONTROL, FLAG_ENCRYPTED, FLAGS_AT, KIND_CONTROL, PREFIX_BYTES};
-use super::binary::{OFFSET_AT, SESSION_AT, control_prefix};
+use super::binary::{KIND_DATA, OFFSET_AT, SESSION_AT, control_prefix};
 use super::{Action, SessionId};
 use crate::wire::{NodeId, is_default};
 
@@ -75,6 +75,12 @@ impl PacketHeader {
 /// The session that a packet says it belongs to, which proves nothing until it is decrypted.
 pub fn claimed_session(payload: &[u8]) -> Option<SessionId> {
     Some(SessionId::from_bytes(payload.get(SESSION_AT..OFFSET_AT)?.try_into().ok()?))
+}
+
+/// The same, for the start of a payload, if that is encrypted DATA.
+pub fn claimed_data_session(payload: &[u8]) -> Option<SessionId> {
+    let is_data = PacketHeader::is_marked(payload) && payload[0] == KIND_DATA;
+    claimed_session(payload).filter(|_| is_data && payload[FLAGS_AT] & FLAG_CONTROL == 0)
 }
 
 /// A payload of ours as a prefix, and what is to be encrypted. A CTRL message's prefix has

@@ -1,0 +1,83 @@
+//! How many data connections a provider wants: none for a small job, and for a large one more for
+//! as long as each doubling makes it faster.
+
+use std::time::{Duration, Instant};
+
+use super::OPEN_ENDED;
+
+/// With less than this to send, they would cost more round trips than they save.
+const LARGE_BYTES: u64 = 16 << 20;
+/// From here on one socket's buffer, or its losses, are likely to be the limit.
+const FAR: Duration = Duration::from_millis(10);
+const FIRST_WHEN_FAR: usize = 4;
+/// A rate is taken over this many round trips, and at least this long.
+const MEASURED_OVER: (u32, Duration) = (10, Duration::from_millis(300));
+const WORTHWHILE_GAIN: f64 = 1.15;
+
+#[derive(Debug)]
+pub struct ConnectionCount {
+    limit: usize,
+    /// How far the consumer must have got before there are any. `None` for a small job.
+    from: Option<u64>,
+    wanted: usize,
+    /// When all that are wanted were first open, and how far the consumer was then.
+    since: Option<(Instant, u64)>,
+    /// With half as many.
+    earlier_rate: f64,
+}
+
+impl ConnectionCount {
+    pub fn new(limit: usize, start: u64, size: u64) -> Self {
+        let from = match size {
+            OPEN_ENDED => Some(start + LARGE_BYTES),
+            _ => (size - start >= LARGE_BYTES).then_some(start),
+        };
+        Self { limit, from, wanted: 0, since: None, earlier_rate: 0.0 }
+    }
+
+    /// Given how many are `open`, and how far the consumer has got.
+    pub fn wanted(&mut self, now: Instant, round_trip: Duration, open: usize, acked: u64) -> usize {
+        if self.wanted == 0 && self.from.is_some_and(|from| acked >= from) {
+            self.wanted = if round_trip >= FAR { FIRST_WHEN_FAR } else { 1 }.min(self.limit);
+        }
+        if self.wanted == 0 || self.wanted == self.limit || open < self.wanted {
+            self.since = None;
+            return self.wanted;
+        }
+        let (since, from) = *self.since.get_or_insert((now, acked));
+        if now - since >= (round_trip * MEASURED_OVER.0).max(MEASURED_OVER.1) && acked > from {
+            let rate = (acked - from) as f64 / (now - since).as_secs_f64();
+            match rate > WORTHWHILE_GAIN * std::mem::replace(&mut self.earlier_rate, rate) {
+                true => self.wanted = (2 * self.wanted).min(self.limit),
+                false => self.limit = self.wanted,
+            }
+        }
+        self.wanted
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The count after a minute on a path that `most` connections fill.
+    fn settles_at(size: u64, round_trip_ms: u64, most: usize) -> usize {
+        let (mut count, start) = (ConnectionCount::new(8, 0, size), Instant::now());
+        let (mut open, mut acked) = (0, 0);
+        for tick in 0..600 {
+            let now = start + tick * Duration::from_millis(100);
+            open = count.wanted(now, Duration::from_millis(round_trip_ms), open, acked);
+            acked += 100_000 * open.clamp(1, most) as u64;
+        }
+        open
+    }
+
+    #[test]
+    fn a_large_job_doubles_its_connections_until_that_stops_helping() {
+        assert_eq!(settles_at(LARGE_BYTES - 1, 50, 8), 0);
+        assert_eq!([1, 2, 99].map(|most| settles_at(LARGE_BYTES, 0, most)), [2, 4, 8]);
+        assert_eq!(settles_at(OPEN_ENDED, 50, 99), 8);
+        assert_eq!(ConnectionCount::new(8, 0, OPEN_ENDED).wanted(Instant::now(), FAR, 0, 9), 0);
+        assert_eq!(ConnectionCount::new(8, 0, LARGE_BYTES).wanted(Instant::now(), FAR, 0, 0), 4);
+    }
+}
