@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import random
 import select
 import struct
 import subprocess
@@ -34,9 +35,9 @@ def namespaces() -> Iterator[None]:
 
 
 def bring_up(devices: list[str], mtu: int) -> None:
-    for name, address, device in zip((NEAR, FAR), (NEAR_IP, FAR_IP), devices, strict=True):
-        ip(f"-n {name} address add {address}/24 dev {device}")
-        ip(f"-n {name} link set {device} mtu {mtu} txqueuelen 10000 up")
+    for name, address, end in zip((NEAR, FAR), (NEAR_IP, FAR_IP), devices, strict=True):
+        ip(f"-n {name} address add {address}/24 dev {end}")
+        ip(f"-n {name} link set {end} mtu {mtu} txqueuelen 10000 up")
         ip(f"-n {name} link set lo up")
 
 
@@ -48,28 +49,36 @@ def veth() -> Iterator[None]:
         yield
 
 
-def delay(source: int, sink: int, seconds: float, done: threading.Event) -> None:
+def delay(source: int, sink: int, seconds: float, loss: float, done: threading.Event) -> None:
+    dice = random.Random(source)
     held: deque[tuple[float, bytes]] = deque()
     while not done.is_set():
         wait = max(held[0][0] - time.monotonic(), 0) if held else 0.1
         if select.select([source], [], [], wait)[0]:
-            held.append((time.monotonic() + seconds, os.read(source, 1 << 16)))
+            packet = os.read(source, 1 << 16)
+            if dice.random() >= loss:
+                held.append((time.monotonic() + seconds, packet))
         while held and held[0][0] <= time.monotonic():
             os.write(sink, held.popleft()[1])
 
 
+def device(namespace: str) -> str:
+    """The end of a long wire that is in it."""
+    return f"rh{os.getpid()}{'n' if namespace == NEAR else 'f'}"
+
+
 @contextmanager
-def long_wire(round_trip: float) -> Iterator[None]:
+def long_wire(round_trip: float, loss: float = 0, mtu: int = 60_000) -> Iterator[None]:
     """Delays IP packets between two TUN devices, so TCP itself sees the distance, as with netem."""
     with namespaces():
-        ends, devices = [], [f"rh{os.getpid()}{side}" for side in "nf"]
-        for name, device in zip((NEAR, FAR), devices, strict=True):
+        ends, devices = [], [device(NEAR), device(FAR)]
+        for name, end_name in zip((NEAR, FAR), devices, strict=True):
             ends.append(os.open("/dev/net/tun", os.O_RDWR))
-            fcntl.ioctl(ends[-1], TUNSETIFF, struct.pack("16sH22x", device.encode(), TUN_WITHOUT_HEADER))
-            ip(f"link set {device} netns {name}")
-        bring_up(devices, 60_000)
+            fcntl.ioctl(ends[-1], TUNSETIFF, struct.pack("16sH22x", end_name.encode(), TUN_WITHOUT_HEADER))
+            ip(f"link set {end_name} netns {name}")
+        bring_up(devices, mtu)
         done = threading.Event()
-        ways = [threading.Thread(target=delay, args=(*way, round_trip / 2, done)) for way in (ends, ends[::-1])]
+        ways = [threading.Thread(target=delay, args=(*it, round_trip / 2, loss, done)) for it in (ends, ends[::-1])]
         for way in ways:
             way.start()
         try:

@@ -8,29 +8,20 @@ import re
 import resource
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 from statistics import median
 
 import networks
 import report
+from data_connections import distance, edges, loss
 from fairness import IN_MEMORY, receivers, windowless
 from logins import logins, reconnect, requests, restart
-from networks import FAR_IP, IN_FAR, IN_NEAR
-from relays import OPEN_TO_ALL, ROUNDS, Setup, haproxy, in_turns
+from relays import ROUNDS, Setup, haproxy, in_turns
 from report import Table
 from rig import MIB, PROJECT, RELEASE, Rig, free_port, is_listening, rig_for, wait_for, write_random
 from tls import hub_cost, node_cost
 
 CPU = "CPU s per GiB"
-TCP_SINK = """import socket
-link = socket.create_server(("", 9)).accept()[0]
-while link.recv(1 << 20): pass"""
-TCP_SOURCE = f"""import socket
-link = socket.create_connection(("{FAR_IP}", 9))
-link.sendfile(open("file", "rb"))
-link.shutdown(socket.SHUT_WR)
-link.recv(1)"""
 
 
 def costs(rig: Rig, base: str, setups: dict[str, Setup]) -> Table:
@@ -167,19 +158,6 @@ def small(rig: Rig) -> Table:
     return copies(rig)
 
 
-def distance(rig: Rig) -> Table:
-    size = 1024 * MIB
-    write_random(rig.root / "file", size)
-    with networks.long_wire(0.05):
-        hub = rig.hub(*OPEN_TO_ALL, listen=f"{FAR_IP}:0", prefix=IN_FAR)
-        rig.serve(hub, "sink", prefix=IN_FAR)
-        ours = rig.time([*IN_NEAR, *rig.command(hub, "send", "file", "sink:")])
-        sink = rig.spawn([*IN_FAR, sys.executable, "-c", TCP_SINK])
-        wait_for("the sink", lambda: is_listening(sink, 9))
-        plain = rig.time([*IN_NEAR, sys.executable, "-c", TCP_SOURCE])
-    return Table("MiB/s", "plain TCP", {"ringhaul": size / MIB / ours, "plain TCP": size / MIB / plain})
-
-
 def machine() -> str:
     model = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     control = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
@@ -195,7 +173,7 @@ def machine() -> str:
 
 def main() -> None:
     relaying = (bulk, veth, quiet, cores, pairs, windows, frames, latency, idle)
-    others = (big, small, distance, receivers, windowless, reconnect, restart, logins, requests)
+    others = (big, small, distance, loss, edges, receivers, windowless, reconnect, restart, logins, requests)
     sections = {it.__name__: it for it in (*relaying, *others)}
     sections["tls-hub"] = lambda rig: hub_cost(rig.program, args.other)
     sections["tls-nodes"] = lambda rig: node_cost(rig.program, args.other)
@@ -211,13 +189,13 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     report.replace("machine", machine())
     for name in args.sections or sections:
-        if name in ("veth", "distance") and os.geteuid() != 0:
+        if name in ("veth", "distance", "loss", "edges") and os.geteuid() != 0:
             print(f"{name} needs root, and keeps its old figures")
             continue
         if name.startswith("tls-") and not args.other:
             print(f"{name} needs --other, and keeps its old figures")
             continue
-        parent = IN_MEMORY if sections[name] in (receivers, windowless) else None
+        parent = IN_MEMORY if sections[name] in (receivers, windowless, edges) else None
         with rig_for(args.program or RELEASE, parent) as rig:
             table = sections[name](rig)
         print(f"{name}\n{report.markdown(table)}\n", flush=True)

@@ -11,8 +11,10 @@ import signal
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
+from cutter import Cutter
 from disk_faults import (
     btrfs_read_only,
     busy_disk,
@@ -29,7 +31,7 @@ from disk_faults import (
 from filesystems import filesystems
 from mounts import FILE_SYSTEMS
 from permissions import drop_box, foreign_file, inheritance
-from rig import MIB, RELEASE, Rig, memory_mib, rig_for, stop, wait_for, write_random
+from rig import MIB, RELEASE, Rig, free_port, memory_mib, rig_for, stop, wait_for, write_random
 
 MEMORY_LIMIT_MIB = 64
 
@@ -41,25 +43,37 @@ def contents(folder: Path) -> dict[Path, bytes]:
 
 
 def kills(rig: Rig, args: argparse.Namespace) -> None:
-    """Kills the command, the hub or the node at random, in sends and gets of changing trees."""
-    rng, tally = random.Random(args.seed), Counter[str]()
-    hub = rig.hub()
-    nas = rig.serve(hub, "nas")
-    while tally["command"] + tally["hub"] + tally["node"] < args.kills:
+    """Kills the command, a hub, the node or one data connection at random, in sends and gets of changing trees.
+
+    The command is on the root, and the node on an edge whose advertised address is a proxy.
+    """
+    rng, tally, port = random.Random(args.seed), Counter[str](), free_port()
+    hub, cutter = rig.hub(), Cutter(port)
+    edge_flags = ["--parent", hub.address, "--set", f"hub.advertise={cutter.address}"]
+    edge = rig.hub(*edge_flags, name="edge", listen=f"127.0.0.1:{port}")
+    wait_for("the edge hub", lambda: "joined the parent" in rig.log())
+    nas, peak = rig.serve(edge, "nas"), 0.0
+    while tally.total() - tally["transfers"] < args.kills:
         source, target, words = rng.choice(
             [("tree", "nas/tree", ["send", "tree", "nas:"]), ("nas/tree", "tree", ["get", "nas:tree", "."])]
         )
         for number in rng.sample(range(400), 250):
-            size = rng.randrange(40 * MIB) if number < 4 else rng.randrange(64 << 10)
+            size = rng.randrange(60 * MIB) if number < 4 else rng.randrange(64 << 10)
             write_random(rig.root / source / str(number % 7) / f"{number}.dat", size)
         old, new = contents(rig.root / target), contents(rig.root / source)
         line = rig.command(hub, *words, "--retry-for", 60, "--limit", "150M")
-        command, victims = rig.spawn(line), rng.choices(["command", "hub", "node"], k=rng.randrange(2, 9))
+        kinds = ["command", "hub", "edge", "node", "connection", "connection", "connection"]
+        command, victims = rig.spawn(line), rng.choices(kinds, k=rng.randrange(2, 9))
         for victim in victims:
             time.sleep(rng.uniform(0, 0.3))
             if command.poll() is not None:
                 break
-            stop({"command": command, "hub": hub.process, "node": nas}[victim])
+            with suppress(StopIteration):  # It has just ended.
+                peak = max(peak, memory_mib(nas), memory_mib(command))
+            if victim == "connection":
+                tally[victim] += cutter.cut_one(rng)
+                continue
+            stop({"command": command, "hub": hub.process, "edge": edge.process, "node": nas}[victim])
             tally[victim] += 1
             now = contents(rig.root / target)
             assert old.keys() <= now.keys(), f"seed {args.seed}: a file was lost"
@@ -69,13 +83,15 @@ def kills(rig: Rig, args: argparse.Namespace) -> None:
                 command = rig.spawn(line)
             elif victim == "hub":
                 hub = rig.hub(listen=hub.address)
+            elif victim == "edge":
+                edge = rig.hub(*edge_flags, name="edge", listen=edge.address)
             else:
-                nas = rig.serve(hub, "nas")
+                nas = rig.serve(edge, "nas", "--retry-for", 60)
         assert command.wait(timeout=120) == 0, f"seed {args.seed}: {rig.log()[-2000:]}"
         assert new.items() <= contents(rig.root / target).items(), f"seed {args.seed}: a false success"
         tally["transfers"] += 1
-    assert "panicked" not in rig.log()
-    print(f"kills: {dict(tally)}")
+    assert "panicked" not in rig.log() and peak < MEMORY_LIMIT_MIB, peak
+    print(f"kills: {dict(tally)}; the nodes peak at {peak:.0f} MiB")
 
 
 def many(rig: Rig, _: argparse.Namespace) -> None:

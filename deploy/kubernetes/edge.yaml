@@ -99,6 +99,8 @@ spec:
           env:
             - name: RINGHAUL_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: RINGHAUL_HUB_ADVERTISE
+              value: $(RINGHAUL_NAME).$(EDGE_DOMAIN):9000
             - name: RINGHAUL_HTTP_TOKEN
               valueFrom: {secretKeyRef: {name: ringhaul-http, key: token}}
           ports:

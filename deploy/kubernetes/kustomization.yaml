@@ -4,6 +4,7 @@ kind: Kustomization
 resources:
   - root.yaml
   - edge.yaml
+  - edge-addresses.yaml
 images:
   - name: ringhaul
     newName: registry.example/ringhaul
@@ -13,6 +14,8 @@ configMapGenerator:
     files: [hub.toml, admit.sh]
   - name: ringhaul-env
     literals:
+      # Each edge advertises POD.EDGE_DOMAIN:9000. See edge-addresses.yaml.
+      - EDGE_DOMAIN=hub.example
       - RINGHAUL_CONFIG=/etc/ringhaul/files/hub.toml
       - RINGHAUL_TLS_CERT_FILE=/etc/ringhaul/tls/tls.crt
       - RINGHAUL_TLS_KEY_FILE=/etc/ringhaul/tls/tls.key

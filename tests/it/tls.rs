@@ -70,7 +70,7 @@ fn a_tls_link_that_is_slower_than_its_sender_loses_nothing() {
     proxy.limit(Way::Down, 20 << 20);
     let _nas = rig.serve(&hub, "nas", &["--hub", proxy.address()]);
     rig.write("f", &bytes);
-    rig.run(&hub, &["send", "f", "nas:"]).ok();
+    rig.run(&hub, &["send", "f", "nas:", "--set", "link.data_connections=0"]).ok();
     assert!(rig.holds("nas/f", &bytes) && proxy.connections() == 1);
 }
 
