@@ -3,7 +3,7 @@
 //! - Only the hub of a session's serving node gives them, and only once it has passed a request
 //!   from the other node to that one.
 //! - A ticket is good once, within [`TICKET_LIFE`]. A pair of connections ends when either does,
-//!   when the serving node's link does, or when either device is revoked.
+//!   when the serving node's link does, or when either device is revoked or replaces its key.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
@@ -27,6 +27,8 @@ const TICKET_LIFE: Duration = Duration::from_secs(10);
 /// Pairs at this hub, with those that are still tickets: of a device that calls, and of one that serves.
 const MAX_PAIRS_PER_CALLER: usize = 128;
 const MAX_PAIRS_PER_SERVER: usize = 1024;
+/// So that neither of two devices can use up the other's.
+const MAX_PAIRS_BETWEEN_TWO: usize = 64;
 
 /// How nodes reach this hub for data connections.
 #[derive(Debug, Clone, Default)]
@@ -66,8 +68,10 @@ pub(super) struct DataConnections {
 impl DataConnections {
     fn room(&self, [server, caller]: [NodeId; 2]) -> usize {
         let held = |key| self.held.get(&key).copied().unwrap_or(0);
+        let between = self.pairs.values().filter(|it| it.devices == [server, caller]).count();
         (MAX_PAIRS_PER_SERVER - held((server, false)))
             .min(MAX_PAIRS_PER_CALLER - held((caller, true)))
+            .min(MAX_PAIRS_BETWEEN_TWO - between)
     }
 
     fn insert(&mut self, pair: Pair) {
@@ -205,6 +209,7 @@ impl Control {
         else {
             return;
         };
+        from.share_core_with(to);
         for (link, node, to) in [(to, consumer, None), (from, provider, Some(to.clone()))] {
             if *node != self.tree.routes().hub {
                 link.set_bandwidth_bucket(self.limits.bandwidth_bucket(*node));

@@ -83,6 +83,7 @@ impl Control {
         let unproven = unproven && same_key.is_none_or(|old| old.unproven);
         if old.is_some() && same_key.is_none() && !myflowhub && node != self.hub() {
             self.tree.disconnect_device(node);
+            self.data.end_device(node);
         }
         let device = Device { node, name, pubkey, above, tls, former_keys, unproven, ..kept };
         if old.as_ref() != Some(&device) {

@@ -55,6 +55,8 @@ impl Control {
         let free = match action {
             management::NODE_ECHO => true,
             management::NODE_INFO => self.callers.may_ask(source, target),
+            // It needs a request that was allowed, and a share's role may have no permission.
+            DATA_TICKETS => target == self.hub(),
             _ => action.ends_with("_resp"),
         };
         if !free && route_request != RequestRoute::Unreachable {
@@ -62,9 +64,19 @@ impl Control {
         }
         // Only a hub may send a node to an address.
         let is_hub = |node| self.grant(node).allows(ACT_AS_HUB);
-        let open = open
-            || action == DATA_TICKETS && is_hub(target)
-            || action == DATA_OFFER && is_hub(source);
+        let issuer = match action {
+            DATA_TICKETS => Some(target),
+            DATA_OFFER => Some(source),
+            _ => None,
+        };
+        // The hub where the two branches meet may be a MyFlowHub one, which checks nothing.
+        let is_below = |node| {
+            node != self.hub() && self.tree.get(node).is_some_and(|it| it.home == self.hub())
+        };
+        if issuer.is_some_and(|node| is_below(node) && !is_hub(node)) {
+            return Err(self.unsupported(action));
+        }
+        let open = open || issuer.is_some_and(is_hub);
         let link = match route_request {
             RequestRoute::Unreachable => return Err(self.no_route_to(target)),
             RequestRoute::Forward { check: true, .. } if !open => {

@@ -38,6 +38,7 @@ impl Control {
         self.propagate_change(request.node_id);
         // That closes the requester's link too, so it learns the outcome by logging in again.
         self.tree.disconnect_device(request.node_id);
+        self.data.end_device(request.node_id);
         self.when_stored(self.registry.revision(), pending, move |control, pending| {
             control.answer(pending, &control.credential(request.node_id));
         });

@@ -190,9 +190,10 @@ impl Dialer {
         let (known, key) =
             match (!hub).then(|| self.log_in_early(&mut link, address)).transpose()?.flatten() {
                 Some((reply, key))
-                    if reply.code == code::REFUSED
-                        && !reply.challenge.is_empty()
-                        && reply.node_id != NodeId::NONE =>
+                    if reply.code == code::TOO_MANY
+                        || reply.code == code::REFUSED
+                            && !reply.challenge.is_empty()
+                            && reply.node_id != NodeId::NONE =>
                 {
                     (reply, key)
                 }

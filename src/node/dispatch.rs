@@ -80,12 +80,13 @@ fn decrypt(server: &Server, header: Header, mut payload: BytesMut) -> Option<(Or
 fn handle_management(server: &Server, header: &Header, payload: &[u8]) {
     let fits = payload.len() <= MAX_MANAGEMENT_RESPONSE_BYTES;
     let Some(Ok(message)) = fits.then(|| Envelope::parse(payload)) else { return };
+    let is_request = header.major == Major::Cmd && payload.len() <= MAX_MANAGEMENT_REQUEST_BYTES;
     if message.action.ends_with("_resp") {
         server.link.requests.handle_management(header, &message);
-    } else if header.major == Major::Cmd && message.action == DATA_OFFER {
+    } else if is_request && message.action == DATA_OFFER {
         let tickets = message.data::<management::Request>().ok().and_then(|it| it.tickets);
         tickets.into_iter().for_each(|it| server.link.handle_data_offer(header.source, it));
-    } else if header.major == Major::Cmd && payload.len() <= MAX_MANAGEMENT_REQUEST_BYTES {
+    } else if is_request {
         server.handle_management(header, &message);
     }
 }

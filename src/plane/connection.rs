@@ -24,6 +24,8 @@ const PIECES_PER_WRITE: usize = 256;
 /// How often the link is looked at between two heartbeats.
 const CHECKS_PER_BEAT: u32 = 4;
 
+type Admit<'a> = &'a mut dyn FnMut(usize) -> bool;
+
 /// One task may `recv` while one other may `send`.
 pub struct Connection {
     shared: Rc<Shared>,
@@ -70,12 +72,20 @@ impl Connection {
 
     /// The next frame, for [`buffers::share`]. Cancel-safe. Any error, the end of the stream included, is final.
     pub async fn recv(&self) -> io::Result<(Header, BytesMut)> {
+        self.recv_if(|_| true).await
+    }
+
+    /// As `recv`, but fails unless `admit` agrees to a payload's length, before it takes any memory.
+    pub async fn recv_if(
+        &self,
+        mut admit: impl FnMut(usize) -> bool,
+    ) -> io::Result<(Header, BytesMut)> {
         loop {
             if self.incoming.borrow().turn_bytes >= TURN_BYTES {
                 self.incoming.borrow_mut().turn_bytes = 0;
                 yield_now().await;
             }
-            if let Some(frame) = self.try_recv()? {
+            if let Some(frame) = self.try_recv(&mut admit)? {
                 return Ok(frame);
             }
             self.shared.socket.readable().await.map_err(|cause| self.shared.explain(cause))?;
@@ -83,10 +93,10 @@ impl Connection {
     }
 
     /// The next frame, if all of it has arrived.
-    fn try_recv(&self) -> io::Result<Option<(Header, BytesMut)>> {
+    fn try_recv(&self, admit: Admit) -> io::Result<Option<(Header, BytesMut)>> {
         let incoming = &mut *self.incoming.borrow_mut();
         loop {
-            if let Some(frame) = incoming.take_frame(self.max_frame_bytes)? {
+            if let Some(frame) = incoming.take_frame(self.max_frame_bytes, admit)? {
                 if frame.0.is_heartbeat() {
                     continue;
                 }
@@ -189,7 +199,7 @@ async fn run_heartbeats(shared: Weak<Shared>, terms: Heartbeat) {
 }
 
 impl Incoming {
-    fn take_frame(&mut self, limit: u32) -> io::Result<Option<(Header, BytesMut)>> {
+    fn take_frame(&mut self, limit: u32, admit: Admit) -> io::Result<Option<(Header, BytesMut)>> {
         if self.partial.is_none() {
             let header = Header::parse(&self.buffer, limit)
                 .map_err(|fault| io::Error::new(io::ErrorKind::InvalidData, fault))?;
@@ -200,6 +210,8 @@ impl Incoming {
             self.in_bulk = length >= READ_BYTES;
             if !self.in_bulk && self.buffer.len() < header.frame_len() {
                 return Ok(None);
+            } else if !admit(length) {
+                return Err(io::ErrorKind::OutOfMemory.into());
             }
             self.buffer.advance(header.header_len.into());
             let arrived = length.min(self.buffer.len());

@@ -135,6 +135,7 @@ impl Sending<'_> {
 
     /// Gives how long to wait for the first data connections.
     fn manage_connections(&mut self, now: Instant) -> Option<Duration> {
+        self.sender.note_progress(now, self.provider.read_up_to(), self.provider.acked());
         let (open, round_trip) =
             (self.sender.connections(), self.provider.round_trip().or(self.offer_took)?);
         if !self.provider.sent_all() {

@@ -13,6 +13,8 @@ const FIRST_WHEN_FAR: usize = 4;
 /// A rate is taken over this many round trips, and at least this long.
 const MEASURED_OVER: (u32, Duration) = (10, Duration::from_millis(300));
 const WORTHWHILE_GAIN: f64 = 1.15;
+const MAX_LOSSES: u32 = 2;
+const STALL_LIMIT: Duration = Duration::from_secs(15);
 
 #[derive(Debug)]
 pub struct ConnectionCount {
@@ -56,9 +58,52 @@ impl ConnectionCount {
     }
 }
 
+/// Whether a session's data connections deliver. A path may pass their small first frames, and then
+/// drop or cut the large ones.
+#[derive(Debug, Default)]
+pub struct Delivery {
+    /// While any are open: what had been sent before, and the consumer's last progress.
+    open: Option<(u64, (Instant, u64))>,
+    /// How often in a row all were lost before they had delivered anything.
+    losses: u32,
+}
+
+impl Delivery {
+    /// Given how many are `open`, how much has been `sent`, and how far the consumer has got.
+    pub fn has_failed(&mut self, now: Instant, open: usize, sent: u64, acked: u64) -> bool {
+        if open == 0 {
+            if let Some((before, _)) = self.open.take() {
+                self.losses = if acked > before { 0 } else { self.losses + 1 };
+            }
+            return self.losses >= MAX_LOSSES;
+        }
+        let (_, progress) = self.open.get_or_insert((sent, (now, acked)));
+        if acked > progress.1 || acked >= sent {
+            *progress = (now, acked);
+        }
+        now - progress.0 >= STALL_LIMIT
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn connections_have_failed_when_twice_lost_without_delivering_or_when_stalled() {
+        let (mut delivery, start) = (Delivery::default(), Instant::now());
+        let steps = [(1, 10, 0), (0, 20, 10), (1, 20, 10), (0, 30, 25), (1, 30, 25), (0, 40, 30)];
+        assert!(!steps.iter().any(|it| delivery.has_failed(start, it.0, it.1, it.2)));
+        assert!(!delivery.has_failed(start, 1, 40, 30) && delivery.has_failed(start, 0, 50, 40));
+
+        let mut delivery = Delivery::default();
+        let mut at =
+            |limits, sent, acked| delivery.has_failed(start + limits * STALL_LIMIT, 2, sent, acked);
+        assert_eq!(
+            [at(0, 9, 0), at(1, 9, 9), at(2, 9, 9), at(3, 20, 9)],
+            [false, false, false, true]
+        );
+    }
 
     /// The count after a minute on a path that `most` connections fill.
     fn settles_at(size: u64, round_trip_ms: u64, most: usize) -> usize {

@@ -27,7 +27,7 @@ mod window_tests;
 use std::time::Duration;
 
 pub use checkpoints::CheckpointSchedule;
-pub use connection_count::ConnectionCount;
+pub use connection_count::{ConnectionCount, Delivery};
 pub use consumer::Consumer;
 pub use hasher::Hasher;
 pub use holes::split_at_holes;

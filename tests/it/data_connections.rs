@@ -168,6 +168,18 @@ fn a_connection_that_alters_data_is_given_up_for_the_link() {
 }
 
 #[test]
+fn a_share_whose_role_has_no_permission_gets_them_too() {
+    let rig = rig();
+    let roles = ["--set", "auth.role_perms=node:file.read,file.write;share:"];
+    let hub = rig.hub("hub", &[&HTTP[..], &["--listen", "tls://127.0.0.1:0"], &roles].concat());
+    let permit =
+        Ran::of(&mut rig.command(&["admin", "permit", "nas", "--role", "share", "--json"]));
+    let _nas = rig.serve(&hub, "nas", &["--permit", permit.json()[0]["permit"].as_str().unwrap()]);
+    rig.run(&hub, &["get", "nas:theirs"]).ok();
+    assert!(metric(&hub, "spliced_bytes_total") > 0.0 && rig.holds("theirs", content(LARGE)));
+}
+
+#[test]
 fn they_count_against_their_devices_bandwidth() {
     let rig = rig();
     let hub = rig.hub("hub", &[&HTTP[..], &["--set", "limit.node_bytes_per_sec=8M"]].concat());

@@ -23,6 +23,9 @@ use crate::wire::NodeId;
 /// A node's sessions that may send on them at once, each of which queues data of its own.
 const MAX_SENDING_SESSIONS: usize = 8;
 const MAX_RECEIVING_CONNECTIONS: usize = 256;
+/// Of the frames that are still arriving on them all. Providers that keep to their windows stay
+/// below it, and a connection that would pass it is closed.
+const MAX_ARRIVING_BYTES: usize = 24 << 20;
 /// For how long no more are tried with a device, after that has failed twice in a row.
 const FAILURES_REMEMBERED: Duration = Duration::from_secs(300);
 const MAX_FAILURES: u32 = 2;
@@ -36,6 +39,7 @@ pub struct DataState {
     failures: RefCell<HashMap<NodeId, (u32, Instant)>>,
     senders: Semaphore,
     receivers: Semaphore,
+    arriving: Semaphore,
 }
 
 impl DataState {
@@ -46,6 +50,7 @@ impl DataState {
             failures: RefCell::default(),
             senders: Semaphore::new(MAX_SENDING_SESSIONS),
             receivers: Semaphore::new(MAX_RECEIVING_CONNECTIONS),
+            arriving: Semaphore::new(MAX_ARRIVING_BYTES),
         }
     }
 

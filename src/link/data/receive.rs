@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::Joined;
+use crate::channel::Rejected;
 use crate::link::{Endpoint, Link};
 use crate::plane::buffers;
 use crate::plane::runtime::spawn;
@@ -43,9 +44,18 @@ impl Link {
         let channel = peer.channel.as_ref()?;
         loop {
             self.unwritten.wait_for_room().await;
-            let mut payload = joined.0.recv().await.ok()?.1;
-            let opened = channel.decrypt(&mut payload).ok();
-            match opened.and_then(|_| FileMessage::decode(buffers::share(payload))) {
+            let mut held = self.data.arriving.acquire(0);
+            let admit = |length| {
+                held.set(0);
+                (length <= self.data.arriving.room()).then(|| held.set(length)).is_some()
+            };
+            let mut payload = joined.0.recv_if(admit).await.ok()?.1;
+            let opened = channel.decrypt(&mut payload);
+            // One connection may lag so far behind the others that its packets pass for replays.
+            if opened == Err(Rejected::Replayed) {
+                continue;
+            }
+            match opened.ok().and_then(|_| FileMessage::decode(buffers::share(payload))) {
                 Some(FileMessage::Data(its, chunk)) if its == id => {
                     self.handle_data(peer, id, chunk)
                 }

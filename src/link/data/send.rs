@@ -13,7 +13,7 @@ use crate::link::outbox::Outbox;
 use crate::link::{Endpoint, Link, Notify, Permit, Semaphore, Session};
 use crate::plane::Connection;
 use crate::plane::runtime::{spawn, timeout};
-use crate::transfer::SILENCE_LIMIT;
+use crate::transfer::{Delivery, SILENCE_LIMIT};
 use crate::wire::NodeId;
 use crate::wire::data::{DATA_TICKETS, TicketRequest, Tickets};
 use crate::wire::file::{Chunk, Code, PREFIX_BYTES, Probe, SessionId};
@@ -59,6 +59,7 @@ pub struct DataSender {
     hub: Option<NodeId>,
     permit: Option<Permit>,
     probes: Cell<u32>,
+    delivery: Delivery,
 }
 
 impl DataSender {
@@ -78,7 +79,8 @@ impl DataSender {
             retry_at: Instant::now().into(),
             changed,
         };
-        Self { shared: shared.into(), hub, permit: None, probes: Cell::new(0) }
+        let (probes, delivery) = Default::default();
+        Self { shared: shared.into(), hub, permit: None, probes, delivery }
     }
 
     pub fn connections(&self) -> usize {
@@ -89,6 +91,20 @@ impl DataSender {
     pub fn room(&self) -> &Semaphore {
         let Shared { link, room, .. } = &*self.shared;
         if self.connections() == 0 { &link.outbox.data_bytes } else { room }
+    }
+
+    /// Gives them up for the link if they open but deliver nothing.
+    pub fn note_progress(&mut self, now: Instant, sent: u64, acked: u64) {
+        if self.hub.is_some() && self.delivery.has_failed(now, self.connections(), sent, acked) {
+            let Shared { link, peer, closer, .. } = &*self.shared;
+            tracing::debug!(
+                "data connections to node {} deliver nothing; using the link",
+                peer.node
+            );
+            link.data.set_failures(peer.node, MAX_FAILURES);
+            closer.close();
+            self.hub = None;
+        }
     }
 
     /// Asks for as many as are missing of `count`, unless it is no time for that.
@@ -190,7 +206,7 @@ impl Shared {
             }
         };
         let until = Instant::now() + (4 * asked_at.elapsed()).max(FIRST_WAIT.1);
-        self.wait_until.update(|waits| waits.map(|_| until));
+        self.wait_until.update(|waits| waits.filter(|at| *at > Instant::now()).map(|_| until));
         self.changed.notify();
         let joins = tickets.tickets.iter().take(count).map(|it| self.join(hub, &tickets, it));
         if join_all(joins).await.contains(&Some(())) { 0 } else { failures + 1 }

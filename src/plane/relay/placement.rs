@@ -44,6 +44,18 @@ impl Traffic {
     }
 }
 
+impl Link {
+    /// For two links that are about to carry a flow, and need not wait for a sweep to show it.
+    pub fn share_core_with(&self, other: &Self) {
+        let load = |link: &Self| self.hub().stats[link.core()].load.load(Relaxed);
+        let (staying, moving) =
+            if load(self) <= load(other) { (self, other) } else { (other, self) };
+        if moving.core() != staying.core() {
+            moving.post(LinkMail::Move(staying.core()));
+        }
+    }
+}
+
 impl Core {
     /// `active` has the links that have sent us bytes since the last sweep, with their number.
     pub fn balance_cores(&mut self, load: u32, active: &[(u64, Link)]) {
