@@ -107,7 +107,7 @@ def carry(rig: Rig, root: Hub, edges: list[Hub], verb: str, *flags: str) -> tupl
 
 
 def edges(rig: Rig) -> Table:
-    write_random(rig.root / "file", 64 * MIB)
+    write_random(rig.root / "file", 160 * MIB)
     names = [f"edge{number}" for number in range(MOST_EDGES)]
     rows, notes = {}, {}
     with switched(["root", *names]) as addresses:
@@ -126,8 +126,8 @@ def edges(rig: Rig) -> Table:
             name = f"ringhaul, {count} edge{'s' * (count > 1)}"
             (rows[name], share), (got, got_share) = (carry(rig, root, hubs[:count], it) for it in ("send", "get"))
             notes[name] = f"The root carried {share:.1%}. With `get`: {got:.0f} MiB/s, and {got_share:.1%}"
-        for pair in range(PAIRS):
-            (rig.root / f"node-{MOST_EDGES}-{pair}/file").unlink()
+            for copy in list(rig.root.glob("node-*/**/file")):
+                copy.unlink()
         name = f"{MOST_EDGES} edges, no data connections"
         rows[name], share = carry(rig, root, hubs, "send", "--set", "link.data_connections=0")
         notes[name] = f"The root carried {share:.1%}"

@@ -13,6 +13,7 @@ from statistics import median
 
 import networks
 import report
+from changes import changes
 from data_connections import distance, edges, loss
 from fairness import IN_MEMORY, receivers, windowless
 from logins import logins, reconnect, requests, restart
@@ -173,7 +174,7 @@ def machine() -> str:
 
 def main() -> None:
     relaying = (bulk, veth, quiet, cores, pairs, windows, frames, latency, idle)
-    others = (big, small, distance, loss, edges, receivers, windowless, reconnect, restart, logins, requests)
+    others = (big, small, changes, distance, loss, edges, receivers, windowless, reconnect, restart, logins, requests)
     sections = {it.__name__: it for it in (*relaying, *others)}
     sections["tls-hub"] = lambda rig: hub_cost(rig.program, args.other)
     sections["tls-nodes"] = lambda rig: node_cost(rig.program, args.other)
@@ -189,7 +190,7 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     report.replace("machine", machine())
     for name in args.sections or sections:
-        if name in ("veth", "distance", "loss", "edges") and os.geteuid() != 0:
+        if name in ("veth", "changes", "distance", "loss", "edges") and os.geteuid() != 0:
             print(f"{name} needs root, and keeps its old figures")
             continue
         if name.startswith("tls-") and not args.other:

@@ -94,6 +94,28 @@ def kills(rig: Rig, args: argparse.Namespace) -> None:
     print(f"kills: {dict(tally)}; the nodes peak at {peak:.0f} MiB")
 
 
+def time_and_memory(rig: Rig, words: list[object]) -> tuple[float, float]:
+    seconds = rig.time(["/usr/bin/time", "--format", "%M", "--output", "peak", *words])
+    return seconds, int((rig.root / "peak").read_text()) / 1024
+
+
+def delta(rig: Rig, _: argparse.Namespace) -> None:
+    """Memory for a delta on a sparse file of 20 GiB, with 2,000 places changed, in both directions."""
+    hub = rig.hub()
+    nas = rig.serve(hub, "nas")
+    for words, source in ((["send", "f", "nas:"], "f"), (["get", "nas:f"], "nas/f")):
+        for path in ("f", "nas/f"):
+            dice = random.Random(1)
+            with open(rig.root / path, "wb") as file:
+                for place in range(2000):
+                    file.seek(place * (20 * 1024 * MIB // 1999))
+                    file.write(dice.randbytes(64 << 10) + os.urandom(100 if path == source else 0))
+        seconds, peak = time_and_memory(rig, rig.command(hub, *words))
+        print(f"delta: {words[0]} in {seconds:.0f} s; peak MiB of command, node: {peak:.0f} {memory_mib(nas):.0f}")
+        rig.run(["cmp", "f", "nas/f"])
+        assert max(peak, memory_mib(nas)) < MEMORY_LIMIT_MIB
+
+
 def many(rig: Rig, _: argparse.Namespace) -> None:
     """Memory, and time per file, for a small and a large tree."""
     hub = rig.hub()
@@ -103,12 +125,12 @@ def many(rig: Rig, _: argparse.Namespace) -> None:
         tree.mkdir()
         for number in range(count):
             (tree / f"file-{number}").write_bytes(b"x" * 100)
-        for words in (["send", count, "nas:"], ["get", f"nas:{count}", "back"], ["ls", f"nas:{count}"]):
+        send, get = ["send", count, "nas:"], ["get", f"nas:{count}", "back"]
+        for words in (send, get, [*send, "--delete"], [*send, "--delete"], [*get, "--delete"], ["ls", f"nas:{count}"]):
             os.sync()
-            timed = ["/usr/bin/time", "--format", "%M", "--output", "peak", *rig.command(hub, *words)]
-            seconds, peak = rig.time(timed), int((rig.root / "peak").read_text()) / 1024
+            seconds, peak = time_and_memory(rig, rig.command(hub, *words))
             peaks = [peak, memory_mib(nas), memory_mib(hub.process)]
-            print(f"many: {words[0]} {count}: {seconds / count * 1e6:.0f} us a file;", end=" ")
+            print(f"many: {words[0]} {count} {words[3:]}: {seconds / count * 1e6:.0f} us a file;", end=" ")
             print("peak MiB of command, node, hub:", *(f"{peak:.0f}" for peak in peaks))
             assert max(peaks) < MEMORY_LIMIT_MIB
         assert len(os.listdir(rig.root / "back" / str(count))) == count
@@ -195,7 +217,7 @@ def main() -> None:
         *(disks, filesystems, leak, mount_over, unmount, close_error, btrfs_read_only, letter_case, coarse_times),
         *(unstable_inodes, no_replace, inner_mount, busy_disk, inheritance, drop_box, foreign_file),
     )
-    parts = {part.__name__: part for part in (kills, many, tree, stopped, restart, *as_root)}
+    parts = {part.__name__: part for part in (kills, many, delta, tree, stopped, restart, *as_root)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--program", type=Path, default=RELEASE)

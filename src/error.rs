@@ -133,8 +133,10 @@ pub struct Summary {
     pub files: u64,
     /// Their size together, in bytes.
     pub bytes: u64,
-    /// How much of that did not come from earlier attempts.
+    /// How much of that came neither from earlier attempts nor from files at the destination.
     pub moved: u64,
+    /// How many bytes deltas and compression kept off the link.
+    pub saved: u64,
     /// Files that the destination already held.
     pub unchanged: u64,
     /// Folders.
@@ -145,6 +147,10 @@ pub struct Summary {
     pub skipped: u64,
     /// Entries that failed.
     pub failed: u64,
+    /// Entries deleted from the destination, or in a dry run that would be.
+    pub deleted: u64,
+    /// Files removed from the source.
+    pub removed: u64,
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::client::Client;
 use super::remote::Remote;
 use super::report::kind_name;
-use super::{FailureCounter, Outcome, output};
+use super::{FailureCounter, Outcome, output, wildcards};
 use crate::wire::printable;
 use crate::{ErrorKind, FileInfo, Kind};
 use indicatif::HumanBytes;
@@ -55,10 +55,15 @@ pub fn ls(args: LsArgs) -> Outcome {
             print(&mut run);
         }
     });
-    // A file lists as itself.
+    // A file lists as itself, and so does each match of a wildcard.
     let listed = listed.or_else(|error| {
-        let file = (error.kind() == ErrorKind::NotFound).then(|| node.stat(id, &folder.path).ok());
-        file.flatten().map(|file| run.push(file)).ok_or(error)
+        let paths = (error.kind() == ErrorKind::NotFound)
+            .then(|| wildcards::expand(&node, id, &folder.path));
+        for path in paths.transpose()?.unwrap_or_default() {
+            let Ok(found) = node.stat(id, &path) else { continue };
+            run.push(if path == folder.path { found } else { FileInfo { path, ..found } });
+        }
+        if run.is_empty() { Err(error) } else { Ok(()) }
     });
     print(&mut run);
     Ok(listed?)

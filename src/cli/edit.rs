@@ -11,7 +11,7 @@ use super::client::Client;
 use super::remote::Remote;
 use super::report::retrying_json;
 use super::transfer::retry_duration;
-use super::{Failure, FailureCounter, Outcome, output};
+use super::{Failure, FailureCounter, Outcome, output, wildcards};
 use crate::api::Edit;
 use crate::{Event, Kind, Node, NodeId, TransferOptions};
 
@@ -27,7 +27,7 @@ struct EditArgs {
 /// Changes each path as `plan` says.
 fn each(
     EditArgs { retry_for, client }: &EditArgs,
-    paths: &[Remote],
+    (paths, has_wildcards): (&[Remote], bool),
     plan: impl Fn(&Node, NodeId, &str) -> Edit,
 ) -> Outcome {
     let (node, mut failures, out) =
@@ -38,7 +38,14 @@ fn each(
         _ => {}
     });
     let options = retry_for.iter().copied().fold(options, TransferOptions::busy_timeout);
-    for remote in paths {
+    let expand = |remote: &Remote| {
+        let expand = |id| wildcards::expand(&node, id, &remote.path);
+        let found =
+            has_wildcards.then(|| node.resolve(&remote.node).and_then(expand).ok()).flatten();
+        let paths = found.unwrap_or_else(|| vec![remote.path.clone()]);
+        Vec::from_iter(paths.into_iter().map(|path| Remote { path, ..remote.clone() }))
+    };
+    for remote in paths.iter().flat_map(expand) {
         let changed = node.resolve(&remote.node).and_then(|id| {
             let edit = plan(&node, id, &remote.path);
             block_on(node.edit(id, &remote.path, &edit, &options))?;
@@ -61,7 +68,7 @@ pub struct MkdirArgs {
 }
 
 pub fn mkdir(args: MkdirArgs) -> Outcome {
-    each(&args.flags, &args.folders, |_, _, _| Edit::Mkdir)
+    each(&args.flags, (&args.folders, false), |_, _, _| Edit::Mkdir)
 }
 
 #[derive(Args)]
@@ -78,7 +85,7 @@ pub struct RmArgs {
 
 pub fn rm(args: RmArgs) -> Outcome {
     let RmArgs { paths, recursive, flags } = args;
-    each(&flags, &paths, |_, _, _| Edit::Remove { recursive })
+    each(&flags, (&paths, true), |_, _, _| Edit::Remove { recursive })
 }
 
 #[derive(Args)]
@@ -116,7 +123,7 @@ pub fn mv(args: MvArgs) -> Outcome {
         )));
     }
     let says_folder = paths.len() > 1 || ["", "."].contains(&&*to.path) || to.path.ends_with('/');
-    each(&flags, &paths, |node, id, path| {
+    each(&flags, (&paths, false), |node, id, path| {
         let into = says_folder || node.stat(id, &to.path).is_ok_and(|it| it.kind == Kind::Dir);
         let new = if into { to.child(name_of(path)) } else { to.path.clone() };
         Edit::Rename { to: new, overwrite: force }

@@ -21,6 +21,7 @@ mod hub;
 mod join_target;
 mod log;
 mod manual;
+mod mirror;
 mod nodes;
 mod output;
 mod process;
@@ -34,6 +35,7 @@ mod startup;
 mod transfer;
 mod trust;
 mod tune;
+mod wildcards;
 
 use std::process::ExitCode;
 

@@ -137,6 +137,21 @@ impl TransferReport {
                 );
                 self.bar.above(|| output::error(error));
             }
+            Event::Deleted { path, kind } => {
+                let is_planned = self.options.dry_run;
+                let (event, words) = if is_planned {
+                    ("planned_delete", "would delete")
+                } else {
+                    ("deleted", "deleted")
+                };
+                let json = || json!({ "event": event, "path": path, "kind": kind_name(*kind) });
+                let line = || format!("{words} {}", printable(path));
+                self.print(json, if is_planned { line() } else { text(&line) });
+            }
+            Event::SourceRemoved { path } => {
+                let json = || json!({ "event": "source_removed", "path": path });
+                self.print(json, text(&|| format!("removed the source of {}", printable(path))));
+            }
             Event::Retrying(cause) => {
                 self.print(|| retrying_json(cause), String::new());
                 self.bar.above(|| output.note(format!("{cause}; trying again")));
@@ -171,8 +186,19 @@ impl TransferReport {
     pub fn close(&self, ended: crate::Result<()>) -> Outcome {
         self.bar.clear();
         let (totals, seconds) = (self.totals(), self.started.elapsed().as_secs_f64());
-        let Summary { files, bytes, moved, unchanged, folders, links, skipped, failed } =
-            totals.summary;
+        let Summary {
+            files,
+            bytes,
+            moved,
+            saved,
+            unchanged,
+            folders,
+            links,
+            skipped,
+            failed,
+            deleted,
+            removed,
+        } = totals.summary;
         let (done, reported) = (files + unchanged + folders + links, failed + skipped > 0);
         let json = || {
             json!({
@@ -180,7 +206,7 @@ impl TransferReport {
                 "unchanged": unchanged, "folders": folders, "links": links, "skipped": skipped,
                 "failed": failed, "complete": ended.is_ok() && failed == 0, "seconds": seconds,
                 "destination": self.destination.as_ref().map(Destination::folder),
-                "encrypted": totals.encrypted,
+                "encrypted": totals.encrypted, "saved": saved, "deleted": deleted, "removed": removed,
             })
         };
         self.print(
@@ -209,18 +235,33 @@ impl TransferReport {
     }
 
     fn describe(&self, totals: &Totals, seconds: f64) -> String {
-        let Summary { files, bytes, moved, unchanged, folders, links, skipped, failed } =
-            totals.summary;
+        let Summary {
+            files,
+            bytes,
+            moved,
+            saved,
+            unchanged,
+            folders,
+            links,
+            skipped,
+            failed,
+            deleted,
+            removed,
+        } = totals.summary;
         let (verb, rate) = (self.options.verb, HumanBytes((moved as f64 / seconds) as u64));
+        let saving = match saved.saturating_mul(100).checked_div(bytes) {
+            Some(percent @ 1..) => format!(", {} saved ({percent}%)", HumanBytes(saved)),
+            _ => String::new(),
+        };
         let assurance = totals.weakest.map_or("verified", |weakest| assurance_names(weakest).1);
-        let alone = files + unchanged + folders + links + skipped + failed == 1;
+        let alone = files + unchanged + folders + links + skipped + failed + deleted + removed == 1;
         if let Some(file) = totals.last.as_ref().filter(|_| alone) {
             let (name, size) = (printable(&file.path), HumanBytes(file.size));
             return match file.resumed_from {
                 _ if file.unchanged => format!("{name} is unchanged: {size}, {assurance}"),
-                0 => format!("{verb} {name}: {size}, {rate}/s, {assurance}"),
+                0 => format!("{verb} {name}: {size}, {rate}/s{saving}, {assurance}"),
                 at => format!(
-                    "{verb} {name}: {size}, {rate}/s, {assurance}, resumed at {}",
+                    "{verb} {name}: {size}, {rate}/s{saving}, {assurance}, resumed at {}",
                     HumanBytes(at)
                 ),
             };
@@ -229,12 +270,19 @@ impl TransferReport {
         let head = match self.options.dry_run {
             true => format!("would move {count}: {size}"),
             false if files == 0 => format!("{verb} no file data"),
-            false => format!("{verb} {count}: {size} in {seconds:.1} s, {rate}/s, {assurance}"),
+            false => {
+                format!("{verb} {count}: {size} in {seconds:.1} s, {rate}/s{saving}, {assurance}")
+            }
         };
         let rest = [
             (unchanged, format!("{unchanged} unchanged")),
             (folders, counted(folders, "folder")),
             (links, counted(links, "link")),
+            (
+                deleted,
+                format!("{deleted} {}", if self.options.dry_run { "to delete" } else { "deleted" }),
+            ),
+            (removed, format!("{removed} removed from the source")),
             (skipped, format!("{skipped} skipped")),
             (failed, format!("{failed} failed")),
         ];
@@ -254,6 +302,7 @@ fn file_json(file: &Transferred) -> Value {
         "path": file.path,
         "size": file.size,
         "moved": file.moved,
+        "saved": file.saved,
         "resumed_from": file.resumed_from,
         "unchanged": file.unchanged,
         "digest": file.digest.tagged(),

@@ -11,17 +11,18 @@ use futures_lite::future::block_on;
 
 use super::client::{Client, stop_when_interrupted};
 use super::destination::Destination;
+use super::mirror::MirrorArgs;
 use super::output::quoted;
 use super::process::{self, InterruptibleStdin};
 use super::remote::Remote;
 use super::report::{ReportOptions, TransferReport};
-use super::{Failure, Outcome};
+use super::{Failure, Outcome, wildcards};
 use crate::dial::Backoff;
 use crate::gateway::{OutgoingFile, cherry, pyftpx};
 use crate::identity::host_name;
 use crate::plane::runtime::spawn_thread;
 use crate::settings::{bytes, duration};
-use crate::wire::file::{Fault, FilePath, Name};
+use crate::wire::file::{Dir, Fault, FilePath, Name};
 use crate::{
     Algorithm, Cancel, ErrorKind, Event, Kind, Node, NodeId, TransferOptions, Transferred,
 };
@@ -82,6 +83,8 @@ struct TransferArgs {
     verbose: bool,
     #[command(flatten)]
     client: Client,
+    #[command(flatten)]
+    mirror: MirrorArgs,
 }
 
 pub(super) fn retry_duration(text: &str) -> Result<Duration, String> {
@@ -114,10 +117,12 @@ pub fn send(args: SendArgs) -> Outcome {
             return usage("that protocol needs the size and the checksum first: send a file");
         }
         flags.check_name(paths.len())?;
+        flags.mirror.refuse_with(&format!("{scheme}://"))?;
         return send_by_url(&paths, scheme, authority.trim_end_matches('/'), window, &flags);
     }
     let to = Remote::from_os(last.as_os_str()).map_err(Failure::Usage)?;
     if from_stdin {
+        flags.mirror.refuse_with("stdin")?;
         return send_stdin(paths.len(), &to, &flags);
     }
     flags.check_name(paths.len())?;
@@ -222,12 +227,22 @@ pub fn get(args: GetArgs) -> Outcome {
     let GetArgs { mut paths, flags } = args;
     let several = paths.len() > 1;
     let folder = paths.pop_if(|last| several && !Remote::has_form(last));
-    let may_be_folder = several && folder.is_none();
+    let (may_be_folder, is_folder_named) = (several && folder.is_none(), folder.is_some());
     let folder = PathBuf::from(folder.unwrap_or(".".into()));
     let remotes: Result<Vec<_>, _> = paths.iter().map(|path| Remote::from_os(path)).collect();
     let (remotes, to_stdout) = (remotes.map_err(Failure::Usage)?, folder.as_os_str() == "-");
     if to_stdout && (remotes.len() > 1 || flags.dry_run || flags.new_name.is_some()) {
         return usage("stdout takes one file, with no --as, and not in a dry run");
+    }
+    let is_whole_share = |remote: &Remote| Dir::parse(&remote.path) == Ok(Dir::default());
+    if to_stdout {
+        flags.mirror.refuse_with("stdout")?;
+    } else if flags.mirror.delete
+        && !is_folder_named
+        && flags.new_name.is_none()
+        && remotes.iter().any(is_whole_share)
+    {
+        return usage("--delete with a whole shared folder needs the folder to get into");
     }
     let (last, earlier) = remotes.split_last().expect("a lone path is never the folder");
     let doubtful = may_be_folder && earlier.iter().all(|remote| remote.node != last.node);
@@ -244,10 +259,14 @@ pub fn get(args: GetArgs) -> Outcome {
     }
     let mut wanted: Vec<(NodeId, String)> = Vec::new();
     for Remote { node: name, path } in remotes {
-        match flags.with_retries(|| node.resolve(&name)) {
-            Ok(id) => wanted.push((id, path)),
+        let expand = |id| wildcards::expand(&node, id, &path).map(|paths| (id, paths));
+        match flags.with_retries(|| node.resolve(&name)).and_then(expand) {
+            Ok((id, paths)) => wanted.extend(paths.into_iter().map(|path| (id, path))),
             Err(error) => report.record(&Event::Failed { path, error }),
         }
+    }
+    if to_stdout && wanted.len() > 1 {
+        return usage(&format!("stdout takes one file, and {} match", wanted.len()));
     }
     let options = report.attach(flags.options());
     let outcome = report.close(match &wanted[..] {
@@ -302,6 +321,7 @@ impl TransferArgs {
     }
 
     fn connect(&self) -> Result<Arc<Node>, Failure> {
+        self.mirror.check()?;
         let settings = self.client.prepare()?;
         let connect = |builder: crate::NodeBuilder| self.with_retries(|| builder.clone().connect());
         stop_when_interrupted(self.client.join(settings, connect)?)
@@ -342,7 +362,7 @@ impl TransferArgs {
 
     fn options(&self) -> TransferOptions {
         let mut options = TransferOptions::new().overwrite(!self.no_clobber).hash(self.hash);
-        options = options.dry_run(self.dry_run).limit(self.limit.unwrap_or(0));
+        options = self.mirror.apply(options).dry_run(self.dry_run).limit(self.limit.unwrap_or(0));
         options = self.chunk_bytes.into_iter().fold(options, TransferOptions::chunk_bytes);
         options = self.new_name.iter().fold(options, TransferOptions::rename_to);
         self.retry_for.into_iter().fold(options, |it, time| it.retry_for(time).busy_timeout(time))

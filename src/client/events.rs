@@ -25,8 +25,10 @@ pub struct Transferred {
     pub path: String,
     /// The file's size in bytes.
     pub size: u64,
-    /// How many of them this transfer moved.
+    /// How many of them this transfer moved, before any compression.
     pub moved: u64,
+    /// How many bytes a delta and compression kept off the link.
+    pub saved: u64,
     /// How many were already there from an earlier attempt.
     pub resumed_from: u64,
     /// The digest of the whole file.
@@ -51,12 +53,24 @@ impl Transferred {
             path,
             size,
             moved,
+            saved: 0,
             resumed_from,
             digest,
             assurance,
             unchanged: false,
             encrypted: false,
         }
+    }
+
+    /// With what compression has saved. Data that was sent twice may have counted twice.
+    pub(super) fn compressed(self, saved: u64) -> Self {
+        Self { saved: saved.min(self.moved), ..self }
+    }
+
+    /// The file that a delta has built with this transfer's bytes.
+    pub(super) fn built(self, (size, resumed_from): (u64, u64), digest: Digest) -> Self {
+        let saved = self.saved + (size - resumed_from - self.moved);
+        Self { size, resumed_from, digest, saved, ..self }
     }
 }
 
@@ -101,6 +115,21 @@ pub enum Event {
         /// The cause, in a line that names the entry.
         error: Error,
     },
+    /// An entry that the source lacks has been deleted from the destination, or in a dry run
+    /// would be.
+    #[non_exhaustive]
+    Deleted {
+        /// Where it was.
+        path: String,
+        /// What it was.
+        kind: Kind,
+    },
+    /// A file that is at its destination has been removed from the source.
+    #[non_exhaustive]
+    SourceRemoved {
+        /// Where its copy is.
+        path: String,
+    },
     /// Something is tried again for this cause: the hub or the node has gone away, the destination
     /// is busy or full, or data arrived damaged.
     Retrying(String),
@@ -114,6 +143,7 @@ impl Summary {
                 self.files += 1;
                 self.bytes = self.bytes.saturating_add(file.size);
                 self.moved = self.moved.saturating_add(file.moved);
+                self.saved = self.saved.saturating_add(file.saved);
             }
             Event::Made { kind: Kind::Link, .. } | Event::Planned { kind: Kind::Link, .. } => {
                 self.links += 1;
@@ -125,6 +155,8 @@ impl Summary {
             }
             Event::Skipped { .. } => self.skipped += 1,
             Event::Failed { .. } => self.failed += 1,
+            Event::Deleted { .. } => self.deleted += 1,
+            Event::SourceRemoved { .. } => self.removed += 1,
             Event::Retrying(_) => {}
         }
     }

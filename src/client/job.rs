@@ -13,8 +13,9 @@ use super::{Event, Peer, Progress, TransferOptions};
 use crate::link::{Link, TICK};
 use crate::plane::runtime::{sleep, yield_now};
 use crate::session::{SessionOptions, Throttle};
-use crate::wire::NodeId;
+use crate::store::DigestCache;
 use crate::wire::file::Fault;
+use crate::wire::{NodeId, printable};
 
 /// Updates that the caller has yet to take. Beyond this the job waits.
 const QUEUED_UPDATES: usize = 2048;
@@ -26,6 +27,8 @@ pub struct Client {
     pub stopping: Cell<bool>,
     /// The state folder, which nothing that is fetched may be written into.
     pub state: Option<PathBuf>,
+    /// Of the files that are sent from here.
+    pub digests: DigestCache,
 }
 
 /// What a job tells its caller.
@@ -46,6 +49,8 @@ pub struct Job {
     pub(super) busy: RefCell<BusyTimer>,
     /// One worker's failure ends the others.
     pub(super) failed: Cell<bool>,
+    /// An entry has failed or vanished, so nothing may be deleted.
+    pub(super) is_incomplete: Cell<bool>,
     /// Closed once the caller has gone.
     updates: Sender<Update>,
 }
@@ -56,7 +61,7 @@ impl Job {
         let throttle = bytes_per_second.map(Throttle::new);
         let session_options = SessionOptions { chunk_bytes, window, throttle };
         let busy = BusyTimer::new(options.busy_limit()).into();
-        let (peers, unencrypted, tracker, failed) = Default::default();
+        let (peers, unencrypted, tracker, failed, is_incomplete) = Default::default();
         Self {
             client,
             options,
@@ -66,6 +71,7 @@ impl Job {
             tracker,
             busy,
             failed,
+            is_incomplete,
             updates,
         }
     }
@@ -80,7 +86,13 @@ impl Job {
     }
 
     pub(super) fn emit(&self, event: Event) {
+        self.is_incomplete.update(|was| was || matches!(event, Event::Failed { .. }));
         let _ = self.updates.try_send(Update::Event(event));
+    }
+
+    pub(super) fn fail_to(&self, verb: &str, path: String, fault: &Fault) {
+        let error = fault.while_trying_to(format!("{verb} {}", printable(&path)));
+        self.emit(Event::Failed { path, error });
     }
 
     pub(super) fn track(&self, change: impl FnOnce(&mut ProgressTracker)) {

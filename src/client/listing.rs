@@ -3,7 +3,11 @@
 use std::time::{Duration, SystemTime};
 
 use super::PeerClient;
-use crate::wire::file::{Code, Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request};
+use super::manifest::Records;
+use crate::session::{Phase, Step};
+use crate::wire::file::{
+    Code, Dir, Entry, Fault, Feature, FilePath, Kind, Op, Request, Response, Terms,
+};
 
 /// One entry of a node's folder. Its text is a peer's: escape it before showing it, and check it
 /// before using it as a local path.
@@ -80,7 +84,46 @@ impl PeerClient<'_> {
         recursive: bool,
         cursor: String,
     ) -> Result<(Vec<Entry>, Option<String>), Fault> {
-        let request = Request { dir: dir.as_str().into(), recursive, cursor, ..Request::default() };
+        let page = self.page_with(dir, (recursive, Terms::default()), cursor).await?;
+        Ok((page.entries, Some(page.cursor).filter(|cursor| !cursor.is_empty())))
+    }
+
+    /// Adds all that lies beneath `dir` to `found`, with `prefix` before each path. Gives whether
+    /// the node's rules may have hidden anything.
+    pub(super) async fn list_into(
+        &self,
+        (dir, terms): (&Dir, Terms),
+        (root, prefix): (usize, &str),
+        found: &mut Records,
+    ) -> Result<bool, Fault> {
+        let (mut cursor, mut is_partial) = (Some(String::new()), false);
+        while let Some(at) = cursor {
+            // A listing that the node has forgotten is begun again, like one that was cut.
+            let page =
+                self.page_with(dir, (true, terms), at).await.map_err(|it| match it.code {
+                    Code::GONE => Fault::new(Code::UNAVAILABLE, it.cause),
+                    _ => it,
+                })?;
+            for mut entry in page.entries {
+                entry.path.insert_str(0, prefix);
+                found.push(root, &entry)?;
+            }
+            self.worker.job.check()?;
+            (cursor, is_partial) =
+                (Some(page.cursor).filter(|it| !it.is_empty()), is_partial || page.truncated);
+            self.worker.report(Step::of(Phase::Listing));
+        }
+        Ok(is_partial)
+    }
+
+    async fn page_with(
+        &self,
+        dir: &Dir,
+        (recursive, terms): (bool, Terms),
+        cursor: String,
+    ) -> Result<Response, Fault> {
+        let request =
+            Request { dir: dir.as_str().into(), recursive, cursor, terms, ..Request::default() };
         if !self.peer.has(Feature::Page) {
             let listing = self.request(Op::List, request).await?;
             let entries = |paths: Option<Vec<String>>, kind| {
@@ -90,17 +133,14 @@ impl PeerClient<'_> {
                     ..Entry::default()
                 })
             };
-            return Ok((
-                entries(listing.dirs, Kind::Dir)
-                    .chain(entries(listing.files, Kind::File))
-                    .collect(),
-                None,
-            ));
+            let entries =
+                entries(listing.dirs, Kind::Dir).chain(entries(listing.files, Kind::File));
+            return Ok(Response { entries: entries.collect(), ..Response::default() });
         }
         let page = self.request(Op::Page, request).await?;
         if page.entries.is_empty() && !page.cursor.is_empty() {
             return Err(Fault::new(Code::INVALID, "the listing goes on without getting further"));
         }
-        Ok((page.entries, Some(page.cursor).filter(|cursor| !cursor.is_empty())))
+        Ok(page)
     }
 }

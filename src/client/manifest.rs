@@ -4,6 +4,7 @@ use std::io::{self, BufRead, BufReader, BufWriter, Seek, SeekFrom, Write};
 
 use tempfile::SpooledTempFile;
 
+use super::mirror::SourcePaths;
 use crate::store::disk_fault;
 use crate::wire::file::{BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Entry, Fault, Kind};
 
@@ -23,10 +24,69 @@ pub(super) struct Manifest {
     pub folders: Records,
     /// Others may not look into one, so it must not be made with the usual mode, even for a moment.
     pub has_private_folders: bool,
+    pub tops: Vec<Top>,
+    /// Present if what the source lacks is to be deleted.
+    pub paths: Option<SourcePaths>,
+    /// A batch has been found to be at the destination already.
+    pub has_matched: bool,
+}
+
+/// A folder that the user has named.
+pub(super) struct Top {
+    pub root: usize,
+    /// At the destination. Empty for a whole shared folder.
+    pub name: String,
+    /// Nothing in it is to be moved.
+    pub is_empty: bool,
+    /// Its source may hold more than it has shown.
+    pub is_partial: bool,
+}
+
+impl Top {
+    /// The part of an entry's path that lies within it.
+    pub fn within<'a>(&self, path: &'a str) -> &'a str {
+        if self.name.is_empty() { path } else { path.split_once('/').map_or("", |it| it.1) }
+    }
 }
 
 impl Manifest {
-    pub fn push(&mut self, root: usize, entry: &Entry) -> Result<(), Fault> {
+    pub fn new(deletes: bool) -> Self {
+        Self { paths: deletes.then(SourcePaths::default), ..Self::default() }
+    }
+
+    /// The entries that follow lie within this folder, until the next.
+    pub fn begin_top(&mut self, root: usize, name: &str) {
+        self.tops.push(Top { root, name: name.into(), is_empty: true, is_partial: false });
+    }
+
+    /// Takes an entry of the source, whether or not it is to be moved.
+    pub fn add(&mut self, root: usize, entry: &Entry, is_moved: bool) -> Result<(), Fault> {
+        self.paths.iter_mut().for_each(|paths| paths.insert(entry, is_moved));
+        if !is_moved {
+            return Ok(());
+        }
+        match self.tops.last_mut() {
+            Some(top) if top.name.is_empty() || entry.path.contains('/') => top.is_empty = false,
+            _ if entry.kind == Kind::Dir => self.begin_top(root, &entry.path),
+            _ => {}
+        }
+        self.push(root, entry)
+    }
+
+    /// Moves the entries that `is_late` chooses to a manifest of their own.
+    pub fn split_off(&mut self, is_late: impl Fn(&Entry) -> bool) -> Result<Self, Fault> {
+        let (mut all, mut late) = (std::mem::take(&mut self.all), Self::default());
+        self.folders = Records::default();
+        for batch in all.batches(|_| false) {
+            let Batch { root, entries } = batch?;
+            for entry in entries {
+                if is_late(&entry) { &mut late } else { &mut *self }.push(root, &entry)?;
+            }
+        }
+        Ok(late)
+    }
+
+    fn push(&mut self, root: usize, entry: &Entry) -> Result<(), Fault> {
         if entry.kind == Kind::Dir {
             self.has_private_folders |= entry.attrs.is_some_and(|it| it.mode & 0o055 != 0o055);
             self.folders.push(root, entry)?;

@@ -3,17 +3,22 @@
 //! A [`Job`] is one call of the library. It runs as a task on the node's executor, and outlives
 //! any one link. Its workers each try one operation at a time through a [`PeerClient`].
 //!
-//! - Every entry ends in exactly one [`Event`], unless the whole job fails.
+//! - Every entry ends in exactly one [`Event`], unless the whole job fails. Removing it from the
+//!   source gives another.
 //! - Whether, when and for how long a transfer is tried again is decided in `retry` alone.
 //! - Memory does not grow with the number of entries: their list is kept in a temporary file.
+//!   Only a job that deletes keeps a hash of each path.
 //! - No caller's code runs here. Events and progress go to the caller by a channel.
 
+mod delta;
 mod discovery;
 mod events;
 mod get;
 mod job;
 mod listing;
 mod manifest;
+mod mirror;
+mod moved;
 mod offer;
 mod options;
 mod passes;

@@ -6,15 +6,26 @@ use bytes::Bytes;
 
 use super::{Assurance, PeerClient, Transferred};
 use crate::link::{Key, Role, Session};
-use crate::session::{Payload, Provided, Trial, provide};
-use crate::transfer::Receipt;
+use crate::session::{Literals, Payload, Provided, Trial, provide};
+use crate::transfer::{Content, Receipt};
 use crate::wire::file::{
-    Base64, Code, Dir, Fault, Feature, FilePath, INLINE_BUNDLE_BYTES, Op, Request, SessionId, Terms,
+    Base64, Code, Delta, Dir, Fault, Feature, FilePath, INLINE_BUNDLE_BYTES, Op, Request,
+    SessionId, Terms,
 };
 
 impl PeerClient<'_> {
     /// For a peer that takes no seal, `payload` must be a file that has been hashed.
     pub async fn offer(&self, remote: &FilePath, payload: Payload) -> Result<Transferred, Fault> {
+        self.offer_as(remote, payload, None).await
+    }
+
+    /// With `delta`, `payload` must be its literals.
+    pub(super) async fn offer_as(
+        &self,
+        remote: &FilePath,
+        payload: Payload,
+        delta: Option<Delta>,
+    ) -> Result<Transferred, Fault> {
         let empty = matches!(&payload, Payload::File(source) if source.size() == 0);
         let lingers = empty && self.peer.is_myflowhub_hub;
         let id = if lingers { SessionId::EMPTY_FILE } else { SessionId::random() };
@@ -26,7 +37,9 @@ impl PeerClient<'_> {
             return Err(Fault::busy());
         }
         let session = Session::open(&self.link, &to, (id, Role::Provider), Some(remote.clone()))?;
-        let sent = self.provide(&session, (Op::Offer, Request::about(remote)), &payload).await?;
+        let whole_digest = delta.as_ref().and_then(|delta| delta.digest);
+        let request = (Op::Offer, Request { delta, ..Request::about(remote) });
+        let (sent, built_from) = self.provide(&session, request, &payload).await?;
         let assurance = match sent.receipt {
             Receipt::Durable => Assurance::Verified,
             Receipt::Delivered => Assurance::Delivered,
@@ -34,7 +47,14 @@ impl PeerClient<'_> {
         };
         let unsealed = || Fault::new(Code::INVALID, "the receiver ended before the digest");
         let (name, digest) = (remote.name.as_str().into(), sent.digest.ok_or_else(unsealed)?);
-        Ok(Transferred::new(name, (sent.size, sent.start), digest, assurance))
+        let file = Transferred::new(name, (sent.size, sent.start), digest, assurance);
+        let file = file.compressed(session.inbox.saved.get());
+        Ok(match (&payload, whole_digest) {
+            (Payload::Delta(it), Some(digest)) => {
+                file.built((it.copies.size(), built_from), digest)
+            }
+            _ => file,
+        })
     }
 
     /// Runs until the job is cancelled, which is success.
@@ -75,12 +95,13 @@ impl PeerClient<'_> {
         Session::open(&self.link, &to, (SessionId::random(), Role::Provider), None)
     }
 
+    /// Also gives how much of a delta's file the receiver had from an earlier attempt.
     async fn provide(
         &self,
         session: &Session<'_>,
         (op, about): (Op, Request),
         payload: &Payload,
-    ) -> Result<Provided, Fault> {
+    ) -> Result<(Provided, u64), Fault> {
         let (content, terms) = payload.announce(self.seal());
         let terms = Terms {
             sparse: terms.sparse && self.peer.has(Feature::Holes),
@@ -90,7 +111,11 @@ impl PeerClient<'_> {
         };
         let request = Request {
             session_id: session.key.id.to_string(),
-            size: if terms.stream { 0 } else { content.size },
+            size: match payload {
+                Payload::Delta(literals) => literals.copies.size(),
+                _ if terms.stream => 0,
+                _ => content.size,
+            },
             sha256: content.digest().map(|digest| digest.to_string()).unwrap_or_default(),
             overwrite: Some(self.options().overwrites()),
             terms,
@@ -107,11 +132,20 @@ impl PeerClient<'_> {
         } else if let Payload::Trial(trial) = payload {
             trial.set_far_window(response.window_bytes);
         }
-        let announced = (payload, (content, terms));
+        let (payload, built_from) = match payload {
+            Payload::Delta(all) => {
+                let rest =
+                    Literals::new(all.source.clone(), all.copies.resumed_at(response.start_from));
+                (&Payload::Delta(rest.into()), response.start_from.min(all.copies.size()))
+            }
+            _ => (payload, 0),
+        };
+        let size = if let Payload::Delta(rest) = payload { rest.size() } else { content.size };
+        let announced = (payload, (Content { size, ..content }, terms));
         let sent =
             provide(session, announced, response.resume_from, response.abilities, self.context());
         let abandon =
             |_: &Fault| self.link.trust.abandoned().add(&session.peer, None, Some(session.key.id));
-        sent.await.inspect_err(abandon)
+        sent.await.inspect_err(abandon).map(|sent| (sent, built_from))
     }
 }

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::{Event, Progress};
-use crate::store::Replace;
-use crate::wire::file::{Algorithm, Attrs, BUNDLE_DATA_BYTES, Code, Entry, Fault, Name};
+use super::{Event, Peer, Progress};
+use crate::store::{Patterns, Replace};
+use crate::wire::file::{
+    Algorithm, Attrs, BUNDLE_DATA_BYTES, Code, Entry, Fault, Feature, Kind, Name, Reason,
+};
 
 const DEFAULT_OUTAGE_LIMIT: Duration = Duration::from_secs(600);
 const DEFAULT_BUSY_LIMIT: Duration = Duration::from_secs(3600);
@@ -52,6 +54,12 @@ pub struct TransferOptions {
     pub(super) retry_for: Option<Duration>,
     busy_timeout: Option<Duration>,
     name: Option<String>,
+    excluded: Vec<String>,
+    pub(super) update: bool,
+    pub(super) follow_links: bool,
+    pub(super) delete: bool,
+    pub(super) remove_source: bool,
+    pub(super) checksum: bool,
     progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     events: Option<EventCallback>,
 }
@@ -79,6 +87,42 @@ impl TransferOptions {
     /// [`Node::send_all`](crate::Node::send_all) and [`Node::get_all`](crate::Node::get_all).
     pub fn dry_run(self, dry_run: bool) -> Self {
         Self { dry_run, ..self }
+    }
+
+    /// Leaves out what `pattern` matches, as if it were the next line of a `.gitignore` in each
+    /// folder that is named. Nothing that it matches is deleted.
+    pub fn exclude(mut self, pattern: impl Into<String>) -> Self {
+        self.excluded.push(pattern.into());
+        self
+    }
+
+    /// Skips a file that is newer at the destination. Sending then needs the right to read there.
+    pub fn update(self, update: bool) -> Self {
+        Self { update, ..self }
+    }
+
+    /// Moves what the links within folders lead to, in their place. A node follows only those that
+    /// stay within its shared folder.
+    pub fn follow_links(self, follow_links: bool) -> Self {
+        Self { follow_links, ..self }
+    }
+
+    /// Once everything has arrived, deletes what the source lacks from each folder that is named,
+    /// with an [`Event::Deleted`] for each entry. It deletes nothing if any entry has failed, and
+    /// nothing from a folder whose source is empty.
+    pub fn delete(self, delete: bool) -> Self {
+        Self { delete, ..self }
+    }
+
+    /// Removes each file from the source once its copy is verified and durable, if it has not
+    /// changed since it was listed. It goes with neither `delete` nor `follow_links`.
+    pub fn remove_source(self, remove_source: bool) -> Self {
+        Self { remove_source, ..self }
+    }
+
+    /// Reads every file at both ends, instead of using the digests that they remember.
+    pub fn checksum(self, checksum: bool) -> Self {
+        Self { checksum, ..self }
     }
 
     /// Holds the whole transfer to this rate. 0 for no limit.
@@ -133,6 +177,48 @@ impl TransferOptions {
             ));
         }
         self.name.as_deref().map(Name::parse).transpose()
+    }
+
+    pub(super) fn patterns(&self) -> Result<Patterns, Fault> {
+        Patterns::new(&self.excluded)
+    }
+
+    /// Fails if the options contradict each other, or `peer` would ignore one.
+    pub(super) fn check_against(&self, peer: &Peer, sends: bool) -> Result<(), Fault> {
+        if self.remove_source && (self.delete || self.follow_links) {
+            let cause = "removing the source goes with neither deleting nor following links";
+            return Err(Fault::new(Code::INVALID, cause));
+        }
+        let needs = [
+            (self.delete && sends, Feature::Remove, "a removal"),
+            (self.delete && !sends, Feature::Mirror, "a listing that is sure to be complete"),
+            (self.update, if sends { Feature::Mirror } else { Feature::Attrs }, "its files' times"),
+            (self.remove_source && !sends, Feature::Mirror, "the removal of an unchanged file"),
+            (self.follow_links && !sends, Feature::Mirror, "what its links lead to"),
+        ];
+        needs.into_iter().filter(|need| need.0).try_for_each(|need| peer.require(need.1, need.2))
+    }
+
+    /// Whether a file that the destination holds already is left as it is. One that is to be
+    /// removed is written anew, since the two could be one and the same.
+    pub(super) fn skips_unchanged(&self) -> bool {
+        !self.remove_source
+    }
+
+    /// Gives a fault to each of the surveyed `entries` that is not to replace a newer file.
+    pub(super) fn keep_newer(&self, entries: &mut [Entry]) {
+        for entry in entries.iter_mut().filter(|it| self.update && it.kind != Kind::Dir) {
+            if entry.protected {
+                let cause = "the time of the file there is needed, and may not be read";
+                entry.fault.get_or_insert(Fault::new(Code::FORBIDDEN, cause));
+            } else if entry
+                .held
+                .zip(entry.attrs)
+                .is_some_and(|((_, held), ours)| held.mtime > ours.mtime)
+            {
+                entry.fault.get_or_insert(Fault::exists().with_reason(Reason::Newer));
+            }
+        }
     }
 
     pub(crate) fn replacing(mut self, replace: Replace) -> Self {

@@ -1,69 +1,217 @@
 //! The order in which a manifest is worked through, in either direction.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 
 use futures_util::future::join_all;
 
-use super::manifest::{Batch, Manifest, Records};
+use super::delta::Basis;
+use super::manifest::{Batch, Manifest, Records, Top};
+use super::mirror::REMOVALS_AT_ONCE;
+use super::moved::HeldFiles;
 use super::progress::WORKERS;
 use super::reporter::Reporter;
 use super::retry::Worker;
-use super::{Job, Transferred};
-use crate::wire::file::{Disposition, Entry, Fault, Kind};
+use super::{Assurance, Event, Job, Transferred};
+use crate::wire::file::{Code, Disposition, Entry, Fault, Kind, Reason};
+
+/// How one file is moved in a session of its own.
+#[derive(Default)]
+pub(super) struct Method {
+    pub basis: Basis,
+    /// An earlier try has seen it grow.
+    pub is_growing: bool,
+}
+
+/// A batch's entries, each with its disposition or its fault.
+pub(super) struct Delivered {
+    pub entries: Vec<Entry>,
+    /// One summary has shown that the destination has them all.
+    pub matched: bool,
+}
+
+impl Delivered {
+    pub fn one_by_one(entries: Vec<Entry>) -> Self {
+        Self { entries, matched: false }
+    }
+
+    /// Its files must have their digests.
+    pub fn matched(mut entries: Vec<Entry>) -> Self {
+        entries.iter_mut().for_each(|entry| entry.disposition = Disposition::Unchanged);
+        Self { entries, matched: true }
+    }
+}
 
 /// How the entries of a job's sources get to their destination: by sending, or by getting.
 pub(super) trait Direction {
     fn reporter(&self, root: usize) -> Reporter<'_>;
 
-    /// Delivers what fits in a bundle. Gives every entry back, with its disposition or its fault.
-    async fn bundle(&self, worker: &Worker, batch: Batch) -> Result<Vec<Entry>, Fault>;
+    /// Delivers what fits in a bundle. With `compare`, a summary is tried first.
+    async fn bundle(
+        &self,
+        worker: &Worker,
+        batch: Batch,
+        compare: bool,
+    ) -> Result<Delivered, Fault>;
 
     /// Moves one file in a session of its own.
-    async fn file(&self, worker: &Worker, root: usize, entry: &Entry)
-    -> Result<Transferred, Fault>;
+    async fn file(
+        &self,
+        worker: &Worker,
+        file: (usize, &Entry),
+        method: &Method,
+    ) -> Result<Transferred, Fault>;
+
+    /// Adds all that the destination has within `top`, with paths like those of the source's entries.
+    async fn list_destination(
+        &self,
+        worker: &Worker,
+        top: &Top,
+        found: &mut Records,
+    ) -> Result<(), Fault>;
+
+    /// Deletes a file, a link or an empty folder from the destination.
+    async fn delete(&self, worker: &Worker, entry: &Entry) -> Result<(), Fault>;
+
+    /// Removes the source of the file at `path`, if it still has `stamp`.
+    async fn remove_source(
+        &self,
+        worker: &Worker,
+        file: (usize, &str),
+        stamp: u64,
+    ) -> Result<(), Fault>;
 }
 
 impl Job {
-    /// Where a folder is private, all folders come first, since each gets its mode only as it is
-    /// made. Then comes everything, and last the times of the folders, which filling them has changed.
     pub(super) async fn transfer(
         &self,
         mut manifest: Manifest,
         direction: &impl Direction,
     ) -> Result<(), Fault> {
-        if manifest.has_private_folders {
-            self.folders(&mut manifest.folders, direction, Disposition::Included).await?;
+        if self.options.delete {
+            return self.mirror(manifest, direction).await;
         }
+        self.fill(&mut manifest, direction).await?;
+        self.set_folder_times(&mut manifest, direction).await
+    }
+
+    /// Where a folder is private, all folders come first, since each gets its mode only as it is made.
+    pub(super) async fn fill(
+        &self,
+        manifest: &mut Manifest,
+        direction: &impl Direction,
+    ) -> Result<(), Fault> {
+        if manifest.has_private_folders {
+            self.folders(manifest, direction, Disposition::Included).await?;
+        }
+        let (held, has_matched) = (HeldFiles::new(&manifest.tops), Cell::new(false));
         let batches = manifest.all.batches(|root| !direction.reporter(root).is_bundled());
         self.each_batch(batches, async |worker, batch| {
             let (root, reporter) = (batch.root, direction.reporter(batch.root));
             let last_pass_reports = reporter.is_bundled() && !self.options.dry_run;
-            let mut entries = direction.bundle(worker, batch).await?;
+            let is_removed = |it: &&Entry| {
+                self.options.remove_source && !self.options.dry_run && it.kind == Kind::File
+            };
+            let mut stamps = HashMap::from_iter(
+                batch.entries.iter().filter(is_removed).map(|it| (it.path.clone(), it.stamp)),
+            );
+            let compare = self.options.skips_unchanged()
+                && batch.entries.iter().any(|it| it.kind == Kind::File);
+            let Delivered { mut entries, matched } =
+                direction.bundle(worker, batch, compare).await?;
+            has_matched.update(|any| any || matched);
+            let lacks_folder = entries.iter().any(|it| it.kind == Kind::Dir && it.fault.is_some());
+            self.is_incomplete.update(|was| was || lacks_folder);
             entries.retain(|entry| entry.kind != Kind::Dir || !last_pass_reports);
-            let separate: Vec<_> =
-                entries.into_iter().filter_map(|it| reporter.bundled(it)).collect();
+            let has_arrived = |it: &&Entry| {
+                it.fault.is_none() && it.disposition == Disposition::Included && it.digest.is_some()
+            };
+            let stamps: &mut HashMap<_, _> = &mut stamps;
+            let arrived = Vec::from_iter(
+                entries.iter().filter(has_arrived).filter_map(|it| stamps.remove_entry(&it.path)),
+            );
+            let separate =
+                Vec::from_iter(entries.into_iter().filter_map(|it| reporter.bundled(it)));
+            self.remove_sources(worker, direction, (root, &arrived)).await?;
             for entry in separate {
-                let outcome = direction.file(worker, root, &entry).await;
+                let basis = held.basis_for(&entry, worker, direction).await;
+                let outcome = move_file(worker, direction, (root, &entry), basis).await;
+                let arrived = outcome
+                    .as_ref()
+                    .ok()
+                    .and_then(|it| Some((it.assurance, stamps.remove_entry(&entry.path)?)));
                 reporter.file(entry, outcome)?;
+                match arrived {
+                    Some((Assurance::Verified, file)) => {
+                        self.remove_sources(worker, direction, (root, &[file])).await?
+                    }
+                    Some((_, (path, _))) => self.keep_source(path, "its copy is not verified"),
+                    None => {}
+                }
             }
             Ok(())
         })
         .await?;
-        self.folders(&mut manifest.folders, direction, Disposition::Unchanged).await
+        manifest.has_matched = has_matched.get();
+        Ok(())
+    }
+
+    /// Comes last, since filling a folder changes its time.
+    pub(super) async fn set_folder_times(
+        &self,
+        manifest: &mut Manifest,
+        direction: &impl Direction,
+    ) -> Result<(), Fault> {
+        self.folders(manifest, direction, Disposition::Unchanged).await
+    }
+
+    fn keep_source(&self, path: String, cause: &str) {
+        self.emit(Event::Skipped {
+            path,
+            reason: format!("its source is not removed, since {cause}"),
+        });
+    }
+
+    /// `files` are verified and durable, and each has its stamp from before it was read.
+    async fn remove_sources(
+        &self,
+        worker: &Worker<'_>,
+        direction: &impl Direction,
+        (root, files): (usize, &[(String, u64)]),
+    ) -> Result<(), Fault> {
+        for files in files.chunks(REMOVALS_AT_ONCE) {
+            let removals = files
+                .iter()
+                .map(|(path, stamp)| direction.remove_source(worker, (root, path), *stamp));
+            for (outcome, (path, _)) in join_all(removals).await.into_iter().zip(files.to_vec()) {
+                match outcome {
+                    Err(fault) if self.is_ended_by(&fault) => return Err(fault),
+                    Err(fault) if fault.code == Code::SOURCE_CHANGED => {
+                        self.keep_source(path, &fault.cause)
+                    }
+                    Err(fault) if fault.code != Code::NOT_FOUND => {
+                        self.fail_to("remove the source of", path, &fault)
+                    }
+                    _ => self.emit(Event::SourceRemoved { path }),
+                }
+            }
+        }
+        Ok(())
     }
 
     /// They are reported once they come as `Unchanged`.
     async fn folders(
         &self,
-        folders: &mut Records,
+        manifest: &mut Manifest,
         direction: &impl Direction,
         disposition: Disposition,
     ) -> Result<(), Fault> {
-        self.each_batch(folders.batches(|_| false), async |worker, mut batch| {
+        let compare = manifest.has_matched;
+        self.each_batch(manifest.folders.batches(|_| false), async |worker, mut batch| {
             let reporter = direction.reporter(batch.root);
             if !self.options.dry_run && reporter.is_bundled() {
                 batch.entries.iter_mut().for_each(|entry| entry.disposition = disposition);
-                let mut done = direction.bundle(worker, batch).await?;
+                let mut done = direction.bundle(worker, batch, compare).await?.entries;
                 done.retain(|_| disposition == Disposition::Unchanged);
                 done.into_iter().for_each(|folder| drop(reporter.bundled(folder)));
             }
@@ -73,7 +221,7 @@ impl Job {
     }
 
     /// Shares `batches` among the workers. The first error ends them all.
-    async fn each_batch(
+    pub(super) async fn each_batch(
         &self,
         batches: impl Iterator<Item = Result<Batch, Fault>>,
         work: impl AsyncFn(&Worker, Batch) -> Result<(), Fault>,
@@ -91,5 +239,25 @@ impl Job {
         };
         join_all((0..WORKERS).map(run)).await;
         first_fault.take().map_or(Ok(()), Err)
+    }
+}
+
+/// A delta that fails is followed by the whole file, and a file that has grown is opened again.
+async fn move_file(
+    worker: &Worker<'_>,
+    direction: &impl Direction,
+    file: (usize, &Entry),
+    basis: Basis,
+) -> Result<Transferred, Fault> {
+    let mut method = Method { basis, is_growing: false };
+    loop {
+        let outcome = direction.file(worker, file, &method).await;
+        match outcome.as_ref().err().and_then(|fault| fault.reason) {
+            Some(Reason::Grown) if !method.is_growing => method.is_growing = true,
+            Some(Reason::StaleBasis) if !matches!(method.basis, Basis::Nothing) => {
+                method.basis = Basis::Nothing
+            }
+            _ => return outcome,
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Assurance, PeerClient, Transferred};
 use crate::link::{Role, Session};
 use crate::plane::runtime::blocking;
-use crate::session::{Phase, SharedBundle, Sink, StreamSink, consume};
+use crate::session::{Phase, SharedBundle, SharedPatch, Sink, StreamSink, consume};
 use crate::store::{IncomingBundle, Meter, Partial, Resumable, Store};
 use crate::transfer::{Content, Proof};
 use crate::wire::file::{
@@ -35,7 +35,7 @@ impl PeerClient<'_> {
     /// Gets `remote` as `path`, resuming an earlier attempt if it can.
     pub async fn pull(
         &self,
-        remote: &FilePath,
+        (remote, growing): (&FilePath, bool),
         (store, path): (Store, FilePath),
     ) -> Result<Transferred, Fault> {
         let overwrite = self.options().overwrites();
@@ -44,7 +44,7 @@ impl PeerClient<'_> {
             Ok((partial.resumable(None, meter)?, Arc::new(partial)))
         };
         let (found, partial) = self.blocking(Phase::Checking, open).await?;
-        let outcome = self.fill(remote, partial.clone(), found).await;
+        let outcome = self.fill((remote, growing), partial.clone(), found).await;
         if outcome.is_err() {
             // A pull that was refused must not leave an empty file behind.
             let _ = blocking(move || partial.discard_if_empty()).await;
@@ -54,11 +54,13 @@ impl PeerClient<'_> {
 
     async fn fill(
         &self,
-        remote: &FilePath,
+        (remote, growing): (&FilePath, bool),
         partial: Arc<Partial>,
         found: Option<Resumable>,
     ) -> Result<Transferred, Fault> {
-        let open = async |found| self.open(Op::Pull, Request::about(remote), found).await;
+        let request =
+            Request { terms: Terms { growing, ..Terms::default() }, ..Request::about(remote) };
+        let open = async |found| self.open(Op::Pull, request.clone(), found).await;
         let granted = match open(found.as_ref()).await {
             // What we hold belongs to other content, so the file must be moved whole.
             Err(fault) if fault.code == Code::GONE && found.is_some() => open(None).await?,
@@ -74,6 +76,20 @@ impl PeerClient<'_> {
         };
         let sink = sink.await.map_err(|fault| granted.refuse(fault))?;
         self.receive(granted, sink, remote).await
+    }
+
+    /// Gets the `size` bytes of a delta that are not copied.
+    pub(super) async fn pull_literals(
+        &self,
+        request: Request,
+        patch: &SharedPatch,
+        size: u64,
+    ) -> Result<Transferred, Fault> {
+        let (remote, granted) = (request.path()?, self.open(Op::Pull, request, None).await?);
+        if granted.from.content.size != size || granted.from.content.proof == Proof::Size {
+            return Err(granted.refuse(Fault::stale_basis()));
+        }
+        self.receive(granted, Sink::Patch(patch.clone()), &remote).await
     }
 
     /// Gets `remote`, or a range of it, going on from whatever `sink` has taken before.
@@ -130,6 +146,7 @@ impl PeerClient<'_> {
         let is_sized = !self.peer.features.is_empty() && (is_chosen || options.throttle.is_some());
         request.terms.chunk_bytes = is_sized.then(|| options.chunk_bytes(link));
         (request.terms.hash, request.want_hash) = (self.seal(), Some(true));
+        request.terms.reread = self.options().checksum;
         request.resume_from = found.map_or(0, |found| found.hasher.offset());
         let from = self.endpoint().await?;
         let opened = self.request_at(&from, op, request).await.and_then(|response| {
@@ -161,6 +178,7 @@ impl PeerClient<'_> {
         let (start, checked) = (from.hasher.offset(), from.content.proof != Proof::Size);
         let (size, digest) = consume(&session, sink, from, peer, self.context()).await?;
         let assurance = if checked { Assurance::Verified } else { Assurance::SizeOnly };
-        Ok(Transferred::new(remote.name.as_str().into(), (size, start), digest, assurance))
+        let file = Transferred::new(remote.name.as_str().into(), (size, start), digest, assurance);
+        Ok(file.compressed(session.inbox.saved.get()))
     }
 }

@@ -1,7 +1,7 @@
 //! Turning what became of an entry into its event.
 
 use super::{Assurance, Event, Job, Transferred};
-use crate::wire::file::{Code, Disposition, Entry, Fault, Feature, Kind};
+use crate::wire::file::{Code, Disposition, Entry, Fault, Feature, Kind, Reason};
 use crate::wire::{NodeId, printable};
 
 /// Reports the entries of one direction and one node.
@@ -10,15 +10,16 @@ pub(super) struct Reporter<'a> {
     job: &'a Job,
     sends: bool,
     node: NodeId,
+    pub is_whole_share: bool,
 }
 
 impl<'a> Reporter<'a> {
     pub fn sending(job: &'a Job, node: NodeId) -> Self {
-        Self { job, sends: true, node }
+        Self { job, sends: true, node, is_whole_share: false }
     }
 
     pub fn getting(job: &'a Job, node: NodeId) -> Self {
-        Self { job, sends: false, node }
+        Self { job, sends: false, node, is_whole_share: false }
     }
 
     /// Whether the node takes and gives bundles.
@@ -37,8 +38,15 @@ impl<'a> Reporter<'a> {
     }
 
     pub fn fail(&self, path: String, fault: &Fault) {
-        if fault.is_exists() {
-            return self.skip(path, "it exists already");
+        match fault.reason {
+            _ if fault.is_exists() => return self.skip(path, "it exists already"),
+            Some(Reason::Newer) => return self.skip(path, "it is newer at the destination"),
+            // One that the user has named is a failure.
+            Some(Reason::Missing) if self.is_whole_share || path.contains('/') => {
+                self.job.is_incomplete.set(true);
+                return self.skip(path, "it has vanished");
+            }
+            _ => {}
         }
         let (shown, node) = (printable(&path), self.node);
         let error = fault.while_trying_to(match self.sends {
@@ -73,14 +81,17 @@ impl<'a> Reporter<'a> {
     /// Reports an entry as a bundle has left it. Gives it back if it needs a session of its own.
     pub fn bundled(&self, entry: Entry) -> Option<Entry> {
         let (dry_run, is_file) = (self.job.options.dry_run, entry.kind == Kind::File);
-        let may_pass =
-            |fault: &Fault| [Code::GONE, Code::BAD_DIGEST].contains(&fault.code) || fault.is_busy();
+        let may_pass = |fault: &Fault| {
+            [Code::GONE, Code::BAD_DIGEST].contains(&fault.code)
+                || fault.is_busy()
+                || fault.has_grown()
+        };
         let needs_session =
             entry.fault.as_ref().map_or(entry.disposition == Disposition::Separate, may_pass);
         if is_file && needs_session && !dry_run {
             return Some(entry);
         }
-        let Entry { path, kind, size, disposition, digest, fault, .. } = entry;
+        let Entry { path, kind, size, disposition, digest, fault, saved, .. } = entry;
         if is_file {
             self.job.track(|tracker| tracker.finished.add(size));
         }
@@ -93,7 +104,7 @@ impl<'a> Reporter<'a> {
                 let file = Transferred::new(path, (size, 0), digest, Assurance::Verified);
                 let unchanged = disposition == Disposition::Unchanged;
                 let moved = if unchanged { 0 } else { size };
-                self.arrived(Transferred { moved, unchanged, ..file });
+                self.arrived(Transferred { moved, saved, unchanged, ..file });
             }
             (None, None) => self.job.emit(Event::Made { path, kind }),
         }

@@ -3,18 +3,19 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::manifest::{Batch, Manifest};
-use super::passes::Direction;
+use super::manifest::{Batch, Manifest, Records, Top};
+use super::passes::{Delivered, Direction, Method};
 use super::reporter::Reporter;
 use super::retry::Worker;
 use super::{Assurance, Job, PeerClient, Transferred};
 use crate::plane::runtime::blocking;
 use crate::session::{Payload, Phase, Step};
-use crate::store::{LocalPaths, Meter, Source, pack};
+use crate::store::{DigestCache, Links, LocalPaths, Meter, Source, pack, summarize};
+use crate::transfer::encode_bundle;
 use crate::wire::NodeId;
 use crate::wire::file::{
-    Bundle, Code, Digest, Dir, Disposition, Entry, Fault, Feature, FilePath, Kind, Op, Request,
-    Terms,
+    Algorithm, Bundle, Code, Digest, Dir, Disposition, Entry, Fault, Feature, FilePath, Kind, Op,
+    Request, Terms,
 };
 
 struct Sending<'a> {
@@ -22,6 +23,7 @@ struct Sending<'a> {
     node: NodeId,
     dir: Dir,
     paths: Arc<LocalPaths>,
+    digests: DigestCache,
 }
 
 impl Job {
@@ -29,7 +31,12 @@ impl Job {
     pub async fn send(&self, paths: Vec<PathBuf>, node: NodeId, dir: Dir) -> Result<(), Fault> {
         let (name, worker) = (self.options.new_name(paths.len())?, self.worker());
         let (peer, reporter) = (worker.peer(node).await?, Reporter::sending(self, node));
-        let (mut local, mut manifest) = (LocalPaths::new(paths, name), Manifest::default());
+        self.options.check_against(&peer, true)?;
+        let digests = self.client.digests.clone().rereading(self.options.checksum);
+        let links = if self.options.follow_links { Links::All } else { Links::None };
+        let mut local =
+            LocalPaths::new(paths, name, (self.options.patterns()?, links), digests.clone());
+        let mut manifest = Manifest::new(self.options.delete);
         loop {
             let page;
             (page, local) = blocking(move || (local.next_page(), local)).await;
@@ -37,51 +44,74 @@ impl Job {
                 break;
             }
             let links = peer.has(Feature::Bundle);
-            let mut entries =
-                page.into_iter().filter(|it| reporter.admits(it, 1, links)).peekable();
-            while let Some(mut entry) = entries.next() {
-                let is_within = |next: &Entry| next.path.starts_with(&format!("{}/", entry.path));
-                if !links && entries.peek().is_some_and(is_within) {
+            let page =
+                Vec::from_iter(page.into_iter().map(|it| (reporter.admits(&it, 1, links), it)));
+            let mut entries = page.into_iter();
+            while let Some((is_moved, mut entry)) = entries.next() {
+                let is_within =
+                    |(_, next): &(bool, Entry)| next.path.starts_with(&format!("{}/", entry.path));
+                if !links && entries.as_slice().iter().find(|next| next.0).is_some_and(is_within) {
                     // What it holds will make it, and not every MyFlowHub peer has `mkdir`.
                     entry.disposition = Disposition::Unchanged;
                 }
-                manifest.push(0, &entry)?;
+                manifest.add(0, &entry, is_moved)?;
             }
             worker.report(Step::of(Phase::Listing));
             self.pace().await?;
         }
         worker.clear();
-        self.transfer(manifest, &Sending { reporter, node, dir, paths: Arc::new(local) }).await
+        self.transfer(manifest, &Sending { reporter, node, dir, paths: Arc::new(local), digests })
+            .await
     }
 }
 
 impl PeerClient<'_> {
     /// Fills in what the destination holds. A node that may not be read from is sent everything.
-    /// Folders are asked about only in a dry run: making one tells as much.
-    async fn survey(&self, dir: &Dir, entries: &mut [Entry]) -> Result<(), Fault> {
-        let is_compared = |it: &&mut Entry| self.options().dry_run || it.kind != Kind::Dir;
-        let mut compared: Vec<_> = entries.iter_mut().filter(is_compared).collect();
+    /// Folders matter only in a dry run: making one tells as much.
+    ///
+    /// With a `summary` of the entries, gives whether the destination has them all, durably.
+    async fn survey(
+        &self,
+        dir: &Dir,
+        entries: &mut [Entry],
+        summary: Option<Digest>,
+    ) -> Result<bool, Fault> {
+        let options = self.options();
+        let matters = |it: &Entry| options.dry_run || it.kind != Kind::Dir;
+        entries.iter_mut().for_each(|entry| entry.stamp = 0);
+        let mut compared: Vec<_> =
+            entries.iter_mut().filter(|it| summary.is_some() || matters(it)).collect();
         if compared.is_empty() || !self.peer.has(Feature::Survey) {
-            return Ok(());
+            return Ok(false);
         }
+        let (hash, sync) = (
+            options.skips_unchanged().then(|| self.algorithm()),
+            summary.is_some() && !options.dry_run,
+        );
         let request = Request {
             dir: dir.as_str().into(),
             entries: compared.iter().map(|it| Entry { attrs: None, ..(**it).clone() }).collect(),
             overwrite: Some(self.options().overwrites()),
-            terms: Terms { hash: Some(self.algorithm()), ..Terms::default() },
+            terms: Terms { hash, sync, reread: options.checksum, ..Terms::default() },
+            summary,
             ..Request::default()
         };
         let found = match self.request(Op::Survey, request).await {
-            Err(fault) if fault.code == Code::FORBIDDEN && !fault.is_untrusted() => return Ok(()),
+            Err(fault) if fault.code == Code::FORBIDDEN && !fault.is_untrusted() => {
+                let cause = format!("the times of its files are needed, but {}", fault.cause);
+                return if options.update { Err(fault.with_cause(cause)) } else { Ok(false) };
+            }
+            Ok(answer) if answer.same && summary.is_some() => return Ok(true),
             answer => answer?.entries,
         };
-        for (entry, found) in compared.iter_mut().zip(found) {
+        for (entry, found) in compared.iter_mut().zip(found).filter(|(entry, _)| matters(entry)) {
             entry.learn(found);
             if entry.kind == Kind::Link && entry.disposition == Disposition::Separate {
                 entry.disposition = Disposition::Included;
             }
         }
-        Ok(())
+        options.keep_newer(entries);
+        Ok(false)
     }
 
     /// Offers the entries that need no session of their own, and gives each its fault.
@@ -92,8 +122,11 @@ impl PeerClient<'_> {
         };
         let (entries, mut others): (Vec<_>, Vec<_>) = packed.entries.into_iter().partition(travels);
         if !entries.is_empty() {
-            let bundle = Bundle { entries, data: packed.data };
-            let (bytes, mut entries) = blocking(move || (bundle.encode(), bundle.entries)).await;
+            let mut bundle = Bundle { entries, data: packed.data };
+            let compressor = self.link.compressor(&self.endpoint().await?);
+            let encode =
+                move || (encode_bundle(&mut bundle, compressor.as_deref()), bundle.entries);
+            let (bytes, mut entries) = blocking(encode).await;
             for (index, fault) in self.offer_bundle(dir, bytes).await? {
                 let unknown =
                     || Fault::new(Code::INVALID, "the receiver names an entry that was not sent");
@@ -115,7 +148,7 @@ impl PeerClient<'_> {
             return Ok(None);
         }
         let mut entries = vec![entry];
-        self.survey(dir, &mut entries).await?;
+        self.survey(dir, &mut entries, None).await?;
         let Some(theirs) = entries[0].digest else { return Ok(None) };
         if theirs != ours.await? {
             return Ok(None);
@@ -133,6 +166,7 @@ impl Worker<'_> {
     pub(super) async fn send_file(
         &self,
         (node, dir, path): (NodeId, &Dir, &str),
+        method: &Method,
         open: impl Fn() -> Result<Source, Fault> + Send + Sync + 'static,
     ) -> Result<Transferred, Fault> {
         let (remote, open, mut opened): (FilePath, _, Option<Arc<Source>>) =
@@ -140,9 +174,14 @@ impl Worker<'_> {
         self.retry(node, async |client| {
             // Opened once, so that every attempt sends the same version or notices a change.
             if opened.is_none() {
-                let (open, is_sealed) = (open.clone(), client.seal().is_some());
-                let open =
-                    move |meter: &Meter| if is_sealed { open() } else { open()?.hashed(meter) };
+                let (open, seal, is_growing) = (open.clone(), client.seal(), method.is_growing);
+                let open = move |meter: &Meter| match seal {
+                    Some(algorithm) => open()?.allowing_growth(is_growing, algorithm, meter),
+                    None if is_growing => {
+                        open()?.allowing_growth(true, Algorithm::Sha256, meter)?.hashed(meter)
+                    }
+                    None => open()?.hashed(meter),
+                };
                 opened = Some(client.blocking(Phase::Hashing, open).await?.into());
             }
             let (source, algorithm) =
@@ -151,7 +190,10 @@ impl Worker<'_> {
             let ours =
                 client.blocking(Phase::Hashing, move |meter| hashed.digest(algorithm, meter));
             let entry = Entry { path: path.into(), size, attrs, ..Entry::default() };
-            match client.confirm((dir, entry), ours).await? {
+            if let Some(file) = client.confirm((dir, entry), ours).await? {
+                return Ok(file);
+            }
+            match client.offer_delta((dir, &remote), &source, &method.basis).await? {
                 Some(file) => Ok(file),
                 None => client.offer(&remote, Payload::File(source)).await,
             }
@@ -165,18 +207,30 @@ impl Sending<'_> {
         &self,
         client: &PeerClient<'_>,
         mut entries: Vec<Entry>,
-    ) -> Result<Vec<Entry>, Fault> {
-        client.survey(&self.dir, &mut entries).await?;
+        compare: bool,
+    ) -> Result<Delivered, Fault> {
+        let (mut known, algorithm) = (None, client.algorithm());
+        if compare && client.peer.has(Feature::Mirror) {
+            let (digests, mut all) = (self.digests.clone(), entries.clone());
+            known = blocking(move || {
+                digests.fill(&mut all, algorithm).map(|()| (summarize(&all, algorithm), all))
+            })
+            .await;
+        }
+        if client.survey(&self.dir, &mut entries, known.as_ref().map(|it| it.0)).await?
+            && let Some((_, entries)) = known
+        {
+            return Ok(Delivered::matched(entries));
+        }
         let (paths, options) = (self.paths.clone(), client.options());
-        let (how, occupied) =
-            ((client.algorithm(), options.bundle_room()), options.occupied(&entries));
+        let (how, occupied) = ((algorithm, options.bundle_room()), options.occupied(&entries));
         let pack = move |meter: &Meter| pack(entries, |path| paths.open(path), how, meter);
         let packed = client.blocking(Phase::Hashing, pack).await?;
         if options.dry_run {
-            return Ok(refuse_occupied(packed.entries, occupied));
+            return Ok(Delivered::one_by_one(refuse_occupied(packed.entries, occupied)));
         }
         client.worker.weight.set(packed.data.len() as u64);
-        client.deliver(&self.dir, packed).await
+        client.deliver(&self.dir, packed).await.map(Delivered::one_by_one)
     }
 
     /// A peer without bundles takes files one by one, and is told only of folders that stay empty.
@@ -210,24 +264,70 @@ impl Direction for Sending<'_> {
         self.reporter
     }
 
-    async fn bundle(&self, worker: &Worker<'_>, mut batch: Batch) -> Result<Vec<Entry>, Fault> {
+    async fn bundle(
+        &self,
+        worker: &Worker<'_>,
+        mut batch: Batch,
+        compare: bool,
+    ) -> Result<Delivered, Fault> {
         if self.reporter.is_bundled() {
-            let once = async |it: &PeerClient| self.bundle_once(it, batch.entries.clone()).await;
+            let once =
+                async |it: &PeerClient| self.bundle_once(it, batch.entries.clone(), compare).await;
             return worker.retry(self.node, once).await;
         }
         for entry in &mut batch.entries {
             self.unbundled(worker, entry).await?;
         }
-        Ok(batch.entries)
+        Ok(Delivered::one_by_one(batch.entries))
     }
 
     async fn file(
         &self,
         worker: &Worker<'_>,
-        _: usize,
-        entry: &Entry,
+        (_, entry): (usize, &Entry),
+        method: &Method,
     ) -> Result<Transferred, Fault> {
         let (paths, path) = (self.paths.clone(), entry.path.clone());
-        worker.send_file((self.node, &self.dir, &entry.path), move || paths.open(&path)).await
+        worker
+            .send_file((self.node, &self.dir, &entry.path), method, move || paths.open(&path))
+            .await
+    }
+
+    async fn list_destination(
+        &self,
+        worker: &Worker<'_>,
+        top: &Top,
+        found: &mut Records,
+    ) -> Result<(), Fault> {
+        let (dir, prefix) = (
+            Dir::parse(&format!("./{}", self.dir.join(&top.name)?.joined()))?,
+            format!("{}/", top.name),
+        );
+        let list = async |client: &PeerClient| {
+            found.truncate(0)?;
+            client.list_into((&dir, Terms::default()), (top.root, &prefix), found).await.map(drop)
+        };
+        match worker.retry(self.node, list).await {
+            Err(fault) if fault.code == Code::NOT_FOUND => found.truncate(0),
+            listed => listed,
+        }
+    }
+
+    async fn delete(&self, worker: &Worker<'_>, entry: &Entry) -> Result<(), Fault> {
+        let request = Request::about(&self.dir.join(&entry.path)?);
+        worker
+            .retry(self.node, async |it| it.request(Op::Remove, request.clone()).await)
+            .await
+            .map(drop)
+    }
+
+    async fn remove_source(
+        &self,
+        _: &Worker<'_>,
+        (_, path): (usize, &str),
+        stamp: u64,
+    ) -> Result<(), Fault> {
+        let (paths, path) = (self.paths.clone(), path.to_owned());
+        blocking(move || paths.remove_unchanged(&path, stamp)).await
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
+use super::passes::Method;
 use super::reporter::Reporter;
 use super::{Job, PeerClient};
 use crate::link::TICK;
@@ -89,7 +90,10 @@ impl Job {
         let open = move || {
             Source::new(file.try_clone().map_err(|it| disk_fault("open the file", it))?.into())
         };
-        let sent = self.worker().send_file((node, &remote.dir, remote.name.as_str()), open).await;
+        let sent = self
+            .worker()
+            .send_file((node, &remote.dir, remote.name.as_str()), &Method::default(), open)
+            .await;
         Reporter::sending(self, node).file(entry_of(remote), sent)
     }
 

@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
@@ -13,7 +14,7 @@ use bytes::{Bytes, BytesMut};
 use super::{Endpoint, Info, Link};
 use crate::channel::{Accepting, Channel, Established, Opened, Rejected};
 use crate::identity::{ProvenKeys, PublicKey, random};
-use crate::transfer::SILENCE_LIMIT;
+use crate::transfer::{Compressor, SILENCE_LIMIT};
 use crate::wire::NodeId;
 use crate::wire::file::{Action, Base64, ChannelId, Code, EncryptedRequest, Fault, PacketHeader};
 use crate::wire::management::{Introduction, NODE_INFO, Request};
@@ -36,6 +37,8 @@ pub struct PeerChannel {
     pub keys: ProvenKeys,
     /// As the peer has named it, if it takes data connections.
     pub(super) data_hub: Option<NodeId>,
+    /// Present if the peer takes compressed messages and data.
+    pub(super) compressor: Option<Arc<Compressor>>,
     cipher: RefCell<Channel>,
     is_ours: bool,
     /// When the hello was sent, or came.
@@ -58,6 +61,7 @@ impl PeerChannel {
             id: channel.id(),
             keys: ProvenKeys::new(&PublicKey::from_der(&public_key)?, &former_keys),
             data_hub: info.data_hub(),
+            compressor: info.wants_compression().then(Arc::default),
             cipher: channel.into(),
             is_ours: !finish.is_empty(),
             opened_at,
@@ -211,10 +215,7 @@ impl Link {
     /// Asks a node about itself, and opens a channel if it can. Whose key that has is yet to be
     /// checked.
     pub async fn greet(&self, node: NodeId, limit: Duration) -> Result<(Info, Endpoint), Fault> {
-        let (opened_at, ours) = (
-            Instant::now(),
-            self.introduction(&Info::default().with_data_hub(self.own_info.data_hub())),
-        );
+        let (opened_at, ours) = (Instant::now(), self.introduction(&self.own_info.as_caller()));
         let cannot = |error| Fault::new(Code::INTERNAL, format!("cannot encrypt: {error}"));
         let (connecting, hello) = self.keys.borrow().credentials.connect(ours).map_err(cannot)?;
         let request = Request { hello: Base64(hello), ..Request::default() };

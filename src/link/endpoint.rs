@@ -1,6 +1,7 @@
 //! The other end of a request or a session. Whatever is sent to it is encrypted here, or nowhere.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -8,7 +9,8 @@ use super::outbox::Outbox;
 use super::{Key, Link, PeerChannel, Role};
 use crate::identity::ProvenKeys;
 use crate::plane::buffers;
-use crate::wire::file::{ChannelId, SessionId};
+use crate::transfer::Compressor;
+use crate::wire::file::{ChannelId, SessionId, compress_control};
 use crate::wire::{Header, Major, NodeId};
 
 #[derive(Clone)]
@@ -37,8 +39,18 @@ impl Endpoint {
 }
 
 impl Link {
+    /// Present if both ends want compression.
+    pub fn compressor(&self, to: &Endpoint) -> Option<Arc<Compressor>> {
+        to.channel.as_ref()?.compressor.clone().filter(|_| self.settings.file.compress)
+    }
+
+    pub(super) fn compress_control(&self, to: &Endpoint, payload: Bytes) -> Bytes {
+        if self.compressor(to).is_some() { compress_control(payload) } else { payload }
+    }
+
     /// Queues anything but a request or DATA. An answer's `reference` is its request's number.
     pub fn send_message(&self, to: &Endpoint, header: Header, payload: Bytes, reference: u64) {
+        let payload = self.compress_control(to, payload);
         let encrypt = |channel: &Rc<PeerChannel>| channel.cipher().encrypt(&payload, reference).0;
         let packet = to.channel.as_ref().map(encrypt);
         self.outbox.message(header, packet.map_or(payload, Bytes::from));

@@ -12,6 +12,7 @@ use crate::wire::{NodeId, auth};
 /// Not every node answers `node_info`, and nothing should wait long for those.
 pub(super) const INFO_WAIT: Duration = Duration::from_secs(2);
 const DATA_HUB: &str = "data_hub";
+const COMPRESSION: (&str, &str) = ("compression", "zstd");
 
 #[derive(Clone, Default)]
 pub struct Info(pub BTreeMap<String, String>);
@@ -35,6 +36,20 @@ impl Info {
     pub fn with_data_hub(mut self, hub: Option<NodeId>) -> Self {
         self.0.extend(hub.map(|hub| (DATA_HUB.into(), hub.to_string())));
         self
+    }
+
+    pub fn with_compression(mut self, is_wanted: bool) -> Self {
+        self.0.extend(is_wanted.then(|| (COMPRESSION.0.into(), COMPRESSION.1.into())));
+        self
+    }
+
+    pub(super) fn wants_compression(&self) -> bool {
+        self.get(COMPRESSION.0) == COMPRESSION.1
+    }
+
+    /// What a node that calls another says of itself.
+    pub(super) fn as_caller(&self) -> Self {
+        Self::default().with_data_hub(self.data_hub()).with_compression(self.wants_compression())
     }
 
     pub(super) fn data_hub(&self) -> Option<NodeId> {

@@ -254,7 +254,7 @@ impl Link {
         let voids = if may_be_held { self.trust.abandoned().at(target) } else { Vec::new() };
         let request = Request { voids, ..request };
         let request = Request { op: name, form, target, abilities: self.abilities(), ..request };
-        let mut payload = op.action().encode(&request);
+        let mut payload = self.compress_control(to, op.action().encode(&request));
         let voids = request.voids.clone();
         let kept = Box::new(Request { entries: Vec::new(), bundle: Default::default(), ..request });
         let call = InFlight::open(self, to.clone(), Sent::File(op, kept))?;

@@ -52,6 +52,8 @@ pub struct Key {
 
 pub enum Event {
     Chunk(Chunk, Permit),
+    /// It is expanded only once it is known to be within the grant.
+    Compressed(Chunk, Permit),
     Seal(Seal),
     Ack(Ack),
 }
@@ -73,6 +75,8 @@ pub struct Inbox {
     pub closing: Cell<bool>,
     /// The entries of a bundle that the peer's abort named.
     pub failed: RefCell<Vec<(usize, Fault)>>,
+    /// The bytes by which compression has shortened its DATA.
+    pub saved: Cell<u64>,
     /// Ends its data connections.
     pub(super) data: Rc<Closer>,
     /// The probes of which some copies have come, and how many, oldest first.
@@ -150,7 +154,7 @@ pub struct Sessions {
     closed: Notify,
     final_messages: RefCell<VecDeque<(Key, Major, Bytes)>>,
     /// DATA that overtook the response to a pull.
-    early: RefCell<Vec<(Key, Chunk, Permit)>>,
+    early: RefCell<Vec<(Key, Event)>>,
 }
 
 impl Sessions {
@@ -219,15 +223,34 @@ impl Sessions {
 
 impl Link {
     pub fn handle_data(&self, peer: &Endpoint, id: SessionId, chunk: Chunk) {
+        self.queue_data(peer, id, chunk, Event::Chunk);
+    }
+
+    pub fn handle_compressed(&self, peer: &Endpoint, id: SessionId, chunk: Chunk) {
+        if peer.channel.is_some() {
+            self.queue_data(peer, id, chunk, Event::Compressed);
+        }
+    }
+
+    fn queue_data(
+        &self,
+        peer: &Endpoint,
+        id: SessionId,
+        chunk: Chunk,
+        event: fn(Chunk, Permit) -> Event,
+    ) {
         let key = peer.session(id, Role::Consumer);
         let bytes = chunk.body.len() + CHUNK_OVERHEAD_BYTES;
         if let Some(inbox) = self.sessions.open.borrow().get(&key) {
-            inbox.push(Event::Chunk(chunk, self.unwritten.acquire(bytes)));
+            inbox.push(event(chunk, self.unwritten.acquire(bytes)));
         } else if !self.repeat_final_message(peer, key)
             && self.requests.pulling_from(key)
             && bytes <= self.reordered.room()
         {
-            self.sessions.early.borrow_mut().push((key, chunk, self.reordered.acquire(bytes)));
+            self.sessions
+                .early
+                .borrow_mut()
+                .push((key, event(chunk, self.reordered.acquire(bytes))));
         }
     }
 
@@ -315,8 +338,8 @@ impl<'a> Session<'a> {
     pub fn listen(&self) {
         self.inbox.listening.set(true);
         let mut early = self.link.sessions.early.borrow_mut();
-        for (_, chunk, permit) in early.extract_if(.., |(key, ..)| *key == self.key) {
-            self.inbox.push(Event::Chunk(chunk, permit));
+        for (_, event) in early.extract_if(.., |(key, ..)| *key == self.key) {
+            self.inbox.push(event);
         }
     }
 

@@ -14,6 +14,7 @@ use crate::wire::data::DATA_OFFER;
 use crate::wire::envelope::Envelope;
 use crate::wire::file::{
     Action, Code, Control, Fault, FileMessage, PacketHeader, Request, claimed_session,
+    expand_control,
 };
 use crate::wire::{Header, Major, SubProto, management};
 
@@ -45,10 +46,19 @@ pub(super) async fn read_from(server: &Rc<Server>, connection: &Connection) -> i
                 let Some((origin, payload)) = decrypt(server, header, payload) else { continue };
                 match FileMessage::decode(payload) {
                     Some(FileMessage::Data(id, chunk)) => link.handle_data(&origin.peer, id, chunk),
+                    Some(FileMessage::Compressed(id, chunk)) => {
+                        link.handle_compressed(&origin.peer, id, chunk)
+                    }
                     Some(FileMessage::Seal(id, seal)) => link.handle_seal(&origin.peer, id, seal),
                     Some(FileMessage::Probe(id, it)) => link.handle_probe(&origin.peer, id, it),
                     Some(FileMessage::Ack(id, ack)) => link.handle_ack(&origin.peer, id, ack),
                     Some(FileMessage::Control(json)) => {
+                        let json = if origin.peer.channel.is_some() {
+                            expand_control(json)
+                        } else {
+                            Some(json)
+                        };
+                        let Some(json) = json else { continue };
                         handle_control(server, origin, &json);
                         // The task that this woke opens its session before the next frame needs it.
                         yield_now().await;
@@ -151,6 +161,7 @@ fn handle_encrypted_request(
             Err(fault) => return server.handle_request(outer, checked, Err(fault), 0),
         };
     let Some(FileMessage::Control(json)) = FileMessage::decode(payload) else { return };
+    let json = expand_control(json).unwrap_or_default();
     let request = Control::decode(&json).and_then(|inner| match inner.action() == Some(checked) {
         true => parse(&inner, &json),
         false => Err(Fault::new(Code::INVALID, "the request is not of the kind that hubs checked")),

@@ -20,6 +20,7 @@ use crate::plane::runtime::{blocking, sleep, spawn, timeout};
 use crate::plane::{Connection, Transport};
 use crate::server::{Access, Server};
 use crate::settings::Settings;
+use crate::store::DigestCache;
 use crate::store::{Meter, Store};
 use crate::wire::file::{Code, Fault};
 
@@ -52,6 +53,7 @@ impl Config {
         let takes_data = joined.hub_is_ringhaul && self.settings.link.data_connections > 0;
         let info = Info::own(joined.node, &self.name, self.folder_id);
         let info = info.with_data_hub(takes_data.then_some(joined.hub));
+        let info = info.with_compression(self.settings.file.compress);
         let link =
             Link::new(joined, info, (self.keys.clone(), self.trust.clone()), self.settings.clone());
         spawn(link.clone().sweep());
@@ -79,9 +81,10 @@ pub(super) async fn run(
         spawn(expire_partials(store.clone(), config.settings.file.incomplete_ttl));
     }
     let (commands, server) = (commands.attach(), RefCell::new(config.serve(&joined)));
-    let state = config.access.state.as_ref().map(|state| state.path().into());
+    let state = config.access.state.as_ref().map(|state| state.path());
+    let (digests, state) = (DigestCache::within(state), state.map(Into::into));
     let link = server.borrow().link.clone().into();
-    let client = Rc::new(Client { link, stopping: false.into(), state });
+    let client = Rc::new(Client { link, stopping: false.into(), state, digests });
     let start_calls = async {
         while let Command::Run(call) = commands.recv().await {
             spawn(call(client.clone(), server.borrow().clone()));

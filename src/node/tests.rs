@@ -103,7 +103,7 @@ impl Rig {
     fn get(&self) -> Result<Transferred, Fault> {
         let (path, store) = (FilePath::parse("f")?, Store::open(self.folder.path())?);
         let how = (client::Peer::unknown(PEER), &TransferOptions::new());
-        self.attempt(how, async move |it| it.pull(&path, (store, path.clone())).await)
+        self.attempt(how, async move |it| it.pull((&path, false), (store, path.clone())).await)
     }
 
     fn file(&self) -> Vec<u8> {

@@ -124,7 +124,7 @@ impl Rights {
     /// content could be read at its new place.
     pub fn scope(&self, op: Op) -> (Scope, &'static str) {
         let (paths, right) = match op {
-            Op::Pull | Op::PullBundle | Op::ReadText => (self.read.clone(), "read"),
+            Op::Pull | Op::PullBundle | Op::ReadText | Op::Signature => (self.read.clone(), "read"),
             Op::List | Op::Page | Op::Stat | Op::Survey => (self.read.clone(), "read"),
             Op::Offer | Op::OfferBundle | Op::OfferInline | Op::Trial | Op::Mkdir => {
                 (self.write.clone(), "write")

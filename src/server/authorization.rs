@@ -30,6 +30,8 @@ pub(super) struct Authorization {
     pub store: Store,
     /// The same for the new place of a rename.
     pub destination: Store,
+    /// And for the basis of a delta.
+    pub readable: Store,
     /// How deep the rule lay under which the subject was opened.
     depth: OnceCell<Option<usize>>,
     session: Cell<Option<Key>>,
@@ -66,6 +68,7 @@ impl Server {
             policy,
             store: store.confined(Scope::default()),
             destination: store.confined(Scope::default()),
+            readable: store.confined(Scope::default()),
             depth: OnceCell::new(),
             session: Cell::default(),
             ended: OnceCell::new(),
@@ -93,7 +96,7 @@ impl Authorization {
     fn apply(&self, rights: &Rights) -> Result<(), Fault> {
         let (scope, right) = rights.scope(self.op);
         let allows = |path: &String| match self.op {
-            Op::Pull | Op::ReadText | Op::Offer | Op::Remove | Op::Rename => {
+            Op::Pull | Op::ReadText | Op::Signature | Op::Offer | Op::Remove | Op::Rename => {
                 scope.paths.covers(path)
             }
             _ => scope.paths.reaches(path),
@@ -113,6 +116,7 @@ impl Authorization {
         }
         self.store.set_scope(scope);
         self.destination.set_scope(rights.scope(Op::Offer).0);
+        self.readable.set_scope(rights.scope(Op::Pull).0);
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::request::Served;
-use crate::store::{Meter, Store, Walker};
+use crate::store::{Links, Meter, Store, Walker};
 use crate::wire::NodeId;
 use crate::wire::file::{Code, Dir, Fault, FilePath, Op, Response, SessionId, Work};
 
@@ -60,17 +60,23 @@ impl Served {
         let (dir, recursive) = (Dir::parse(&request.dir)?, request.recursive);
         let _permit = self.large_answer().await?;
         let begun = (!request.cursor.is_empty()).then(|| cursors.take(reader, &request.cursor));
+        let (terms, scope) = (request.terms, store.clone());
+        let shows_all = || scope.shows_all_of(&request.dir);
+        let showed_all = shows_all();
+        let links = if terms.follow { Links::Within } else { Links::None };
         let read = move |meter: &Meter| {
             let mut walker = match begun {
                 Some(walker) => walker?.confined_to(store)?,
-                None => store.walk(&dir, recursive)?,
+                None => store.walk(&dir, recursive)?.following(links),
             };
-            let (entries, more) = walker.page(meter)?;
+            let (mut entries, more) = walker.page(meter)?;
+            entries.iter_mut().filter(|_| !terms.stamps).for_each(|entry| entry.stamp = 0);
             Ok((entries, more.then_some(walker)))
         };
         let (entries, rest) = self.blocking(Work::Other, read).await?;
         let cursor = rest.map(|walker| cursors.keep(reader, walker)).unwrap_or_default();
-        self.respond(&Response { entries, cursor, ..request.granted() })
+        let truncated = !(showed_all && shows_all());
+        self.respond(&Response { entries, cursor, truncated, ..request.granted() })
     }
 
     /// `recursive` asks for what a link leads to.
@@ -98,7 +104,10 @@ impl Served {
         let (path, request) = (self.request.path()?, self.request.clone());
         let (shown, destination) = (path.clone(), self.authorization().destination.clone());
         let edit = move |meter: &Meter| match op {
-            Op::Remove => store.remove(&path, request.recursive, meter),
+            Op::Remove => match request.terms.stamp {
+                Some(stamp) => store.remove_unchanged(&path, stamp),
+                None => store.remove(&path, request.recursive, meter),
+            },
             Op::Rename => store.rename_into(
                 &path,
                 (&destination, &FilePath::parse(&request.to)?),

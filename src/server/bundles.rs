@@ -9,10 +9,12 @@ use super::request::{Served, acquire};
 use crate::link::{Role, Session, TICK};
 use crate::plane::runtime::{blocking, sleep};
 use crate::session::{Payload, SharedBundle, Sink};
-use crate::store::{IncomingBundle, Meter, Resumable, Store, UnpackPolicy, check_size, pack};
-use crate::transfer::Content;
+use crate::store::{
+    IncomingBundle, Meter, Resumable, Store, UnpackPolicy, check_size, pack, summarize,
+};
+use crate::transfer::{Content, decode_bundle, encode_bundle};
 use crate::wire::file::{
-    Algorithm, Bundle, Code, Dir, Entry, Fault, INLINE_BUNDLE_BYTES, MAX_BUNDLE_BYTES, Pending,
+    Algorithm, Code, Digest, Dir, Entry, Fault, INLINE_BUNDLE_BYTES, MAX_BUNDLE_BYTES, Pending,
     Response, Work,
 };
 
@@ -27,7 +29,7 @@ fn spool(bytes: &[u8]) -> io::Result<Payload> {
 fn spooled_entries(file: &File, size: u64) -> io::Result<Vec<Entry>> {
     let mut bytes = vec![0; size as usize];
     file.read_exact_at(&mut bytes, 0)?;
-    Ok(Bundle::decode(bytes.into()).map_err(|it| io::Error::other(it.cause))?.entries)
+    Ok(decode_bundle(bytes.into()).map_err(|it| io::Error::other(it.cause))?.entries)
 }
 
 impl Served {
@@ -49,9 +51,18 @@ impl Served {
             }
         }
         let (hash, overwrite) = (request.terms.hash, request.overwrite != Some(false));
-        let survey = move |meter: &Meter| store.survey((&dir, &entries), hash, overwrite, meter);
+        let (summary, sync) = (request.summary, request.terms.sync);
+        let survey = move |meter: &Meter| {
+            let known = |theirs: Digest| {
+                let is_same = |ours: &[Entry]| summarize(ours, theirs.parts().0) == theirs;
+                store.holds((&dir, &entries), (theirs.parts().0, sync), is_same)
+            };
+            let differs = summary.and_then(known).is_none();
+            differs.then(|| store.survey((&dir, &entries), hash, overwrite, meter)).transpose()
+        };
         let entries = self.blocking(Work::Checking, survey).await?;
-        self.respond(&Response { entries, ..self.request.granted() })
+        let (same, entries) = (entries.is_none(), entries.unwrap_or_default());
+        self.respond(&Response { same, entries, ..self.request.granted() })
     }
 
     /// `max_bytes` is how much file data the bundle may carry.
@@ -68,17 +79,19 @@ impl Served {
         let spooling = in_memory.is_none().then(|| acquire(&server.spooling, TOO_MANY));
         let (spools, spooling) = (spooling.is_some(), spooling.transpose()?);
         let mut spooled = spools.then(|| acquire(&server.spooled_bytes, TOO_MANY)).transpose()?;
+        let compressor = self.link.compressor(&self.peer);
         let packed = move |meter: &Meter| {
             let open = |path: &str| {
                 let source = store.source(&base.join(path)?)?;
                 check_size(source.size(), max_size).map(|()| source)
             };
-            let bundle = pack(entries, open, how, meter)?;
+            let mut bundle = pack(entries, open, how, meter)?;
+            let bytes = encode_bundle(&mut bundle, compressor.as_deref());
             if !spools {
-                return Ok((Payload::Bundle(bundle.encode()), bundle.entries));
+                return Ok((Payload::Bundle(bytes), bundle.entries));
             }
             // With no temporary folder, or a full one, the consumer waits for room in memory.
-            let spooled = spool(&bundle.encode()).map_err(|_| Fault::new(Code::TOO_MANY, TOO_MANY));
+            let spooled = spool(&bytes).map_err(|_| Fault::new(Code::TOO_MANY, TOO_MANY));
             Ok((spooled?, Vec::new()))
         };
         let (payload, mut entries) = self.blocking(Work::Hashing, packed).await?;
@@ -122,7 +135,7 @@ impl Served {
             return Err(Fault::new(Code::INVALID, "an inline bundle must be small and encrypted"));
         }
         let _permits = (self.transfer_permit()?, acquire(&self.server.incoming_bundles, TOO_MANY)?);
-        let (bundle, rules) = (Bundle::decode(bytes.clone().into())?, self.unpack_policy());
+        let (bundle, rules) = (decode_bundle(bytes.clone().into())?, self.unpack_policy());
         self.authorization().confirm(&self.server).await?;
         let into = dir.clone();
         let entries =

@@ -32,9 +32,17 @@ impl Served {
         source = source.narrowed(terms.range.unwrap_or((0, u64::MAX)));
         if terms.hash.is_none() && self.request.want_hash != Some(false) {
             source = self.blocking(Work::Hashing, move |meter| source.hashed(meter)).await?;
+        } else if let (Some(algorithm), None) = (terms.hash, terms.range) {
+            let read = move |meter: &Meter| source.allowing_growth(terms.growing, algorithm, meter);
+            source = self.blocking(Work::Hashing, read).await?;
         }
-        let sent = self.answer_pull(&Payload::File(Arc::new(source))).await?;
-        self.audit_file(&path, sent.map(|it| (it.size, it.digest)));
+        let Some(delta) = &self.request.delta else {
+            let sent = self.answer_pull(&Payload::File(Arc::new(source))).await?;
+            self.audit_file(&path, sent.map(|it| (it.size, it.digest)));
+            return Ok(());
+        };
+        let sent = self.answer_pull(&self.literals(source, delta)?).await?;
+        self.audit_file(&path, sent.map(|_| (self.request.size, delta.digest)));
         Ok(())
     }
 
@@ -75,6 +83,9 @@ impl Served {
             (_, Some((size, attrs))) => Replace::Unchanged(size, attrs),
             (_, None) => Replace::Anything,
         };
+        if let Some(delta) = &request.delta {
+            return self.receive_delta((&session, delta), store, replace).await;
+        }
         let wanted = path.clone();
         let prepare = move |meter: &Meter| {
             let partial = store.receive(&wanted, replace)?;
@@ -109,8 +120,10 @@ impl Served {
     ) -> Result<Result<(u64, Digest), Fault>, Fault> {
         self.authorization().attach(&self.server, session.key)?;
         let mut opened = self.opened(from.content, self.header.source, self.link.node);
-        if let Sink::Discard = sink {
-            opened.window_bytes = self.link.settings.file.window_bytes as u64;
+        match &sink {
+            Sink::Discard => opened.window_bytes = self.link.settings.file.window_bytes as u64,
+            Sink::Patch(patch) => opened.start_from = patch.start,
+            _ => {}
         }
         self.respond(&Response {
             accept: Some(true),

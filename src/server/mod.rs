@@ -11,6 +11,7 @@ mod audit;
 mod authorization;
 mod browse;
 mod bundles;
+mod deltas;
 mod files;
 mod management;
 mod pins;
@@ -36,6 +37,8 @@ use verdicts::Verdicts;
 const SPARE_REQUESTS: usize = 128;
 /// Bundles in memory at once: arriving, leaving, and on their way to a temporary file.
 const BUNDLES: usize = 6;
+/// Each holds a block and its answer.
+const SIGNATURES: usize = 8;
 /// In temporary files, which may be in memory too.
 const SPOOLED_BYTES: usize = 256 << 20;
 
@@ -57,6 +60,9 @@ pub struct Server {
     transfers: Transfers,
     /// Listings and previews are built one at a time, since each may take megabytes.
     large_answers: Semaphore,
+    signatures: Semaphore,
+    /// Makes the tokens of deltas.
+    secret: [u8; 32],
 }
 
 impl Server {
@@ -82,6 +88,8 @@ impl Server {
             requests: Semaphore::new(transfers.limit + SPARE_REQUESTS),
             transfers,
             large_answers: Semaphore::new(1),
+            signatures: Semaphore::new(SIGNATURES),
+            secret: crate::identity::random(),
         });
         if server.store.is_some() {
             server.link.spawn(server.clone().review_requests());

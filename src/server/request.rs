@@ -15,7 +15,7 @@ use crate::plane::runtime::timeout;
 use crate::session::Listener;
 use crate::store::{Meter, Store};
 use crate::wire::file::{
-    Action, Code, Entry, Fault, Op, PACKET_OVERHEAD_BYTES, Pending, Request, Response, Work,
+    Action, Code, Copied, Entry, Fault, Op, PACKET_OVERHEAD_BYTES, Pending, Request, Response, Work,
 };
 use crate::wire::{Header, NodeId};
 
@@ -126,7 +126,8 @@ impl Served {
         if server.requests.room() == 0 {
             return Err(Fault::new(Code::TOO_MANY, "too many requests"));
         }
-        let parsed = bytes + size_of_val(&self.entries.borrow()[..]);
+        let copies = request.delta.as_ref().map_or(0, |delta| delta.copies.0.len() / 3);
+        let parsed = bytes + size_of_val(&self.entries.borrow()[..]) + copies * size_of::<Copied>();
         self.permit.borrow_mut().set(1 + parsed / REQUEST_UNIT_BYTES);
         Ok((op, store))
     }
@@ -144,6 +145,7 @@ impl Served {
         let granted = self.server.authorize(&self.peer, asked, &store).await?;
         self.entries.replace(entries);
         let store = self.authorization.get_or_init(|| granted).store.clone();
+        let store = store.rereading(self.request.terms.reread);
         match op {
             Op::Pull => self.pull(store).await,
             Op::Offer => self.offer(store).await,
@@ -152,6 +154,7 @@ impl Served {
             Op::OfferInline => self.offer_inline(store).await,
             Op::Trial => self.trial().await,
             Op::Survey => self.survey(store).await,
+            Op::Signature => self.signature(store).await,
             Op::List => self.list(store).await,
             Op::Page => self.page(store).await,
             Op::Stat => self.stat(store).await,

@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::LocalBoxFuture;
 
+use super::sink::DiskWork;
 use super::{OperationContext, Phase, Sink, Step};
 use crate::link::{Event, FIRST_GRANT_BYTES, Permit, Session, ready_if};
-use crate::plane::disk::Operation;
 use crate::plane::runtime::timeout;
-use crate::store::{Resumable, disk_fault};
+use crate::store::Resumable;
 use crate::transfer::{Consumer, ConsumerStep, Content, DiskStep, OPEN_ENDED, SILENCE_LIMIT};
-use crate::wire::file::{Abilities, Digest, Fault};
+use crate::wire::file::{Abilities, Chunk, Digest, Fault, expand, stated_length};
 
 /// However soon partial files expire, a provider gets a few heartbeats' grace.
 const MIN_SILENCE: Duration = Duration::from_secs(3);
@@ -69,7 +69,7 @@ struct Receiving<'a> {
     consumer: Consumer,
     sink: Sink,
     /// Each with its offset, and what it costs a throttle.
-    writes: VecDeque<(u64, usize, Operation<()>)>,
+    writes: VecDeque<(u64, usize, DiskWork)>,
     disk_step: Option<LocalBoxFuture<'a, Result<(), Fault>>>,
     stopping: bool,
     unwritten: Permit,
@@ -131,20 +131,43 @@ impl Receiving<'_> {
         self.granted.set(self.consumer.granted_bytes() as usize);
     }
 
+    fn take_chunk(&mut self, now: Instant, chunk: Chunk) {
+        let (link, end) = (self.session.link, chunk.offset.saturating_add(chunk.body.len() as u64));
+        if self.content.size == OPEN_ENDED
+            && let Err(too_large) = link.check_size(end)
+        {
+            self.consumer.stop(too_large);
+        }
+        self.consumer.handle_chunk(now, chunk, link.reordered.room());
+        self.reordered.set(self.consumer.reordered_bytes());
+    }
+
+    fn take_compressed(&mut self, now: Instant, chunk: Chunk) {
+        let length = stated_length(&chunk.body).unwrap_or(0) as u64;
+        if !self.consumer.has_granted(chunk.offset.saturating_add(length)) {
+            return;
+        }
+        match expand(&chunk.body, self.session.link.settings.link.max_frame_bytes as usize) {
+            Ok(body) => {
+                let saved = length.saturating_sub(chunk.body.len() as u64);
+                self.session.inbox.saved.update(|sum| sum + saved);
+                self.take_chunk(now, Chunk { body, ..chunk });
+            }
+            Err(fault) => self.consumer.stop(fault),
+        }
+    }
+
     fn take_events(&mut self, now: Instant) {
-        let Session { link, inbox, .. } = self.session;
+        let inbox = &self.session.inbox;
         while let Some(event) = inbox.next_event() {
             match event {
                 Event::Chunk(chunk, queued) => {
                     drop(queued);
-                    let end = chunk.offset.saturating_add(chunk.body.len() as u64);
-                    if self.content.size == OPEN_ENDED
-                        && let Err(too_large) = link.check_size(end)
-                    {
-                        self.consumer.stop(too_large);
-                    }
-                    self.consumer.handle_chunk(now, chunk, link.reordered.room());
-                    self.reordered.set(self.consumer.reordered_bytes());
+                    self.take_chunk(now, chunk);
+                }
+                Event::Compressed(chunk, queued) => {
+                    drop(queued);
+                    self.take_compressed(now, chunk);
                 }
                 Event::Seal(seal) => self.consumer.handle_seal(now, seal),
                 Event::Ack(_) => {}
@@ -155,6 +178,9 @@ impl Receiving<'_> {
         let halted =
             self.operation.listener.report(Step { phase, done: written, total: size }).err();
         if let Some(cause) = inbox.take_stop().or(halted) {
+            if let Sink::Patch(patch) = &self.sink {
+                patch.stop(&cause);
+            }
             self.consumer.stop(cause);
             self.stopping = true;
         }
@@ -166,7 +192,6 @@ impl Receiving<'_> {
         while let Some((offset, cost, write)) = self.writes.front_mut().filter(|_| may_write)
             && let Poll::Ready(result) = write.as_mut().poll(context)
         {
-            let result = result.map_err(|error| disk_fault("write the file", error));
             self.operation.options.charge(*cost);
             self.consumer.handle_written(*offset, result);
             self.writes.pop_front();

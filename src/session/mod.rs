@@ -6,6 +6,7 @@
 
 mod consume;
 mod context;
+mod delta;
 mod payload;
 mod provide;
 mod sink;
@@ -15,6 +16,7 @@ mod trial;
 
 pub use consume::consume;
 pub use context::{Listener, OperationContext, Phase, SessionOptions, Step};
+pub use delta::{Literals, SharedPatch};
 pub use payload::Payload;
 pub use provide::{Provided, provide};
 pub use sink::{SharedBundle, Sink, StreamSink};

@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::trial::TRIAL_BYTES;
-use super::{StreamSource, Trial};
+use super::{Literals, StreamSource, Trial};
 use crate::plane::disk::DiskFile;
 use crate::plane::runtime::blocking;
 use crate::store::{Meter, Source, disk_fault};
@@ -21,6 +21,7 @@ use crate::wire::file::{Algorithm, Code, Fault, Seal, Terms};
 #[derive(Clone, Debug)]
 pub enum Payload {
     File(Arc<Source>),
+    Delta(Arc<Literals>),
     Bundle(Bytes),
     /// A bundle of this size, in a temporary file.
     SpooledBundle(Arc<File>, u64),
@@ -33,6 +34,7 @@ impl Payload {
     pub fn announce(&self, seal: Option<Algorithm>) -> (Content, Terms) {
         let (size, terms) = match self {
             Self::File(source) => return source.content(seal),
+            Self::Delta(literals) => (literals.size(), literals.source.content(seal).1),
             Self::Bundle(bytes) => (bytes.len() as u64, Terms { hash: seal, ..Terms::default() }),
             Self::SpooledBundle(_, size) => (*size, Terms { hash: seal, ..Terms::default() }),
             Self::Stream(stream) => (0, stream.terms()),
@@ -43,11 +45,20 @@ impl Payload {
         (Content::announced(size, None, &terms), terms)
     }
 
+    /// A bundle is compressed as a whole, if at all, and a trial measures the link.
+    pub(super) fn is_compressed_in_chunks(&self) -> bool {
+        matches!(self, Self::File(_) | Self::Delta(_) | Self::Stream(_))
+    }
+
     /// Whether the consumer may begin at `start`.
     pub fn check_start(&self, start: u64) -> Result<(), Fault> {
         match self {
             Self::File(source) if start <= source.size() => Ok(()),
-            Self::Bundle(_) | Self::SpooledBundle(..) | Self::Trial(_) if start == 0 => Ok(()),
+            Self::Delta(_) | Self::Bundle(_) | Self::SpooledBundle(..) | Self::Trial(_)
+                if start == 0 =>
+            {
+                Ok(())
+            }
             Self::Stream(stream) => stream.check_start(start),
             _ => Err(Fault::new(Code::INVALID, "the receiver asked to resume beyond the end")),
         }
@@ -91,7 +102,7 @@ impl PayloadReader {
                 reader.file = Some(DiskFile::new(&file).map_err(read_fault)?);
             }
             Payload::Stream(_) => reader.await_stream(0),
-            Payload::Bundle(_) | Payload::Trial(_) => {}
+            Payload::Delta(_) | Payload::Bundle(_) | Payload::Trial(_) => {}
         }
         Ok(reader)
     }
@@ -117,6 +128,10 @@ impl PayloadReader {
                     .and(body)
                 }
                 .boxed_local();
+            }
+            (Payload::Delta(literals), _) => {
+                let literals = literals.clone();
+                return blocking(move || literals.read(offset, length)).boxed_local();
             }
             (Payload::SpooledBundle(..), Some(file)) => {
                 return file.read(offset, length).map(|it| it.map_err(read_fault)).boxed_local();

@@ -2,17 +2,20 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
 
-use super::payload::{PayloadReader, Read};
+use super::payload::PayloadReader;
 use super::{OperationContext, Payload, Phase, Step};
 use crate::link::{DataSender, Event, FIRST_GRANT_BYTES, Permit, Session, ready_if};
-use crate::plane::runtime::{timeout, yield_now};
+use crate::plane::runtime::{blocking, timeout, yield_now};
 use crate::transfer::{
-    ConnectionCount, Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt, split_at_holes,
+    Compressor, ConnectionCount, Content, OPEN_ENDED, Plan, Provider, ProviderStep, Receipt,
+    split_at_holes,
 };
 use crate::wire::file::{Abilities, Chunk, Digest, Fault, PREFIX_BYTES, Terms};
 
@@ -55,10 +58,18 @@ pub async fn provide(
                 .filter(|it| it.is_ours())
                 .map(|_| session.opened_at.elapsed()),
             first_end: start + FIRST_GRANT_BYTES,
+            compressor: link
+                .compressor(&session.peer)
+                .filter(|_| payload.is_compressed_in_chunks()),
             reads: VecDeque::new(),
+            compressed: None,
             reading: link.outbox.data_bytes.acquire(0),
         };
         let receipt = sending.run().await?;
+        if let (Payload::File(source), Some(digest)) = (payload.clone(), sending.provider.digest())
+        {
+            drop(blocking(move || source.remember(digest)));
+        }
         Ok(Provided {
             receipt,
             start,
@@ -69,6 +80,9 @@ pub async fn provide(
     session.listen();
     run.await.inspect_err(|fault| session.abort(peer, fault, Vec::new()))
 }
+
+/// Gives the bytes, and their compressed form if that is worth sending.
+type Read = LocalBoxFuture<'static, Result<(Bytes, Option<Bytes>), Fault>>;
 
 struct Sending<'a> {
     session: &'a Session<'a>,
@@ -82,7 +96,10 @@ struct Sending<'a> {
     offer_took: Option<Duration>,
     /// What lies before this waits for no data connection.
     first_end: u64,
+    compressor: Option<Arc<Compressor>>,
     reads: VecDeque<(u64, Read)>,
+    /// The offset and length of the last chunk that was read, and its compressed form.
+    compressed: Option<(u64, usize, Bytes)>,
     reading: Permit,
 }
 
@@ -93,13 +110,13 @@ impl Sending<'_> {
             self.take_events(now);
             let wait = self.manage_connections(now);
             let (pause, mut started_a_read) = (self.operation.options.pause(now).max(wait), false);
-            let room = self.sender.room();
+            let room = self.sender.room().clone();
             while let Some(step) =
                 self.provider.poll(now, pause.is_none() && !started_a_read && room.room() > 0)
             {
                 match step {
                     ProviderStep::Read { offset, length } => {
-                        self.reads.push_back((offset, self.reader.read(offset, length)));
+                        self.reads.push_back((offset, self.read(offset, length)));
                         started_a_read = true;
                     }
                     ProviderStep::Send(chunk) => self.send(chunk),
@@ -146,10 +163,33 @@ impl Sending<'_> {
         self.sender.wait(now).filter(|_| self.provider.read_up_to() >= self.first_end)
     }
 
-    fn send(&self, chunk: Chunk) {
-        let id = self.session.key.id;
+    fn read(&self, offset: u64, length: usize) -> Read {
+        let (read, compressor, sparse) =
+            (self.reader.read(offset, length), self.compressor.clone(), self.sparse);
+        Box::pin(async move {
+            let body = read.await?;
+            let is_hole = || sparse && body.iter().step_by(509).all(|byte| *byte == 0);
+            match compressor.filter(|_| !is_hole()).and_then(|it| Some((it.level_for(&body)?, it)))
+            {
+                Some((level, compressor)) => {
+                    blocking(move || Ok((body.clone(), compressor.compress(&[], &body, level))))
+                        .await
+                }
+                None => Ok((body, None)),
+            }
+        })
+    }
+
+    fn send(&mut self, chunk: Chunk) {
+        let (id, length) = (self.session.key.id, chunk.body.len());
         if chunk.body.is_empty() {
             return self.sender.probe(&chunk);
+        } else if let Some((.., body)) =
+            self.compressed.take_if(|it| (it.0, it.1) == (chunk.offset, length))
+        {
+            self.session.inbox.saved.update(|saved| saved + (length - body.len()) as u64);
+            self.operation.options.charge(length);
+            return self.sender.send(&chunk.compressed_prefix(id), body);
         } else if !self.sparse {
             return self.queue(&chunk.prefix(id), chunk.body);
         }
@@ -187,6 +227,10 @@ impl Sending<'_> {
         if let Some((offset, read)) = self.reads.front_mut()
             && let Poll::Ready(body) = read.as_mut().poll(context)
         {
+            let body = body.map(|(body, compressed)| {
+                self.compressed = compressed.map(|it| (*offset, body.len(), it));
+                body
+            });
             self.provider.handle_read(*offset, body);
             self.reads.pop_front();
             woken = true;

@@ -5,10 +5,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
-use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all};
+use futures_util::{FutureExt, TryFutureExt};
 
-use crate::plane::disk::{DiskFile, Operation};
+use super::SharedPatch;
+use crate::plane::disk::DiskFile;
 use crate::plane::runtime::blocking;
 use crate::store::{IncomingBundle, Partial, Resumable, disk_fault};
 use crate::threads::{catch_io_panic, lock};
@@ -17,6 +18,12 @@ use crate::wire::file::{Chunk, Code, Entry, Fault};
 
 /// An abort repeats this much of each entry's cause.
 const ENTRY_CAUSE_CHARS: usize = 120;
+
+pub(super) type DiskWork = LocalBoxFuture<'static, Result<(), Fault>>;
+
+fn write_fault(error: io::Error) -> Fault {
+    disk_fault("write the file", error)
+}
 
 /// A stream as a destination. It outlives its sessions, so that each goes on from the last.
 #[derive(Debug)]
@@ -76,6 +83,7 @@ impl SharedBundle {
 
 pub enum Sink {
     File { partial: Arc<Partial>, file: DiskFile, sparse: bool },
+    Patch(SharedPatch),
     Bundle(SharedBundle),
     Stream(Arc<StreamSink>),
     Discard,
@@ -83,15 +91,17 @@ pub enum Sink {
 
 impl Sink {
     pub fn file(partial: Arc<Partial>) -> Result<Self, Fault> {
-        let file = DiskFile::new(partial.file()).map_err(|e| disk_fault("write the file", e))?;
+        let file = DiskFile::new(partial.file()).map_err(write_fault)?;
         Ok(Self::File { sparse: partial.is_sparse(), partial, file })
     }
 
     /// Gives the write, and how many of its bytes are no hole. Await writes in their order.
-    pub fn write(&self, offset: u64, body: Bytes) -> (Operation<()>, usize) {
+    pub fn write(&self, offset: u64, body: Bytes) -> (DiskWork, usize) {
         let length = body.len();
         match self {
-            Self::File { file, sparse: false, .. } => (file.write(offset, body), length),
+            Self::File { file, sparse: false, .. } => {
+                (file.write(offset, body).map_err(write_fault).boxed_local(), length)
+            }
             Self::File { file, .. } => {
                 let pieces = split_at_holes(Chunk { offset, fin: false, body });
                 let data: Vec<_> = pieces.filter_map(|(it, hole)| (!hole).then_some(it)).collect();
@@ -99,28 +109,33 @@ impl Sink {
                 let writes = data.into_iter().map(|piece| file.write(piece.offset, piece.body));
                 // All of them are awaited even after a failure: none may outlive the session.
                 let all = join_all(writes);
-                (all.map(|results| results.into_iter().collect()).boxed_local(), length)
+                (
+                    all.map(|results| {
+                        results.into_iter().try_for_each(|it| it.map_err(write_fault))
+                    })
+                    .boxed_local(),
+                    length,
+                )
             }
             Self::Bundle(bundle) => {
                 bundle.lock().append(&body);
                 (std::future::ready(Ok(())).boxed_local(), length)
             }
             Self::Discard => (std::future::ready(Ok(())).boxed_local(), length),
+            // These two start only when awaited, which keeps the order.
+            Self::Patch(patch) => (patch.clone().append(body).boxed_local(), length),
             Self::Stream(sink) => {
                 let sink = sink.clone();
-                // Unlike the others, it starts only when awaited, which keeps the order.
-                (async move { blocking(move || sink.write(body)).await }.boxed_local(), length)
+                let write = async move { blocking(move || sink.write(body)).await };
+                (write.map_err(write_fault).boxed_local(), length)
             }
         }
     }
 
     /// The step starts only when it is awaited.
-    pub fn apply(
-        &self,
-        step: DiskStep,
-        content: Content,
-    ) -> LocalBoxFuture<'static, Result<(), Fault>> {
+    pub fn apply(&self, step: DiskStep, content: Content) -> DiskWork {
         match self {
+            Self::Patch(patch) => patch.clone().apply(step).boxed_local(),
             Self::File { partial, .. } => {
                 let partial = partial.clone();
                 async move { blocking(move || partial.apply(step, content)).await }.boxed_local()

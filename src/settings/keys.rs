@@ -55,6 +55,7 @@ pub(super) const KEYS: &[Key] = keys! { v;
     "events.url", "" => events.url = Some(v.into()),
     "file.base_dir", "" => file.base_dir = Some(values::path(v)?),
     "file.chunk_bytes", "512K" => file.chunk_bytes = bytes(v, KIB..=8 * MIB)?,
+    "file.compress", "true" => file.compress = flag(v)?,
     "file.incomplete_ttl_sec", "3600" => file.incomplete_ttl = duration(v)?,
     "file.max_concurrent", "1024" => file.max_concurrent = count(v, 1..=65_536)?,
     "file.max_size_bytes", "0" => file.max_size_bytes = bytes(v, 0..=u64::MAX)?,

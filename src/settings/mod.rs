@@ -58,6 +58,7 @@ pub(crate) struct FileSettings {
     pub incomplete_ttl: Duration,
     /// 0 for no limit.
     pub max_size_bytes: u64,
+    pub compress: bool,
     pub max_concurrent: usize,
     pub chunk_bytes: usize,
     pub window_bytes: usize,

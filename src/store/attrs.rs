@@ -7,8 +7,7 @@ use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::fault::Context;
-use crate::transfer::Hasher;
-use crate::wire::file::{Algorithm, Attrs, Fault};
+use crate::wire::file::{Attrs, Fault};
 
 pub(super) fn of(stat: &Stat) -> Attrs {
     Attrs { mtime: (stat.st_mtime, stat.st_mtime_nsec as u32), mode: stat.st_mode & 0o777 }
@@ -16,9 +15,11 @@ pub(super) fn of(stat: &Stat) -> Attrs {
 
 /// Differs once the file has been written, replaced or touched.
 pub(super) fn stamp(stat: &Stat) -> u64 {
-    let facts = (stat.st_ino, stat.st_size, of(stat).mtime, stat.st_ctime, stat.st_ctime_nsec);
-    let digest = Hasher::digest_of(Algorithm::Blake3, format!("{facts:?}").as_bytes());
-    u64::from_be_bytes(*digest.parts().1.first_chunk().expect("a digest has 32 bytes"))
+    let times = [of(stat).mtime, (stat.st_ctime, stat.st_ctime_nsec as u32)];
+    let times = times.into_iter().flat_map(|it| [it.0.cast_unsigned(), it.1.into()]);
+    let facts = [stat.st_dev, stat.st_ino, stat.st_size as u64].into_iter().chain(times);
+    let digest = blake3::hash(Vec::from_iter(facts.map(u64::to_be_bytes)).as_flattened());
+    u64::from_be_bytes(*digest.as_bytes().first_chunk().expect("a digest has 32 bytes"))
 }
 
 pub(super) fn set_mode(file: impl AsFd, mode: u32) -> Result<(), Fault> {

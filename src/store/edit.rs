@@ -8,10 +8,12 @@ use rustix::io::Errno;
 
 use super::exclusion::Inodes;
 use super::fault::{Context, disk_fault};
+use super::filesystem::FileSystem;
 use super::folder::Folder;
 use super::naming::{self, FolderLock};
+use super::source::refresh;
 use super::walk::{MAX_DEPTH, describe};
-use super::{Meter, Store, sys};
+use super::{Meter, Store, attrs, sys};
 use crate::wire::file::{Code, Dir, Entry, Fault, FilePath, Kind};
 
 impl Store {
@@ -42,6 +44,14 @@ impl Store {
         let depth = if recursive { MAX_DEPTH } else { 0 };
         let removed = remove_at((folder.as_fd(), &name), depth, &self.excluded(), meter);
         removed.and(folder.make_durable(&path.dir))
+    }
+
+    /// Removes a file, unless it has changed since it had `stamp`. A crash may bring it back.
+    pub fn remove_unchanged(&self, path: &FilePath, stamp: u64) -> Result<(), Fault> {
+        self.check_covered(&path.joined())?;
+        let folder = self.parent_unless_partial(path)?;
+        self.excluded().check_movable(&folder, path.name.as_str())?;
+        unlink_unchanged(&folder, path.name.as_str(), stamp)
     }
 
     /// Moves an entry, durably, making the folders above its new place.
@@ -125,6 +135,25 @@ impl Store {
         }
         Ok(folder)
     }
+}
+
+pub(super) fn unlink_unchanged(
+    folder: impl AsFd,
+    name: impl rustix::path::Arg + Copy,
+    stamp: u64,
+) -> Result<(), Fault> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let file = fs::openat(&folder, name, flags, Mode::empty()).context("remove it")?;
+    refresh(&file);
+    let stat = fs::fstat(&file).context("remove it")?;
+    if attrs::stamp(&stat) != stamp {
+        return Err(Fault::new(Code::SOURCE_CHANGED, "it has changed since it was listed"));
+    } else if FileSystem::of(&file).is_fuse() && fs::major(stat.st_dev) == 0 {
+        // On sshfs a file keeps its stamp even when its copy replaces it.
+        let cause = "a FUSE file system without a disk cannot show that it is not the copy itself";
+        return Err(Fault::new(Code::SOURCE_CHANGED, cause));
+    }
+    sys::unlink(folder, name).context("remove it")
 }
 
 fn remove_at(

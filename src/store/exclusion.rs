@@ -226,7 +226,8 @@ impl Store {
         }
         let state = std::path::absolute(state).context("find the state folder")?;
         let inodes = Mutex::new((Instant::now(), Arc::new(Inodes::read(&state))));
-        Ok(Self { exclusion: Some(Arc::new(Exclusion { state, inodes })), ..store })
+        let digests = super::DigestCache::within(Some(&state));
+        Ok(Self { exclusion: Some(Arc::new(Exclusion { state, inodes })), digests, ..store })
     }
 
     pub(super) fn excluded(&self) -> Arc<Inodes> {

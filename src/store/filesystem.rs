@@ -19,6 +19,7 @@ const BTRFS: u32 = 0x9123_683e;
 const F2FS: u32 = 0xf2f5_2010;
 const TMPFS: u32 = 0x0102_1994;
 const OVERLAY: u32 = 0x794c_7630;
+const FUSE: u32 = 0x6573_5546;
 const ZFS: u32 = 0x2fc1_2fc1;
 const BCACHEFS: u32 = 0xca45_1a4e;
 /// `FS_CASEFOLD_FL`
@@ -76,6 +77,15 @@ impl FileSystem {
     /// Whether a file has the same inode number whenever it is looked up, even after a remount.
     pub fn keeps_inode_numbers(self) -> bool {
         self.is_native() || [OVERLAY, ZFS, BCACHEFS].contains(&self.magic)
+    }
+
+    /// Whether a file's stamp changes with its content. On tmpfs, writing through `mmap` moves no time.
+    pub fn stamps_every_change(self) -> bool {
+        self.keeps_inode_numbers() && self.magic != TMPFS
+    }
+
+    pub fn is_fuse(self) -> bool {
+        self.magic == FUSE
     }
 
     /// Whether a name is known to lead only to the entry that is spelt just so.

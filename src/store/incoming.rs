@@ -2,8 +2,8 @@
 
 use super::Store;
 use super::unpack::{UnpackPolicy, Unpacker};
-use crate::transfer::DiskStep;
-use crate::wire::file::{Bundle, Code, Dir, Disposition, Entry, Fault, Kind};
+use crate::transfer::{DiskStep, decode_bundle};
+use crate::wire::file::{Code, Dir, Disposition, Entry, Fault, Kind};
 
 /// Where one bundle arrives.
 #[derive(Debug, Default)]
@@ -58,7 +58,7 @@ impl IncomingBundle {
 
     pub fn apply(&mut self, step: DiskStep) -> Result<(), Fault> {
         if let DiskStep::Finish(_) = step {
-            let mut bundle = Bundle::decode(std::mem::take(&mut self.bytes).into())?;
+            let mut bundle = decode_bundle(std::mem::take(&mut self.bytes).into())?;
             if let Some(asked) = self.asked.take() {
                 bundle.entries =
                     merge_response(asked, &self.sources, bundle.entries).ok_or_else(|| {
@@ -100,7 +100,8 @@ fn merge_response(
         {
             return None;
         }
-        *ours = Entry { path: std::mem::take(&mut ours.path), stamp: ours.stamp, ..theirs };
+        let Entry { path, stamp, held, .. } = std::mem::take(ours);
+        *ours = Entry { path, stamp, held, ..theirs };
     }
     given.next().is_none().then_some(asked)
 }

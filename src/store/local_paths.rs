@@ -1,16 +1,19 @@
 //! The files and folders that our own user named: to send, or to get into.
 //!
-//! A path that the user wrote is followed wherever it leads. Beneath it, no link is.
+//! A path that the user wrote is followed wherever it leads. Beneath it, no link is,
+//! unless the user asks for that.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use rustix::fs;
+use rustix::fs::{self, Mode, OFlags};
 
+use super::edit::unlink_unchanged;
 use super::fault::Context;
-use super::share::READ;
+use super::share::{LOOK_UP, READ};
+use super::source::open_fault;
 use super::walk::{describe, not_utf8};
-use super::{Source, Store, Walker};
+use super::{DigestCache, Links, Patterns, Source, Store, Walker};
 use crate::wire::file::{Code, Dir, Entry, Fault, Kind, Name};
 
 const PAGE_ENTRIES: usize = 512;
@@ -23,12 +26,21 @@ pub struct LocalPaths {
     walking: Option<(String, Walker)>,
     /// Each path that has been listed, by the name that it has at the destination.
     by_name: HashMap<String, PathBuf>,
+    patterns: Patterns,
+    links: Links,
+    digests: DigestCache,
 }
 
 impl LocalPaths {
     /// Each goes by `new_name`, or else its own.
-    pub fn new(paths: Vec<PathBuf>, new_name: Option<Name>) -> Self {
-        Self { unlisted: paths.into_iter(), new_name, walking: None, by_name: HashMap::new() }
+    pub fn new(
+        paths: Vec<PathBuf>,
+        new_name: Option<Name>,
+        (patterns, links): (Patterns, Links),
+        digests: DigestCache,
+    ) -> Self {
+        let (unlisted, (walking, by_name)) = (paths.into_iter(), Default::default());
+        Self { unlisted, new_name, walking, by_name, patterns, links, digests }
     }
 
     /// The next entries, or none at the end. A page ends after a folder only if it is very long.
@@ -45,6 +57,11 @@ impl LocalPaths {
             }
             self.walking = None;
             let Some(path) = self.unlisted.next() else { break };
+            if own_name(&path).is_ok_and(|name| self.patterns.excludes(name.as_str(), false))
+                && !path.is_dir()
+            {
+                continue;
+            }
             let failed = |fault| Entry {
                 path: path.to_string_lossy().into(),
                 fault: Some(fault),
@@ -67,7 +84,11 @@ impl LocalPaths {
         self.walking = match entry.kind {
             Kind::File => None,
             Kind::Dir => {
-                Some((entry.path.clone(), Store::existing(path)?.walk(&Dir::default(), true)?))
+                let walker = Store::existing(path)?.walk(&Dir::default(), true)?;
+                Some((
+                    entry.path.clone(),
+                    walker.following(self.links).excluding(self.patterns.clone()),
+                ))
             }
             _ => {
                 let fault = Fault::new(Code::INVALID, "it is a special file");
@@ -80,13 +101,25 @@ impl LocalPaths {
 
     /// Opens the file whose entry has this path.
     pub fn open(&self, entry: &str) -> Result<Source, Fault> {
-        match entry.split_once('/') {
-            None => Source::open(&self.by_name[entry]),
-            Some((name, rest)) => {
-                let opened = Store::existing(&self.by_name[name])?.open_directly(rest, READ);
-                Source::new(opened.context("open the file")?)
-            }
-        }
+        let Some((name, rest)) = entry.split_once('/') else {
+            return Ok(Source::open(&self.by_name[entry])?.cached_in(&self.digests));
+        };
+        let (folder, store) = (&self.by_name[name], Store::existing(&self.by_name[name])?);
+        let opened = match self.links {
+            Links::All => fs::open(folder.join(rest), READ | OFlags::CLOEXEC, Mode::empty()),
+            _ => store.open_directly(rest, READ),
+        };
+        Ok(Source::new(opened.map_err(open_fault)?)?.cached_in(&self.digests))
+    }
+
+    /// Removes the file whose entry has this path, unless it has changed since it had `stamp`.
+    pub fn remove_unchanged(&self, entry: &str, stamp: u64) -> Result<(), Fault> {
+        let Some((name, rest)) = entry.split_once('/') else {
+            return unlink_unchanged(fs::CWD, self.by_name[entry].as_path(), stamp);
+        };
+        let (above, rest) = rest.rsplit_once('/').unwrap_or(("", rest));
+        let folder = Store::existing(&self.by_name[name])?.open_directly(above, LOOK_UP);
+        unlink_unchanged(folder.context("open the folder")?, rest, stamp)
     }
 }
 

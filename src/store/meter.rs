@@ -43,6 +43,12 @@ impl Meter {
         self.check()
     }
 
+    pub(super) fn advance(&self, done: u64, total: u64) -> Result<(), Fault> {
+        self.total.store(total, Relaxed);
+        self.done.store(done, Relaxed);
+        self.check()
+    }
+
     /// Hashes `length` bytes of `file` from `from` on, or to its end if that comes first.
     pub fn hash(
         &self,

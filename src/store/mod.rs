@@ -9,7 +9,9 @@
 
 mod attrs;
 mod commit;
+mod digests;
 mod edit;
+mod exclude;
 mod exclusion;
 mod expiry;
 mod fault;
@@ -25,15 +27,18 @@ mod meter;
 mod naming;
 mod pack;
 mod partial;
+mod patch;
 mod preview;
 mod scope;
 mod share;
+mod signature;
 #[cfg(test)]
 mod sim;
 mod source;
 mod spelling;
 mod stage;
 mod subfolders;
+mod summary;
 mod sys;
 #[cfg(test)]
 mod tests;
@@ -42,6 +47,8 @@ mod walk;
 mod writer;
 
 pub use commit::{NoReplace, Replace};
+pub use digests::DigestCache;
+pub use exclude::Patterns;
 pub use exclusion::Overlap;
 pub use fault::{check_size, disk_fault};
 pub use filesystem::{check_space, kernel_is_at_least};
@@ -51,9 +58,13 @@ pub use local_paths::LocalPaths;
 pub use meter::Meter;
 pub use pack::pack;
 pub use partial::{Partial, Resumable};
+pub use patch::Patch;
 pub use scope::{Paths, Scope};
 pub use share::Store;
+pub use signature::Signature;
 pub use source::Source;
+pub use summary::summarize;
+pub use sys::start_write_back;
 pub use unpack::UnpackPolicy;
-pub use walk::Walker;
+pub use walk::{Links, Walker};
 pub use writer::Writer;

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use super::fault::{Context, disk_fault};
 use super::folder::mkdir_fault;
 use super::walk::describe;
-use super::{Meter, Source, Store, attrs, naming};
+use super::{Meter, Source, Store, naming};
 use crate::transfer::Hasher;
 use crate::wire::file::{
     Algorithm, BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, Code, Dir, Disposition, Entry, Fault,
@@ -44,6 +44,10 @@ impl Store {
         }
         let survey = |wanted: &Entry| {
             meter.step()?;
+            if dir.join(&wanted.path).is_ok_and(|path| self.check_covered(&path.joined()).is_err())
+            {
+                return Ok(Entry { protected: true, ..Entry::default() });
+            }
             // What cannot be read here is simply sent, and fails then if it must.
             let found = self.find(dir, wanted, hash, meter).unwrap_or(Found::Nothing);
             let unlike = |found: &Entry| {
@@ -85,7 +89,6 @@ impl Store {
         meter: &Meter,
     ) -> Result<Found, Fault> {
         let path = dir.join(&wanted.path)?;
-        self.check_covered(&path.joined())?;
         let base = self.folder(dir.as_str()).context("open the folder")?;
         let parent = wanted.path.rsplit_once('/').map_or("", |(parent, _)| parent);
         let folder = match base.beneath(parent) {
@@ -109,14 +112,16 @@ impl Store {
             }
             _ => {}
         }
+        if there.kind == Kind::File {
+            (found.size, found.attrs) = (there.size, there.attrs);
+        }
         let alike =
             (there.kind, there.size, &there.target) == (wanted.kind, wanted.size, &wanted.target);
         match hash.filter(|_| alike) {
             Some(_) if there.kind == Kind::Link => found.disposition = Disposition::Unchanged,
             Some(algorithm) => {
-                let source = self.source(&path)?;
-                found.digest = Some(source.digest(algorithm, meter)?);
-                found.stamp = attrs::stamp(&source.opened);
+                let read = |it: Source| Ok((Some(it.digest(algorithm, meter)?), it.stamp()));
+                (found.digest, found.stamp) = self.source(&path).and_then(read).unwrap_or_default();
             }
             None => {}
         }
@@ -148,6 +153,7 @@ pub fn pack(
                 data.resize(start + entry.size as usize, 0);
                 source.read_whole(&mut data[start..]).inspect_err(|_| data.truncate(start))?;
                 entry.digest = Some(Hasher::digest_of(algorithm, &data[start..]));
+                entry.digest.inspect(|digest| source.remember(*digest));
                 entry.disposition = Disposition::Included;
             }
             Ok(())

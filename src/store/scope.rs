@@ -98,6 +98,11 @@ impl Store {
         self.open_directly(path, rustix::fs::OFlags::PATH).is_err_and(|error| error == Errno::LOOP)
     }
 
+    /// Whether a listing of `dir` leaves out nothing for lack of a right.
+    pub fn shows_all_of(&self, dir: &str) -> bool {
+        self.paths().covers(dir)
+    }
+
     pub(super) fn paths(&self) -> Paths {
         lock(&self.scope).paths.clone()
     }

@@ -15,7 +15,7 @@ use super::exclusion::Exclusion;
 use super::fault::Context;
 use super::filesystem::Mount;
 use super::scope::{OUT_OF_SCOPE, Scope, parts};
-use super::sys;
+use super::{DigestCache, sys};
 use crate::wire::file::{Code, Fault};
 
 /// The kernel asks for another try when a rename races with resolving a path.
@@ -30,6 +30,7 @@ pub struct Store {
     pub(super) share: Arc<Share>,
     pub(super) scope: Arc<Mutex<Scope>>,
     pub(super) exclusion: Option<Arc<Exclusion>>,
+    pub(super) digests: DigestCache,
 }
 
 #[derive(Debug, Default)]
@@ -45,7 +46,13 @@ pub(super) struct Share {
 
 impl Store {
     fn new(share: Share) -> Self {
-        Self { share: Arc::new(share), scope: Arc::default(), exclusion: None }
+        let (scope, exclusion, digests) = Default::default();
+        Self { share: Arc::new(share), scope, exclusion, digests }
+    }
+
+    /// With `rereads`, it takes no file's digest from its cache.
+    pub fn rereading(self, rereads: bool) -> Self {
+        Self { digests: self.digests.rereading(rereads), ..self }
     }
 
     /// Opens the folder, making it if need be, but no folder above it: those are missing when a

@@ -2,19 +2,20 @@
 
 use std::fs::File;
 use std::io::ErrorKind;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom, Stat, StatxFlags};
+use rustix::io::Errno;
 
 use super::fault::{Context, disk_fault};
-use super::filesystem::longest_tick;
+use super::filesystem::{FileSystem, longest_tick};
 use super::share::READ;
-use super::{Meter, Store, attrs};
+use super::{DigestCache, Meter, Store, attrs};
 use crate::transfer::{Content, Proof};
-use crate::wire::file::{Algorithm, Attrs, Code, Digest, Fault, FilePath, Terms};
+use crate::wire::file::{Algorithm, Attrs, Code, Digest, Fault, FilePath, Reason, Terms};
 
 /// The kernel's file clock ticks at least this often.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
@@ -22,6 +23,10 @@ const CLOCK_TICK: Duration = Duration::from_millis(10);
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 /// Virtual files, as in /proc and /sys, claim no size, or that of one page.
 const VIRTUAL_FILE_SIZES: i64 = 64 << 10;
+/// One long write changes the times only as it begins, so a newer file's digest is not remembered.
+const AT_REST_AFTER: Duration = Duration::from_secs(2);
+/// A file that has changed this lately, and is no larger, is read beforehand in case it grows.
+const MAY_GROW: (Duration, u64) = (Duration::from_secs(60), 64 << 20);
 
 /// An open regular file, and how it looked when it was opened.
 #[derive(Debug)]
@@ -31,12 +36,24 @@ pub struct Source {
     /// The offset and length of what is sent.
     range: (u64, u64),
     digest: Option<Digest>,
+    /// Of all that the file held at one moment. While that stays its start, it may grow.
+    snapshot: Option<Digest>,
+    /// How long before it was opened it last changed.
+    age: Duration,
+    cache: DigestCache,
+}
+
+/// A file that was listed and has gone since is no failure, so that case is marked.
+pub(super) fn open_fault(error: Errno) -> Fault {
+    let fault = disk_fault("open the file", error);
+    if error == Errno::NOENT { fault.with_reason(Reason::Missing) } else { fault }
 }
 
 impl Store {
     /// Opens a file beneath the shared folder.
     pub fn source(&self, path: &FilePath) -> Result<Source, Fault> {
-        Source::new(self.open_beneath(&path.joined(), READ).context("open the file")?)
+        let opened = self.open_beneath(&path.joined(), READ).map_err(open_fault)?;
+        Ok(Source::new(opened)?.cached_in(&self.digests))
     }
 }
 
@@ -48,16 +65,53 @@ impl Source {
 
     pub fn new(descriptor: OwnedFd) -> Result<Self, Fault> {
         let (file, opened) = regular_file(descriptor)?;
-        let source = Self { file, range: (0, opened.st_size as u64), opened, digest: None };
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let age = now.saturating_sub(Duration::new(
+            opened.st_ctime.max(0) as u64,
+            opened.st_ctime_nsec as u32,
+        ));
+        let (range, (digest, snapshot, cache)) = ((0, opened.st_size as u64), Default::default());
+        let source = Self { file, range, opened, digest, snapshot, age, cache };
         if opened.st_blocks == 0 && opened.st_size <= VIRTUAL_FILE_SIZES {
             source.check_size_is_true()?;
         }
         // Left non-blocking, io_uring would fail a read that has to wait for the disk.
         fs::fcntl_setfl(&source.file, OFlags::empty()).context("open the file")?;
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let times = [attrs::of(&opened).mtime, (opened.st_ctime, opened.st_ctime_nsec as u32)];
         std::thread::sleep(rest_of_tick(times[0], now).max(rest_of_tick(times[1], now)));
         Ok(source)
+    }
+
+    pub(super) fn cached_in(self, cache: &DigestCache) -> Self {
+        if self.age < AT_REST_AFTER || !FileSystem::of(&self.file).stamps_every_change() {
+            return self;
+        }
+        // A page that is dirty can be changed through `mmap` without moving any time.
+        super::start_write_back(&self.file, 0, 0);
+        Self { cache: cache.clone(), ..self }
+    }
+
+    /// Lets the file grow while it is sent, if it is known to or is likely to.
+    ///
+    /// It is read to its end now, and if it has grown, once more after the last byte is sent. Two
+    /// equal readings show that it held just these bytes when the first reached its end.
+    pub fn allowing_growth(
+        self,
+        is_growing: bool,
+        algorithm: Algorithm,
+        meter: &Meter,
+    ) -> Result<Self, Fault> {
+        if !is_growing && (self.age >= MAY_GROW.0 || self.size() > MAY_GROW.1) {
+            return Ok(self);
+        }
+        // A writer that outruns the reading would make it endless.
+        let most = self.size().saturating_mul(2).saturating_add(MAY_GROW.1);
+        let read = meter.hash(&self.file, (0, most), algorithm)?;
+        if !(self.size()..most).contains(&read.offset()) {
+            return Err(changed());
+        }
+        let source = Self { range: (0, read.offset()), snapshot: Some(read.digest()), ..self };
+        source.confirm_unchanged().map(|()| source)
     }
 
     fn check_size_is_true(&self) -> Result<(), Fault> {
@@ -97,6 +151,10 @@ impl Source {
         attrs::of(&self.opened)
     }
 
+    pub fn stamp(&self) -> u64 {
+        attrs::stamp(&self.opened)
+    }
+
     pub fn has_holes(&self) -> bool {
         let size = self.opened.st_size as u64;
         // A compressed file too has fewer blocks than its size needs.
@@ -123,12 +181,34 @@ impl Source {
     }
 
     pub fn digest(&self, algorithm: Algorithm, meter: &Meter) -> Result<Digest, Fault> {
+        let cached = || self.is_whole().then(|| self.cache.get(&[self.stamp()], algorithm))??.pop();
+        if let Some(known) = self.snapshot.filter(|it| it.parts().0 == algorithm).or_else(cached) {
+            return Ok(known);
+        }
         let hasher = meter.hash(&self.file, self.range, algorithm)?;
         self.confirm_unchanged()?;
         if hasher.offset() != self.size() {
             return Err(changed());
         }
+        self.remember(hasher.digest());
         Ok(hasher.digest())
+    }
+
+    fn is_whole(&self) -> bool {
+        self.range == (0, self.opened.st_size as u64)
+    }
+
+    /// Keeps the `digest` of all the content, which has just been read and found unchanged.
+    pub fn remember(&self, digest: Digest) {
+        if self.is_whole() {
+            self.cache.put(self.stamp(), self.size(), digest);
+        }
+    }
+
+    /// For a reader that has the digest already.
+    pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Fault> {
+        let read = self.file.read_exact_at(buffer, offset);
+        self.check_unchanged().and(read.context("read the file"))
     }
 
     /// Fills `buffer`, which is as long as the content.
@@ -141,12 +221,25 @@ impl Source {
     /// Like [`Source::check_unchanged`], for after the last read. It may wait for a file server.
     pub fn confirm_unchanged(&self) -> Result<(), Fault> {
         refresh(&self.file);
-        self.check_unchanged()
+        if let Some(snapshot) = self.compare()? {
+            let again = Meter::default().hash(&self.file, self.range, snapshot.parts().0)?;
+            return (again.digest() == snapshot).then_some(()).ok_or_else(changed);
+        }
+        Ok(())
     }
 
     /// Fails if bytes read before this call may belong to another version of the file.
+    /// Of a file that may grow, only [`Source::confirm_unchanged`] can tell.
     pub fn check_unchanged(&self) -> Result<(), Fault> {
+        self.compare().map(drop)
+    }
+
+    /// Gives the snapshot if the file has grown since, as it may.
+    fn compare(&self) -> Result<Option<Digest>, Fault> {
         let (then, now) = (&self.opened, fs::fstat(&self.file).context("inspect the file")?);
+        if now.st_size > then.st_size {
+            return self.snapshot.map(Some).ok_or_else(|| changed().with_reason(Reason::Grown));
+        }
         let written = |of: &Stat| (of.st_size, of.st_mtime, of.st_mtime_nsec);
         let touched = |of: &Stat| (of.st_ctime, of.st_ctime_nsec);
         // A writer can put the mtime back, but not the ctime. That also moves for harmless reasons,
@@ -156,12 +249,12 @@ impl Source {
         if written(then) != written(&now) || disguised {
             return Err(changed());
         }
-        Ok(())
+        Ok(None)
     }
 }
 
 /// Makes a FUSE or network file system forget the size and times that it has cached.
-fn refresh(file: &File) {
+pub(super) fn refresh(file: impl AsFd) {
     let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
     let _ = fs::statx(file, "", flags, StatxFlags::BASIC_STATS);
 }

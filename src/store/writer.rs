@@ -13,6 +13,20 @@ use crate::transfer::{CheckpointSchedule, Content, DiskStep, Hasher, OPEN_ENDED}
 use crate::wire::file::{Fault, Terms};
 
 const WRITE_BACK_BYTES: u64 = 8 << 20;
+const PAGE_BYTES: usize = 4096;
+
+/// The runs of pages that are not all zeros, each with its start.
+fn between_holes(bytes: &[u8]) -> Vec<(u64, &[u8])> {
+    let is_hole =
+        Vec::from_iter(bytes.chunks(PAGE_BYTES).map(|page| page == &[0; PAGE_BYTES][..page.len()]));
+    let mut end = 0;
+    let runs = is_hole.chunk_by(bool::eq).filter_map(|run| {
+        let start = end;
+        end = bytes.len().min(start + run.len() * PAGE_BYTES);
+        (!run[0]).then(|| (start as u64, &bytes[start..end]))
+    });
+    runs.collect()
+}
 
 /// Dropping it removes the partial file, unless that has been committed or kept.
 #[derive(Debug)]
@@ -82,9 +96,13 @@ impl Writer {
     }
 
     pub fn write_at(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Fault> {
-        self.attempt(|partial| {
-            sys::write(partial.file(), offset, bytes).context("write the file")
-        })?;
+        let skips_zeros = self.partial.is_sparse() && offset >= self.size;
+        let runs = if skips_zeros { between_holes(bytes) } else { Vec::from([(0, bytes)]) };
+        for (start, run) in runs {
+            self.attempt(|it| {
+                sys::write(it.file(), offset + start, run).context("write the file")
+            })?;
+        }
         let end = offset + bytes.len() as u64;
         self.size = self.size.max(end);
         self.hasher.take_if(|hasher| hasher.offset() != offset);
@@ -110,6 +128,10 @@ impl Writer {
         (self.size, self.hasher) = (0, Some(Hasher::new(self.content.algorithm())));
         self.set_checkpointing(self.schedule.is_some());
         Ok(())
+    }
+
+    pub(super) fn sync(&mut self) -> Result<(), Fault> {
+        self.run([DiskStep::Sync])
     }
 
     /// Success means that the file is at its path, durably.

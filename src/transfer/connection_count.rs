@@ -14,7 +14,7 @@ const FIRST_WHEN_FAR: usize = 4;
 const MEASURED_OVER: (u32, Duration) = (10, Duration::from_millis(300));
 const WORTHWHILE_GAIN: f64 = 1.15;
 const MAX_LOSSES: u32 = 2;
-const STALL_LIMIT: Duration = Duration::from_secs(15);
+const UNDELIVERED_LIMIT: Duration = Duration::from_secs(15);
 
 #[derive(Debug)]
 pub struct ConnectionCount {
@@ -81,7 +81,7 @@ impl Delivery {
         if acked > progress.1 || acked >= sent {
             *progress = (now, acked);
         }
-        now - progress.0 >= STALL_LIMIT
+        now - progress.0 >= UNDELIVERED_LIMIT
     }
 }
 
@@ -97,8 +97,9 @@ mod tests {
         assert!(!delivery.has_failed(start, 1, 40, 30) && delivery.has_failed(start, 0, 50, 40));
 
         let mut delivery = Delivery::default();
-        let mut at =
-            |limits, sent, acked| delivery.has_failed(start + limits * STALL_LIMIT, 2, sent, acked);
+        let mut at = |limits, sent, acked| {
+            delivery.has_failed(start + limits * UNDELIVERED_LIMIT, 2, sent, acked)
+        };
         assert_eq!(
             [at(0, 9, 0), at(1, 9, 9), at(2, 9, 9), at(3, 20, 9)],
             [false, false, false, true]

@@ -134,6 +134,11 @@ impl Consumer {
         }
     }
 
+    /// Whether DATA that ends at `end` would be taken.
+    pub fn has_granted(&self, end: u64) -> bool {
+        self.expects_data() && end <= self.granted
+    }
+
     pub fn handle_seal(&mut self, now: Instant, seal: Seal) {
         if !self.awaits_seal() {
             return;

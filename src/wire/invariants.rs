@@ -26,6 +26,10 @@ pub fn payload(bytes: &[u8]) {
     let again = match &payload {
         FileMessage::Control(json) => return control(json),
         FileMessage::Data(id, chunk) => [chunk.prefix(*id), chunk.body.clone()].concat().into(),
+        FileMessage::Compressed(id, chunk) => {
+            assert!(super::file::expand(&chunk.body, 1 << 16).unwrap_or_default().len() <= 1 << 16);
+            [chunk.compressed_prefix(*id), chunk.body.clone()].concat().into()
+        }
         FileMessage::Seal(id, seal) => seal.encode(*id),
         FileMessage::Probe(id, probe) => probe.encode(*id),
         FileMessage::Ack(id, ack) => ack.encode(*id),

@@ -85,7 +85,9 @@ fn nothing_that_crosses_a_hub_shows_a_name_a_content_a_digest_or_an_error() {
     rig.write("SECRET-dir/SECRET-medium", &large[..200_000]);
     for node in ["nas", "hub"] {
         let run = |command: &str| {
-            let command = format!("{command} --hub {}", meddler.address()).replace("NODE", node);
+            // Compression alone would hide the words.
+            let flags = format!("--set file.compress=false --hub {}", meddler.address());
+            let command = format!("{command} {flags}").replace("NODE", node);
             rig.run(&hub, &command.split(' ').collect::<Vec<_>>())
         };
         let sent = run("send SECRET-dir NODE:SECRET-in --json").json();

@@ -38,7 +38,7 @@ fn resumed_from(route: &Route, ran: Ran) -> u64 {
 #[test]
 fn a_source_that_changes_half_way_is_never_committed() {
     let changes: [fn(&File); 3] = [
-        |file| file.write_all_at(b"more", SIZE as u64).unwrap(),
+        |file| file.write_all_at(b"\xffmore", SIZE as u64 - 1).unwrap(),
         |file| file.set_len(100).unwrap(),
         |file| {
             let then = file.metadata().unwrap().modified().unwrap();

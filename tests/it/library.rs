@@ -108,6 +108,9 @@ fn files_around_a_chunk_boundary_go_there_and_back_on_both_drivers() {
             assert!(net.holds("back/f", &bytes), "{size} bytes under {io}");
             assert_eq!((sent.assurance, sent.moved), (Assurance::Verified, size as u64));
             assert_eq!(sent, got);
+            ["share/a/b/f", "back/f"]
+                .iter()
+                .for_each(|path| std::fs::remove_file(net.at(path)).unwrap());
         }
     }
 }

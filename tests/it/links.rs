@@ -131,7 +131,7 @@ fn a_link_that_the_hub_has_paused_is_not_taken_for_dead() {
     let hub = rig.hub("hub", &[&IMPATIENT[..], &tight].concat());
     let (sender, receiver) = (Proxy::to(hub.address()), Proxy::to(hub.address()));
     // More than the proxy and the kernel hold, so that the rest backs up into the hub.
-    let wide = ["--set", "file.window_bytes=64M"];
+    let wide = ["--set", "file.window_bytes=64M", "--set", "link.data_connections=0"];
     let _nas = serve_through(&rig, &hub, &receiver, "nas", &wide);
     receiver.limit(Way::Down, 200 << 10);
     rig.write("f", &bytes);

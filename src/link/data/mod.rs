@@ -23,8 +23,8 @@ use crate::wire::NodeId;
 /// A node's sessions that may send on them at once, each of which queues data of its own.
 const MAX_SENDING_SESSIONS: usize = 8;
 const MAX_RECEIVING_CONNECTIONS: usize = 256;
-/// Of the frames that are still arriving on them all. Providers that keep to their windows stay
-/// below it, and a connection that would pass it is closed.
+/// Of the frames that are still arriving on them all. It is above the usual
+/// `file.window_bytes`, and a connection that would pass it is closed.
 const MAX_ARRIVING_BYTES: usize = 24 << 20;
 /// For how long no more are tried with a device, after that has failed twice in a row.
 const FAILURES_REMEMBERED: Duration = Duration::from_secs(300);

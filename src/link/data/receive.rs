@@ -59,6 +59,9 @@ impl Link {
                 Some(FileMessage::Data(its, chunk)) if its == id => {
                     self.handle_data(peer, id, chunk)
                 }
+                Some(FileMessage::Compressed(its, chunk)) if its == id => {
+                    self.handle_compressed(peer, id, chunk)
+                }
                 Some(FileMessage::Probe(its, probe)) if its == id => {
                     self.handle_probe(peer, id, probe)
                 }

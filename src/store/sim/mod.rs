@@ -1,6 +1,6 @@
 //! The real store on a real folder, with a fault injected at any one of its calls.
 //!
-//! Bundles and single files are delivered again and again. After each attempt, every destination
+//! Bundles, single files and deltas are delivered again and again. After each attempt, every destination
 //! must be the old file or the whole new one, and each that was reported must be durable and at its
 //! path. Once the faults stop, all must arrive and nothing else remain. `SIM_SEEDS=7` replays one
 //! seed.
@@ -16,9 +16,11 @@ pub(super) use disk::{observe, syncs_together};
 use fastrand::Rng;
 
 use self::disk::{Disk, InjectedFault, Kind as DiskKind};
-use super::{Meter, Source, Store, UnpackPolicy, pack};
-use crate::transfer::{Content, Hasher, Proof};
-use crate::wire::file::{Algorithm, BUNDLE_DATA_BYTES, Dir, Entry, Fault, Kind, Terms};
+use super::{Meter, Patch, Source, Store, UnpackPolicy, pack};
+use crate::transfer::{Content, DiskStep, Hasher, Proof};
+use crate::wire::file::{
+    Algorithm, BUNDLE_DATA_BYTES, Copied, Copies, Dir, Entry, Fault, Kind, Reason, Terms,
+};
 
 const INJECTED_FAULTS: [InjectedFault; 5] = [
     InjectedFault::Kill,
@@ -30,6 +32,8 @@ const INJECTED_FAULTS: [InjectedFault; 5] = [
 const PATHS: [&str; 6] = ["a", "b", "x/c", "x/y/d", "x/e", "z/f"];
 const INTO: &str = "in/to";
 const OLD: &[u8] = b"the file that was there before";
+/// This part of it is in each new file too.
+const SHARED: Range<usize> = 4..20;
 
 type CheckResult<T = ()> = Result<T, String>;
 
@@ -40,6 +44,8 @@ struct Simulation {
     files: Vec<(&'static str, Vec<u8>, bool)>,
     overwrite: bool,
     bundled: bool,
+    /// A single file that has an old one is built from it.
+    patches: bool,
 }
 
 impl Simulation {
@@ -47,7 +53,9 @@ impl Simulation {
         let mut rng = Rng::with_seed(seed);
         let (overwrite, bundled) = (rng.u8(..3) > 0, rng.u8(..3) > 0);
         let mut file = |path| {
-            let body = (0..rng.usize(1..60)).map(|_| rng.u8(1..)).collect();
+            let mut body: Vec<_> = (0..rng.usize(1..60)).map(|_| rng.u8(1..)).collect();
+            let at = rng.usize(..=body.len());
+            body.splice(at..at, OLD[SHARED].iter().copied());
             rng.bool().then(|| (path, body, overwrite && rng.bool()))
         };
         let files = PATHS.into_iter().filter_map(&mut file).collect();
@@ -57,7 +65,8 @@ impl Simulation {
             lacks_links: rng.bool(),
             ..bug
         };
-        let world = Self { rng, folder: tempfile::tempdir().unwrap(), files, overwrite, bundled };
+        let (patches, folder) = (rng.bool(), tempfile::tempdir().unwrap());
+        let world = Self { rng, folder, files, overwrite, bundled, patches };
         for (path, body, has_old) in &world.files {
             let source = world.folder.path().join(path.replace('/', "-"));
             fs::write(source, body).unwrap();
@@ -123,6 +132,35 @@ impl Simulation {
         write(body.len())?.commit()
     }
 
+    /// As a delta's session does it, with an interruption half-way.
+    fn patched(&self, store: &Store, path: &str, body: &[u8]) -> Result<(), Fault> {
+        let (path, hash) = (Dir::parse(INTO)?.join(path)?, Algorithm::Blake3);
+        let new = body.windows(SHARED.len()).position(|it| it == &OLD[SHARED]).unwrap() as u64;
+        let copied = Copied { new, old: SHARED.start as u64, length: SHARED.len() as u64 };
+        let copies = Copies::new(vec![copied], body.len() as u64);
+        let whole =
+            (&Terms { hash: Some(hash), ..Terms::default() }, Hasher::digest_of(hash, body));
+        let session = |divisor: usize| {
+            let basis = (store.source(&path)?.into(), &copies);
+            let (mut patch, start) = Patch::begin(store.receive(&path, true)?, basis, whole)?;
+            let parts = copies.resumed_at(start).literals().into_iter();
+            let literals = Vec::from_iter(parts.flatten().map(|at| body[at as usize]));
+            let mut steps = DiskStep::commit(0).into_iter().filter(|_| divisor == 1);
+            let outcome = patch.append(&literals[..literals.len() / divisor], &|| Ok(()));
+            let outcome =
+                outcome.and_then(|()| steps.try_for_each(|it| patch.apply(it, &|| Ok(()))));
+            patch.close();
+            outcome
+        };
+        match session(2).and_then(|()| session(1)) {
+            // An earlier attempt has replaced the old file, or it has been moved away.
+            Err(fault) if matches!(fault.reason, Some(Reason::StaleBasis | Reason::Missing)) => {
+                self.single(store, &path.joined()[INTO.len() + 1..], body)
+            }
+            outcome => outcome,
+        }
+    }
+
     fn attempt(&self) -> CheckResult<usize> {
         let (store, mut reported) = (Store::open(&self.share()).unwrap(), 0);
         if self.bundled {
@@ -131,8 +169,9 @@ impl Simulation {
             paths.iter().try_for_each(|path| self.check_success(path))?;
             reported = self.files.iter().filter(|it| paths.contains(&it.0.into())).count();
         }
-        for (path, body, _) in self.files.iter().filter(|_| !self.bundled) {
-            match self.single(&store, path, body) {
+        for (path, body, has_old) in self.files.iter().filter(|_| !self.bundled) {
+            let deliver = if self.patches && *has_old { Self::patched } else { Self::single };
+            match deliver(self, &store, path, body) {
                 Ok(()) => self.check_destinations().and_then(|()| self.check_success(path))?,
                 Err(fault) if fault.is_exists() => {}
                 Err(_) => continue,
@@ -208,7 +247,7 @@ fn holds(usual: Range<u64>) {
 }
 
 #[test]
-fn bundles_and_files_keep_the_guarantees_whatever_call_fails() {
+fn bundles_files_and_deltas_keep_the_guarantees_whatever_call_fails() {
     holds(0..300);
 }
 

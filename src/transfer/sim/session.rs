@@ -215,6 +215,7 @@ impl<'a> Session<'a> {
         Some(match FileMessage::decode(payload.freeze()).expect("it is one of ours") {
             FileMessage::Data(_, chunk) => Event::Chunk(chunk),
             FileMessage::Seal(_, seal) => Event::Seal(seal),
+            FileMessage::Compressed(..) => unreachable!("nothing here compresses"),
             FileMessage::Probe(..) => unreachable!("there is one way here"),
             FileMessage::Ack(_, ack) => Event::Ack(ack),
             FileMessage::Control(json) => {

@@ -22,6 +22,8 @@ const FLAG_DONE: u8 = 4;
 const FLAG_GRANT: u8 = 8;
 /// On DATA: it is one of the copies of a [`Probe`].
 const FLAG_COPY: u8 = 2;
+/// On DATA: the body is compressed. Only within an encrypted channel.
+const FLAG_COMPRESSED: u8 = 4;
 /// On DATA: the body is the length of a run of zeros.
 const FLAG_HOLE: u8 = 16;
 /// On DATA: the offset is the file's size, and the body its digest.
@@ -81,6 +83,12 @@ impl Chunk {
     pub fn prefix(&self, session: SessionId) -> Bytes {
         let flags = if self.fin { FLAG_FIN } else { 0 };
         prefix(KIND_DATA, flags, session, self.offset).into()
+    }
+
+    /// As [`Self::prefix`], before the body in its compressed form.
+    pub fn compressed_prefix(&self, session: SessionId) -> Bytes {
+        let flags = if self.fin { FLAG_FIN } else { 0 };
+        prefix(KIND_DATA, flags | FLAG_COMPRESSED, session, self.offset).into()
     }
 
     /// The whole payload of a chunk that holds only zeros, and at most [`MAX_HOLE_BYTES`] of them.
@@ -187,6 +195,8 @@ pub enum FileMessage {
     /// JSON, not yet parsed.
     Control(Bytes),
     Data(SessionId, Chunk),
+    /// Its body is yet to be expanded.
+    Compressed(SessionId, Chunk),
     Seal(SessionId, Seal),
     Probe(SessionId, Probe),
     Ack(SessionId, Ack),
@@ -216,6 +226,9 @@ impl FileMessage {
                 Some(Self::Probe(session, Probe { offset, number, copies }))
             }
             KIND_DATA if has(FLAG_HOLE) => zeros(bytes.try_get_u32().ok()? as usize).map(data),
+            KIND_DATA if has(FLAG_COMPRESSED) => {
+                Some(Self::Compressed(session, Chunk { offset, fin: has(FLAG_FIN), body: bytes }))
+            }
             KIND_DATA => Some(data(bytes)),
             KIND_ACK => {
                 let grant = has(FLAG_GRANT).then(|| bytes.try_get_u64()).transpose().ok()?;

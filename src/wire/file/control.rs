@@ -11,8 +11,8 @@ use super::binary::KIND_CONTROL;
 use super::bounded::{entries, names};
 use super::fault::WireFault;
 use super::{
-    Abilities, Algorithm, Base64, Code, Digest, Entry, Fault, FilePath, Op, Reason, SessionId,
-    Terms, Void,
+    Abilities, Algorithm, Base64, Blocks, Code, Delta, Digest, Entry, Fault, FilePath, Op, Reason,
+    SessionId, Terms, Void,
 };
 use crate::wire::envelope::{self, Envelope};
 use crate::wire::{NodeId, is_default};
@@ -141,6 +141,13 @@ pub struct Request {
     /// On an encrypted write: earlier ones that must not take effect after it.
     #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
     pub voids: Vec<Void>,
+    /// On a survey: stands for all the entries as the requester has them.
+    #[serde(skip_serializing_if = "is_default", with = "super::digest::tagged")]
+    pub summary: Option<Digest>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub blocks: Blocks,
+    #[serde(skip_serializing_if = "is_default")]
+    pub delta: Option<Delta>,
 }
 
 impl Request {
@@ -228,6 +235,7 @@ pub struct Response {
     pub files: Option<Vec<String>>,
     #[serde(skip_serializing_if = "is_default")]
     pub text: Option<String>,
+    /// Of a page: the node's rules may hide entries from the requester.
     #[serde(skip_serializing_if = "is_default")]
     pub truncated: bool,
     #[serde(skip_serializing_if = "is_default")]
@@ -248,6 +256,14 @@ pub struct Response {
     /// The entries of an inline bundle that failed, by their index in it.
     #[serde(skip_serializing_if = "is_default", deserialize_with = "entries")]
     pub failed: Vec<(usize, Fault)>,
+    /// The survey's summary holds here too, so no entry is described.
+    #[serde(skip_serializing_if = "is_default")]
+    pub same: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub sums: Base64,
+    /// Lets the requester name this file as a delta's basis.
+    #[serde(skip_serializing_if = "is_default")]
+    pub token: Base64,
 }
 
 impl Response {

@@ -71,17 +71,24 @@ pub struct Entry {
     /// After a survey, of the file at the destination. In a bundle, of the source.
     #[serde(skip_serializing_if = "is_default", with = "super::digest::tagged")]
     pub digest: Option<Digest>,
-    /// Changes whenever the file that a survey hashed does.
+    /// Changes whenever the file does. After a survey, of the one that was hashed.
     #[serde(skip_serializing_if = "is_default")]
     pub stamp: u64,
     #[serde(rename = "fate", skip_serializing_if = "is_default")]
     pub disposition: Disposition,
-    /// From `stat`: the file's permissions do not let the node write it.
+    /// From `stat`: the file's permissions do not let the node write it. From a survey: the
+    /// requester may not look there.
     #[serde(skip_serializing_if = "is_default")]
     pub protected: bool,
     /// Why this entry goes no further.
     #[serde(skip_serializing_if = "is_default")]
     pub fault: Option<Fault>,
+    /// After a survey: the size and attributes of the file at the destination.
+    #[serde(skip)]
+    pub held: Option<(u64, Attrs)>,
+    /// Its share of the bytes by which compression has shortened its bundle.
+    #[serde(skip)]
+    pub saved: u64,
 }
 
 impl Entry {
@@ -92,6 +99,8 @@ impl Entry {
     /// Takes over what a survey found at this entry's destination.
     pub fn learn(&mut self, found: Self) {
         (self.digest, self.stamp) = (found.digest, found.stamp);
+        self.protected = found.protected;
+        self.held = found.attrs.map(|attrs| (found.size, attrs));
         (self.disposition, self.fault) = (found.disposition, found.fault);
     }
 

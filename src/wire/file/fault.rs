@@ -158,6 +158,15 @@ impl Fault {
         Self::new(Code::GONE, "not saved, as the file has changed since it was opened")
     }
 
+    pub fn stale_basis() -> Self {
+        Self::new(Code::GONE, "a file changed while its delta was made")
+            .with_reason(Reason::StaleBasis)
+    }
+
+    pub fn has_grown(&self) -> bool {
+        self.reason == Some(Reason::Grown)
+    }
+
     pub fn is_exists(&self) -> bool {
         (self.code, self.reason) == (Code::CONFLICT, Some(Reason::Exists))
     }

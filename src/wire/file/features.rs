@@ -8,8 +8,11 @@ pub enum Feature {
     Attrs,
     Blake3,
     Bundle,
+    Delta,
     Holes,
     Inline,
+    /// Stamps in listings, surveys with a summary, and the terms that go with those.
+    Mirror,
     Page,
     Range,
     Remove,
@@ -22,12 +25,14 @@ pub enum Feature {
 }
 
 /// Each with its name, and whether its digest follows the data, so that it needs `Seal` too.
-const FEATURES: [(Feature, &str, bool); 14] = [
+const FEATURES: [(Feature, &str, bool); 16] = [
     (Feature::Attrs, "attrs", false),
     (Feature::Blake3, "blake3", false),
     (Feature::Bundle, "bundle", true),
+    (Feature::Delta, "delta", true),
     (Feature::Holes, "holes", false),
     (Feature::Inline, "inline", false),
+    (Feature::Mirror, "mirror", true),
     (Feature::Page, "page", false),
     (Feature::Range, "range", false),
     (Feature::Remove, "remove", false),

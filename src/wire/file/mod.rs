@@ -7,7 +7,9 @@
 mod binary;
 mod bounded;
 mod bundle;
+mod compressed;
 mod control;
+mod delta;
 mod digest;
 mod entry;
 mod fault;
@@ -21,7 +23,9 @@ pub use binary::{Ack, Chunk, FileMessage, MAX_HOLE_BYTES, PREFIX_BYTES, Probe, S
 pub use bundle::{
     BUNDLE_DATA_BYTES, BUNDLED_FILE_BYTES, Bundle, INLINE_BUNDLE_BYTES, MAX_BUNDLE_BYTES,
 };
+pub use compressed::{compress, compress_control, expand, expand_control, stated_length};
 pub use control::{Abort, Action, Control, MAX_LISTED, Pending, Request, Response, Work};
+pub use delta::{BLOCK_BYTES, Blocks, Copied, Copies, Delta, MAX_SUMS, uncovered};
 pub use digest::{Algorithm, Digest};
 pub use entry::{Attrs, Disposition, Entry, Kind, MAX_ENTRIES};
 pub use fault::{Code, Fault};

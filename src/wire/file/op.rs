@@ -22,11 +22,12 @@ pub enum Op {
     Rename,
     Trial,
     OfferInline,
+    Signature,
 }
 
 /// The action, `op` and `form` of each. MyFlowHub hubs refuse an `op` that they do not know, so
 /// whatever a transfer needs is a form of one that they do.
-const SPELLINGS: [(Op, Action, &str, &str); 14] = [
+const SPELLINGS: [(Op, Action, &str, &str); 15] = [
     (Op::Pull, Action::Read, "pull", ""),
     (Op::List, Action::Read, "list", ""),
     (Op::ReadText, Action::Read, "read_text", ""),
@@ -41,6 +42,7 @@ const SPELLINGS: [(Op, Action, &str, &str); 14] = [
     (Op::Rename, Action::Write, "rename", ""),
     (Op::Trial, Action::Write, "offer", "trial"),
     (Op::OfferInline, Action::Write, "offer", "inline"),
+    (Op::Signature, Action::Read, "list", "signature"),
 ];
 
 impl Op {
@@ -126,6 +128,24 @@ pub struct Terms {
     /// On a pull: the chunk size wanted.
     #[serde(skip_serializing_if = "is_default")]
     pub chunk_bytes: Option<usize>,
+    /// On a pull: the file has been seen to grow.
+    #[serde(skip_serializing_if = "is_default")]
+    pub growing: bool,
+    /// No remembered digest is to be used.
+    #[serde(skip_serializing_if = "is_default")]
+    pub reread: bool,
+    /// On a survey with a summary: the entries count as the same only once they are durable.
+    #[serde(skip_serializing_if = "is_default")]
+    pub sync: bool,
+    /// On a page: give each file's stamp.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stamps: bool,
+    /// On a first page: describe what links lead to, within the shared folder.
+    #[serde(skip_serializing_if = "is_default")]
+    pub follow: bool,
+    /// On a removal: only a file that still has this stamp.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stamp: Option<u64>,
 }
 
 #[cfg(test)]

@@ -26,6 +26,14 @@ pub enum Reason {
     UnknownOp,
     /// The node's key is not the pinned one, or it does not encrypt though it must.
     Untrusted,
+    /// The source has become longer while it was read.
+    Grown,
+    /// The file to be sent is not there.
+    Missing,
+    /// A delta did not give the new file, which must be moved whole.
+    StaleBasis,
+    /// The destination is newer than the source, and the user wants such files kept.
+    Newer,
     /// Sent by a later release. Decoding treats it as absent, so no `Fault` holds it.
     #[serde(other)]
     Unrecognized,

@@ -1,0 +1,81 @@
+//! Comparing many entries at once, without opening any file.
+
+use rustix::fs::{self, AtFlags};
+
+use super::folder::Folder;
+use super::walk::describe;
+use super::{DigestCache, Store, naming, sys};
+use crate::transfer::Hasher;
+use crate::wire::file::{Algorithm, Digest, Dir, Entry, Kind};
+
+/// Stands for all that a transfer would make equal in `entries`, whose files have their digests.
+pub fn summarize(entries: &[Entry], algorithm: Algorithm) -> Digest {
+    let mut facts = Vec::new();
+    for entry in entries {
+        let attrs = entry.attrs.unwrap_or_default();
+        facts.push(entry.kind as u8);
+        if entry.kind == Kind::Link {
+            facts.extend(entry.target.bytes().chain([0]));
+            continue;
+        }
+        facts.extend(attrs.mtime.0.to_be_bytes());
+        facts.extend(attrs.mtime.1.to_be_bytes());
+        if let Some(digest) = entry.digest {
+            facts.extend(attrs.mode.to_be_bytes());
+            facts.extend(digest.parts().1);
+        }
+    }
+    Hasher::digest_of(algorithm, &facts)
+}
+
+impl DigestCache {
+    /// Gives each file its digest, by its stamp. `None` unless all are known.
+    pub fn fill(&self, entries: &mut [Entry], algorithm: Algorithm) -> Option<()> {
+        let files = Vec::from_iter(entries.iter_mut().filter(|it| it.kind == Kind::File));
+        let digests = self.get(&Vec::from_iter(files.iter().map(|it| it.stamp)), algorithm)?;
+        files.into_iter().zip(digests).for_each(|(file, digest)| file.digest = Some(digest));
+        Some(())
+    }
+}
+
+impl Store {
+    /// What is at the paths of `entries` beneath `dir`, if no file would have to be read for its
+    /// digest, and `is_wanted` agrees. With `sync`, all that is durable too.
+    pub fn holds(
+        &self,
+        (dir, entries): (&Dir, &[Entry]),
+        (algorithm, sync): (Algorithm, bool),
+        is_wanted: impl FnOnce(&[Entry]) -> bool,
+    ) -> Option<Vec<Entry>> {
+        let (base, excluded) = (self.folder(dir.as_str()).ok()?, self.excluded());
+        let (device, mut open) = (base.id().ok()?.0, None::<(&str, Folder)>);
+        let mut found = Vec::with_capacity(entries.len());
+        for Entry { path, .. } in entries {
+            self.check_covered(&dir.join(path).ok()?.joined()).ok()?;
+            let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
+            if open.as_ref().is_none_or(|open| open.0 != parent) {
+                // Elsewhere a name could lead to an entry that is spelt otherwise.
+                let folder = base.beneath(parent).ok().filter(|it| it.system().compares_bytes());
+                open = Some((parent, folder?));
+            }
+            let (folder, mut entry) = (&open.as_ref()?.1, Entry::default());
+            let stat = fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW).ok()?;
+            if sync && stat.st_dev != device
+                || excluded.hides(&stat)
+                || naming::is_ours(folder, name)
+            {
+                return None;
+            }
+            describe(&mut entry, &stat, folder, name).ok()?;
+            found.push(entry);
+        }
+        self.digests.fill(&mut found, algorithm)?;
+        is_wanted(&found).then_some(())?;
+        if sync {
+            // An earlier commit may have been cut short.
+            base.system().has_reliable_syncfs().then(|| sys::sync_file_system(&base))?.ok()?;
+            base.make_durable(dir).ok()?;
+        }
+        Some(found)
+    }
+}
