@@ -17,7 +17,7 @@ from report import Table
 from rig import MIB, Rig, Words, is_listening, wait_for, write_random
 
 HEADERS = Path("/usr/include")
-RSYNC_PORT = 8730
+RSYNC_PORT = 873
 
 
 def database(rig: Rig, old: Path, new: Path) -> None:
@@ -88,7 +88,7 @@ def changes(rig: Rig) -> Table:
         rig.serve(hub, "far", prefix=IN_FAR)
         module = f"uid = 0\ngid = 0\n[far]\npath = {rig.root}/far\nuse chroot = no\nread only = no\n"
         (rig.root / "rsyncd.conf").write_text(module)
-        daemon = rig.spawn([*IN_FAR, "rsync", "--daemon", "--no-detach", "--config=rsyncd.conf", f"--port={RSYNC_PORT}"])
+        daemon = rig.spawn([*IN_FAR, "rsync", "--daemon", "--no-detach", "--config=rsyncd.conf"])
         wait_for("rsync", lambda: is_listening(daemon, RSYNC_PORT))
         rsync, there = ["rsync", "-az", "--zc=zstd"], f"rsync://{FAR_IP}:{RSYNC_PORT}/far/f"
         for name, make in CHANGES.items():

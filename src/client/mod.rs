@@ -12,6 +12,7 @@
 
 mod delta;
 mod discovery;
+mod duplicates;
 mod events;
 mod get;
 mod job;

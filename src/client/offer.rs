@@ -71,17 +71,17 @@ impl PeerClient<'_> {
     pub(super) async fn offer_bundle(
         &self,
         dir: &Dir,
-        bundle: Bytes,
+        (bundle, copies): (Bytes, bool),
     ) -> Result<Vec<(usize, Fault)>, Fault> {
         let may_be_inline = self.peer.is_encrypted && self.peer.has(Feature::Inline);
         let is_paced = self.context().options.throttle.is_some();
         if may_be_inline && !is_paced && bundle.len() <= INLINE_BUNDLE_BYTES {
             let (overwrite, bundle) = (Some(self.options().overwrites()), Base64(bundle.into()));
-            let request = Request { overwrite, bundle, ..Self::about_bundle(dir) };
+            let request = Request { overwrite, bundle, copies, ..Self::about_bundle(dir) };
             return Ok(self.request(Op::OfferInline, request).await?.failed);
         }
         let session = self.open_session().await?;
-        let request = (Op::OfferBundle, Self::about_bundle(dir));
+        let request = (Op::OfferBundle, Request { copies, ..Self::about_bundle(dir) });
         match self.provide(&session, request, &Payload::Bundle(bundle)).await {
             Err(fault) if fault.code == Code::IN_PART => {
                 Some(session.inbox.failed.take()).filter(|it| !it.is_empty()).ok_or(fault)

@@ -124,7 +124,9 @@ impl Job {
             self.is_incomplete.update(|was| was || lacks_folder);
             entries.retain(|entry| entry.kind != Kind::Dir || !last_pass_reports);
             let has_arrived = |it: &&Entry| {
-                it.fault.is_none() && it.disposition == Disposition::Included && it.digest.is_some()
+                let is_written =
+                    matches!(it.disposition, Disposition::Included | Disposition::Copied);
+                it.fault.is_none() && is_written && it.digest.is_some()
             };
             let stamps: &mut HashMap<_, _> = &mut stamps;
             let arrived = Vec::from_iter(

@@ -103,7 +103,7 @@ impl<'a> Reporter<'a> {
             (None, Some(digest)) => {
                 let file = Transferred::new(path, (size, 0), digest, Assurance::Verified);
                 let unchanged = disposition == Disposition::Unchanged;
-                let moved = if unchanged { 0 } else { size };
+                let moved = if disposition == Disposition::Included { size } else { 0 };
                 self.arrived(Transferred { moved, saved, unchanged, ..file });
             }
             (None, None) => self.job.emit(Event::Made { path, kind }),

@@ -1,8 +1,10 @@
 //! Sending files and folders.
 
+use std::cell::RefCell;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::duplicates::Duplicates;
 use super::manifest::{Batch, Manifest, Records, Top};
 use super::passes::{Delivered, Direction, Method};
 use super::reporter::Reporter;
@@ -18,12 +20,21 @@ use crate::wire::file::{
     Request, Terms,
 };
 
+#[derive(PartialEq)]
+enum Surveyed {
+    Unknown,
+    Described,
+    /// The summary has shown that the destination has all the entries, durably.
+    Same,
+}
+
 struct Sending<'a> {
     reporter: Reporter<'a>,
     node: NodeId,
     dir: Dir,
     paths: Arc<LocalPaths>,
     digests: DigestCache,
+    duplicates: RefCell<Duplicates>,
 }
 
 impl Job {
@@ -34,15 +45,17 @@ impl Job {
         self.options.check_against(&peer, true)?;
         let digests = self.client.digests.clone().rereading(self.options.checksum);
         let links = if self.options.follow_links { Links::All } else { Links::None };
-        let mut local =
+        let local =
             LocalPaths::new(paths, name, (self.options.patterns()?, links), digests.clone());
         let mut manifest = Manifest::new(self.options.delete);
-        loop {
-            let page;
-            (page, local) = blocking(move || (local.next_page(), local)).await;
+        let read_page = |mut local: LocalPaths| blocking(move || (local.next_page(), local));
+        let mut next = read_page(local);
+        let local = loop {
+            let (page, local) = next.await;
             if page.is_empty() {
-                break;
+                break local;
             }
+            next = read_page(local);
             let links = peer.has(Feature::Bundle);
             let page =
                 Vec::from_iter(page.into_iter().map(|it| (reporter.admits(&it, 1, links), it)));
@@ -58,31 +71,39 @@ impl Job {
             }
             worker.report(Step::of(Phase::Listing));
             self.pace().await?;
-        }
+        };
         worker.clear();
-        self.transfer(manifest, &Sending { reporter, node, dir, paths: Arc::new(local), digests })
-            .await
+        self.transfer(
+            manifest,
+            &Sending {
+                reporter,
+                node,
+                dir,
+                paths: Arc::new(local),
+                digests,
+                duplicates: RefCell::default(),
+            },
+        )
+        .await
     }
 }
 
 impl PeerClient<'_> {
     /// Fills in what the destination holds. A node that may not be read from is sent everything.
     /// Folders matter only in a dry run: making one tells as much.
-    ///
-    /// With a `summary` of the entries, gives whether the destination has them all, durably.
     async fn survey(
         &self,
         dir: &Dir,
         entries: &mut [Entry],
         summary: Option<Digest>,
-    ) -> Result<bool, Fault> {
+    ) -> Result<Surveyed, Fault> {
         let options = self.options();
         let matters = |it: &Entry| options.dry_run || it.kind != Kind::Dir;
         entries.iter_mut().for_each(|entry| entry.stamp = 0);
         let mut compared: Vec<_> =
             entries.iter_mut().filter(|it| summary.is_some() || matters(it)).collect();
         if compared.is_empty() || !self.peer.has(Feature::Survey) {
-            return Ok(false);
+            return Ok(Surveyed::Unknown);
         }
         let (hash, sync) = (
             options.skips_unchanged().then(|| self.algorithm()),
@@ -99,9 +120,13 @@ impl PeerClient<'_> {
         let found = match self.request(Op::Survey, request).await {
             Err(fault) if fault.code == Code::FORBIDDEN && !fault.is_untrusted() => {
                 let cause = format!("the times of its files are needed, but {}", fault.cause);
-                return if options.update { Err(fault.with_cause(cause)) } else { Ok(false) };
+                return if options.update {
+                    Err(fault.with_cause(cause))
+                } else {
+                    Ok(Surveyed::Unknown)
+                };
             }
-            Ok(answer) if answer.same && summary.is_some() => return Ok(true),
+            Ok(answer) if answer.same && summary.is_some() => return Ok(Surveyed::Same),
             answer => answer?.entries,
         };
         for (entry, found) in compared.iter_mut().zip(found).filter(|(entry, _)| matters(entry)) {
@@ -111,7 +136,7 @@ impl PeerClient<'_> {
             }
         }
         options.keep_newer(entries);
-        Ok(false)
+        Ok(Surveyed::Described)
     }
 
     /// Offers the entries that need no session of their own, and gives each its fault.
@@ -122,12 +147,13 @@ impl PeerClient<'_> {
         };
         let (entries, mut others): (Vec<_>, Vec<_>) = packed.entries.into_iter().partition(travels);
         if !entries.is_empty() {
+            let copies = entries.iter().any(|it| it.disposition == Disposition::Copied);
             let mut bundle = Bundle { entries, data: packed.data };
             let compressor = self.link.compressor(&self.endpoint().await?);
             let encode =
                 move || (encode_bundle(&mut bundle, compressor.as_deref()), bundle.entries);
             let (bytes, mut entries) = blocking(encode).await;
-            for (index, fault) in self.offer_bundle(dir, bytes).await? {
+            for (index, fault) in self.offer_bundle(dir, (bytes, copies)).await? {
                 let unknown =
                     || Fault::new(Code::INVALID, "the receiver names an entry that was not sent");
                 entries.get_mut(index).ok_or_else(unknown)?.fault = Some(fault);
@@ -217,20 +243,25 @@ impl Sending<'_> {
             })
             .await;
         }
-        if client.survey(&self.dir, &mut entries, known.as_ref().map(|it| it.0)).await?
-            && let Some((_, entries)) = known
-        {
+        let surveyed =
+            client.survey(&self.dir, &mut entries, known.as_ref().map(|it| it.0)).await?;
+        if let Some((_, entries)) = known.filter(|_| surveyed == Surveyed::Same) {
             return Ok(Delivered::matched(entries));
         }
         let (paths, options) = (self.paths.clone(), client.options());
         let (how, occupied) = ((algorithm, options.bundle_room()), options.occupied(&entries));
         let pack = move |meter: &Meter| pack(entries, |path| paths.open(path), how, meter);
-        let packed = client.blocking(Phase::Hashing, pack).await?;
+        let mut packed = client.blocking(Phase::Hashing, pack).await?;
         if options.dry_run {
             return Ok(Delivered::one_by_one(refuse_occupied(packed.entries, occupied)));
         }
+        if surveyed == Surveyed::Described && client.peer.has(Feature::Delta) {
+            self.duplicates.borrow().leave_out(&mut packed);
+        }
         client.worker.weight.set(packed.data.len() as u64);
-        client.deliver(&self.dir, packed).await.map(Delivered::one_by_one)
+        let entries = client.deliver(&self.dir, packed).await?;
+        self.duplicates.borrow_mut().add(&entries);
+        Ok(Delivered::one_by_one(entries))
     }
 
     /// A peer without bundles takes files one by one, and is told only of folders that stay empty.

@@ -135,11 +135,15 @@ impl Served {
             return Err(Fault::new(Code::INVALID, "an inline bundle must be small and encrypted"));
         }
         let _permits = (self.transfer_permit()?, acquire(&self.server.incoming_bundles, TOO_MANY)?);
-        let (bundle, rules) = (decode_bundle(bytes.clone().into())?, self.unpack_policy());
+        let readable = self.readable(self.request.copies).await;
+        let (mut bundle, rules) = (decode_bundle(bytes.clone().into())?, self.unpack_policy());
         self.authorization().confirm(&self.server).await?;
         let into = dir.clone();
-        let entries =
-            self.blocking(Work::Other, move |_| store.unpack(&into, bundle, rules)).await?;
+        let unpack = move |_: &Meter| {
+            readable.iter().for_each(|it| it.include_copies(&into, &mut bundle));
+            store.unpack(&into, bundle, rules)
+        };
+        let entries = self.blocking(Work::Other, unpack).await?;
         self.audit_bundle(&dir, &entries);
         let fault = |(index, entry): (usize, Entry)| Some((index, entry.fault?));
         let failed = entries.into_iter().enumerate().filter_map(fault).collect();
@@ -156,8 +160,9 @@ impl Served {
         }
         let _permits = (self.transfer_permit()?, acquire(&self.server.incoming_bundles, TOO_MANY)?);
         let session = Session::open(link, &self.peer, (request.session()?, Role::Consumer), None)?;
-        let rules = self.unpack_policy();
-        let bundle = SharedBundle::new(IncomingBundle::offered((store, dir.clone(), rules)));
+        let (rules, readable) = (self.unpack_policy(), self.readable(request.copies).await);
+        let bundle =
+            SharedBundle::new(IncomingBundle::offered((store, dir.clone(), rules), readable));
         bundle.lock().expect(content.size);
         let sink = Sink::Bundle(bundle.clone());
         match self.accept(&session, sink, Resumable::at_start(content)).await? {

@@ -16,6 +16,20 @@ use crate::store::{Meter, Patch, Replace, Resumable, Source, Store};
 use crate::wire::file::{Base64, Code, Copies, Delta, Entry, Fault, FilePath, Response, Work};
 
 impl Served {
+    /// For a write that copies from what is here: the folder as far as its sender may read it.
+    /// A MyFlowHub hub does not say whether it may, and then only a token shows that.
+    pub(super) async fn readable(&self, is_wanted: bool) -> Option<Store> {
+        (is_wanted && !self.server.access.write_only).then_some(())?;
+        let verdict = self.server.verdict(self.header.source.device()).await;
+        let may_read = verdict
+            .grant
+            .as_ref()
+            .map_or(self.request.delta.is_some() && !self.request.copies, |grant| {
+                grant.allows(FILE_READ)
+            });
+        may_read.then(|| self.authorization().readable.clone())
+    }
+
     fn token(&self, path: &FilePath, stamp: u64) -> Vec<u8> {
         let facts = format!("{} {stamp} {}", self.header.source.device(), path.joined());
         blake3::keyed_hash(&self.server.secret, facts.as_bytes()).as_bytes()[..16].to_vec()
@@ -70,12 +84,8 @@ impl Served {
         let digest = delta.digest.filter(|it| Some(it.parts().0) == terms.hash && !terms.stream);
         let digest =
             digest.ok_or_else(|| Fault::new(Code::INVALID, "a delta needs its file's digest"))?;
-        let verdict = self.server.verdict(self.header.source.device()).await;
-        let may_read = verdict.grant.as_ref().is_none_or(|grant| grant.allows(FILE_READ));
-        if !may_read || !bool::from(self.token(&basis, stamp).ct_eq(&delta.token.0)) {
-            return Err(Fault::stale_basis());
-        }
-        let share = self.authorization().readable.clone();
+        let has_token = bool::from(self.token(&basis, stamp).ct_eq(&delta.token.0));
+        let share = self.readable(has_token).await.ok_or_else(Fault::stale_basis)?;
         let (wanted, packed) = (path.clone(), delta.copies.clone());
         let begin = move |_: &Meter| {
             let basis = share.source(&basis).ok().filter(|it| it.stamp() == stamp);

@@ -1,9 +1,13 @@
 //! A bundle as the content of a session: buffered in memory, checked, and then unpacked.
 
+use std::io::Read;
+
 use super::Store;
+use super::share::READ;
+use super::source::regular_file;
 use super::unpack::{UnpackPolicy, Unpacker};
 use crate::transfer::{DiskStep, decode_bundle};
-use crate::wire::file::{Code, Dir, Disposition, Entry, Fault, Kind};
+use crate::wire::file::{Bundle, Code, Dir, Disposition, Entry, Fault, Kind, MAX_BUNDLE_BYTES};
 
 /// Where one bundle arrives.
 #[derive(Debug, Default)]
@@ -14,6 +18,8 @@ pub struct IncomingBundle {
     asked: Option<Vec<Entry>>,
     /// The path that the provider has for each file of `asked`.
     sources: Vec<String>,
+    /// Where its sender may read, if it has entries that are to be copied.
+    readable: Option<Store>,
     bytes: Vec<u8>,
     unpacker: Option<Unpacker>,
     /// After the last step, every entry with the fault that it met.
@@ -21,8 +27,8 @@ pub struct IncomingBundle {
 }
 
 impl IncomingBundle {
-    pub fn offered(target: (Store, Dir, UnpackPolicy)) -> Self {
-        Self { target: Some(target), ..Self::default() }
+    pub fn offered(target: (Store, Dir, UnpackPolicy), readable: Option<Store>) -> Self {
+        Self { target: Some(target), readable, ..Self::default() }
     }
 
     /// The bundle must hold the files of `asked`. Its folders and links are delivered with them.
@@ -67,6 +73,7 @@ impl IncomingBundle {
             }
             match &self.target {
                 Some((store, dir, rules)) => {
+                    self.readable.iter().for_each(|it| it.include_copies(dir, &mut bundle));
                     self.unpacker = Some(store.unpacker(dir, bundle, *rules)?);
                 }
                 None => self.entries = bundle.entries,
@@ -78,6 +85,31 @@ impl IncomingBundle {
             self.entries = done.bundle.entries;
         }
         Ok(())
+    }
+}
+
+impl Store {
+    /// Reads the twins of the entries that are to be copied into `bundle`, as far as it can and
+    /// there is room. Unpacking checks them like the others, and fails those that are left.
+    pub fn include_copies(&self, dir: &Dir, bundle: &mut Bundle) {
+        let (bodies, mut data) = (bundle.bodies(), Vec::new());
+        let mut room = MAX_BUNDLE_BYTES.saturating_sub(bundle.data.len() as u64);
+        for (entry, body) in bundle.entries.iter_mut().zip(bodies) {
+            data.extend_from_slice(&body);
+            let is_copied = (entry.kind, entry.disposition, &entry.fault)
+                == (Kind::File, Disposition::Copied, &None);
+            let read = || {
+                let opened =
+                    self.open_beneath(&dir.join(&entry.target).ok()?.joined(), READ).ok()?;
+                let mut twin = vec![0; entry.size as usize];
+                regular_file(opened).ok()?.0.read_exact(&mut twin).ok().map(|()| twin)
+            };
+            if let Some(twin) = (is_copied && entry.size <= room).then(read).flatten() {
+                (entry.disposition, room) = (Disposition::Included, room - entry.size);
+                data.extend(twin);
+            }
+        }
+        bundle.data = data.into();
     }
 }
 

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use rustix::fs::{self, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
@@ -42,6 +43,8 @@ pub(super) struct Share {
     pub implied: Mutex<HashMap<String, u32>>,
     /// Held from looking at a name to taking it, where the file system cannot do both in one step.
     pub placing: Mutex<()>,
+    /// The device that was last synced for a summary, and when that began.
+    pub synced: Mutex<Option<(u64, SystemTime)>>,
 }
 
 impl Store {

@@ -1,12 +1,18 @@
 //! Comparing many entries at once, without opening any file.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use rustix::fs::{self, AtFlags};
 
 use super::folder::Folder;
 use super::walk::describe;
 use super::{DigestCache, Store, naming, sys};
+use crate::threads::lock;
 use crate::transfer::Hasher;
 use crate::wire::file::{Algorithm, Digest, Dir, Entry, Kind};
+
+/// One sync serves for this long, for entries that had been unchanged for as long before it.
+const SYNC_LIFE: Duration = Duration::from_secs(2);
 
 /// Stands for all that a transfer would make equal in `entries`, whose files have their digests.
 pub fn summarize(entries: &[Entry], algorithm: Algorithm) -> Digest {
@@ -49,7 +55,7 @@ impl Store {
     ) -> Option<Vec<Entry>> {
         let (base, excluded) = (self.folder(dir.as_str()).ok()?, self.excluded());
         let (device, mut open) = (base.id().ok()?.0, None::<(&str, Folder)>);
-        let mut found = Vec::with_capacity(entries.len());
+        let (mut found, mut changed_at) = (Vec::with_capacity(entries.len()), 0);
         for Entry { path, .. } in entries {
             self.check_covered(&dir.join(path).ok()?.joined()).ok()?;
             let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
@@ -68,13 +74,23 @@ impl Store {
             }
             describe(&mut entry, &stat, folder, name).ok()?;
             found.push(entry);
+            changed_at = changed_at.max(stat.st_ctime.max(0) as u64);
         }
         self.digests.fill(&mut found, algorithm)?;
         is_wanted(&found).then_some(())?;
-        if sync {
+        let (now, changed_at) =
+            (SystemTime::now(), UNIX_EPOCH.checked_add(Duration::from_secs(changed_at))?);
+        let covers = |(synced, at): (u64, SystemTime)| {
+            let is_recent = now.duration_since(at).is_ok_and(|age| age < SYNC_LIFE);
+            synced == device
+                && is_recent
+                && at.duration_since(changed_at).is_ok_and(|it| it > SYNC_LIFE)
+        };
+        if sync && !lock(&self.share.synced).is_some_and(covers) {
             // An earlier commit may have been cut short.
             base.system().has_reliable_syncfs().then(|| sys::sync_file_system(&base))?.ok()?;
             base.make_durable(dir).ok()?;
+            *lock(&self.share.synced) = Some((device, now));
         }
         Some(found)
     }

@@ -124,6 +124,9 @@ impl Unpacker {
             (Kind::Link, _) => {
                 self.make_link(index, entry, depth.saturating_sub(self.dir.parts().count()))
             }
+            (Kind::File, Disposition::Copied) => {
+                Err(Fault::new(Code::GONE, "its twin cannot be read"))
+            }
             (Kind::File, _) => self.make_file(index, entry, body),
             _ => Err(Fault::new(Code::INVALID, "only files, folders and links can be delivered")),
         }

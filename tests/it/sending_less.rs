@@ -116,6 +116,18 @@ fn a_moved_or_copied_file_is_not_sent_again_and_holes_stay_holes() {
 }
 
 #[test]
+fn a_small_file_is_copied_from_its_twin_only_for_a_sender_that_may_read() {
+    let rules = ["--set", "share.rules=*:write;*:read:d/none"];
+    for (flags, is_copied) in [(&[][..], true), (&["--write-only"], false), (&rules, false)] {
+        let world = World::new(flags);
+        (0..40).for_each(|at| world.rig.write(&format!("d/{at}"), noise(1, 450_000)));
+        let summary = world.run(&BOTH_WAYS[0].0, &[]).0;
+        assert_eq!(summary["moved"].as_u64() <= Some(16 * 450_000), is_copied, "{summary}");
+        assert!((0..40).all(|at| world.rig.holds(&format!("nas/d/{at}"), noise(1, 450_000))));
+    }
+}
+
+#[test]
 fn a_node_that_may_not_be_read_is_sent_everything() {
     for flags in [&["--write-only"][..], &["--set", "share.rules=*:write,delete"]] {
         let world = World::new(flags);

@@ -148,6 +148,9 @@ pub struct Request {
     pub blocks: Blocks,
     #[serde(skip_serializing_if = "is_default")]
     pub delta: Option<Delta>,
+    /// The bundle has entries that are to be copied, which needs the right to read.
+    #[serde(skip_serializing_if = "is_default")]
+    pub copies: bool,
 }
 
 impl Request {

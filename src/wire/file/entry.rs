@@ -49,6 +49,9 @@ pub enum Disposition {
     /// It needs a session of its own.
     #[serde(rename = "apart")]
     Separate,
+    /// In the file at the destination that `target` names.
+    #[serde(rename = "copied")]
+    Copied,
 }
 
 /// `path` and `target` are a peer's text until [`Dir::join`](super::Dir::join) and
@@ -65,7 +68,7 @@ pub struct Entry {
     pub size: u64,
     #[serde(skip_serializing_if = "is_default")]
     pub attrs: Option<Attrs>,
-    /// What a link holds.
+    /// What a link holds. For a file that is copied, the path of its twin.
     #[serde(skip_serializing_if = "is_default")]
     pub target: String,
     /// After a survey, of the file at the destination. In a bundle, of the source.
