@@ -12,8 +12,8 @@ use crate::wire::file::{
 };
 
 /// Each zstd level, and the load below which the next would still keep up. A load is the part of
-/// the time that goes into compressing.
-const LEVELS: [(i32, f64); 3] = [(1, 0.55), (3, 0.25), (6, 0.0)];
+/// the time that goes into compressing. Level 6 gains a tenth for three times the work.
+const LEVELS: [(i32, f64); 3] = [(1, 0.55), (3, 0.08), (6, 0.0)];
 const OVERLOADED_ABOVE: f64 = 0.85;
 /// In bytes a second. No level keeps up with a transfer that is this fast without any.
 const FAST: f64 = 300e6;
