@@ -112,7 +112,7 @@ impl Control {
             }
             UplinkEvent::Ancestors(_) => {}
             UplinkEvent::Joined(joined, reply, address) => {
-                self.on_parent_joined(joined, *reply, &address)
+                self.on_parent_joined(*joined, *reply, &address)
             }
         }
     }

@@ -14,7 +14,7 @@ use crate::wire::tree::{Ancestor, TreePosition};
 pub(super) enum UplinkEvent {
     /// The hubs that the parent has, or wants, above it.
     Ancestors(Vec<Ancestor>),
-    Joined(Joined, Box<Reply>, Address),
+    Joined(Box<Joined>, Box<Reply>, Address),
 }
 
 /// The thread ends once this is dropped.
@@ -57,7 +57,7 @@ fn keep_dialling(
         {
             Ok((joined, reply, address)) => {
                 let since = Instant::now();
-                if tell.send(UplinkEvent::Joined(joined, reply.into(), address)).is_err()
+                if tell.send(UplinkEvent::Joined(joined.into(), reply.into(), address)).is_err()
                     || losses.recv().is_err()
                 {
                     return;

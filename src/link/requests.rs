@@ -29,7 +29,7 @@ enum Sent {
 
 enum Answer {
     File(Box<Response>),
-    Management(management::Response),
+    Management(Box<management::Response>),
     Auth(Box<auth::Reply>),
 }
 
@@ -153,7 +153,7 @@ impl Requests {
             && let Ok(response) = envelope.data::<management::Response>()
             && (header.source == call.target.node || response.code != envelope::OK)
         {
-            call.complete(Ok(Answer::Management(response)));
+            call.complete(Ok(Answer::Management(Box::new(response))));
         }
     }
 }
@@ -314,7 +314,7 @@ impl Link {
             let payload = envelope::encode(action, request).into();
             self.outbox.message(call.header(SubProto::MANAGEMENT, target), payload);
             let fault = match call.answer(limit, |_| Ok(())).await? {
-                Answer::Management(it) if it.code == envelope::OK => return Ok(it),
+                Answer::Management(it) if it.code == envelope::OK => return Ok(*it),
                 Answer::Management(it) => Fault::from_peer(Code(it.code.cast_signed()), it.msg),
                 _ => unreachable!("answers are matched to their kind of request"),
             };

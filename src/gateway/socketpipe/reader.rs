@@ -29,7 +29,7 @@ pub struct Reader {
 }
 
 enum Origin {
-    Local(Source),
+    Local(Box<Source>),
     Remote(Box<Pull>),
 }
 
@@ -39,7 +39,7 @@ impl Reader {
         Ok(match volume {
             Volume::Local(store) => {
                 let source = store.source(path)?;
-                Self { size: Some(source.size()), origin: Origin::Local(source) }
+                Self { size: Some(source.size()), origin: Origin::Local(source.into()) }
             }
             Volume::Remote(remote) => {
                 let (remote, path, size) = (remote.clone(), path.clone(), size_of(&opened));
