@@ -13,7 +13,7 @@ use crate::session::{Literals, Payload, Phase, SharedPatch};
 use crate::store::{Meter, Patch, Signature, Source, Store};
 use crate::wire::file::{
     BLOCK_BYTES, Blocks, Code, Copied, Copies, Delta, Digest, Dir, Fault, Feature, FilePath,
-    MAX_ENTRIES, MAX_SUMS, Op, Request, Response, Terms, uncovered,
+    MAX_ENTRIES, MAX_SUMS, Op, Request, Response, Terms, bytes_in, uncovered,
 };
 
 /// The most blocks of one size.
@@ -33,10 +33,6 @@ pub(super) enum Basis {
     Old(u64),
     /// Paths of files of the same size, of which it may be a copy.
     Elsewhere(Vec<String>),
-}
-
-fn bytes_in(ranges: &[Range<u64>]) -> u64 {
-    ranges.iter().map(|range| range.end - range.start).sum()
 }
 
 fn whole_copy(size: u64) -> Vec<Copied> {

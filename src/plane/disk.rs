@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -17,7 +18,6 @@ use monoio::buf::IoBufMut;
 
 use super::buffers;
 use super::runtime::{blocking, on_uring, run_to_end};
-use crate::store::start_write_back;
 
 /// Write-back is started after this much, so that the final sync finds little left to do.
 const WRITE_BACK_BYTES: u64 = 4 << 20;
@@ -126,6 +126,14 @@ async fn read_on_ring(
         }
     }
     Ok(buffer)
+}
+
+/// Waits for nothing, so it consumes no write error: the next sync still reports any.
+#[allow(unsafe_code)]
+pub fn start_write_back(file: &File, offset: u64, length: u64) {
+    let (offset, length) = (offset.cast_signed(), length.cast_signed());
+    // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), offset, length, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use crate::plane::runtime::blocking;
 use crate::store::{Patch, Source};
 use crate::threads::lock;
 use crate::transfer::{Content, DiskStep};
-use crate::wire::file::{Copies, Fault, Terms};
+use crate::wire::file::{Copies, Fault, Terms, bytes_in};
 
 /// What the provider sends.
 #[derive(Debug)]
@@ -20,18 +20,14 @@ pub struct Literals {
     parts: Vec<(Range<u64>, u64)>,
 }
 
-fn bytes_in(ranges: &[Range<u64>]) -> impl Iterator<Item = u64> {
-    ranges.iter().map(|range| range.end - range.start)
-}
-
 impl Literals {
     pub fn new(source: Arc<Source>, copies: Copies) -> Self {
-        let (ranges, mut end) = (copies.literals(), 0);
-        let ends = bytes_in(&ranges).map(|length| {
-            end += length;
-            end
+        let mut end = 0;
+        let parts = copies.literals().into_iter().map(|range| {
+            end += range.end - range.start;
+            (range, end)
         });
-        let parts = ranges.iter().cloned().zip(ends).collect();
+        let parts = parts.collect();
         Self { source, copies, parts }
     }
 
@@ -69,7 +65,7 @@ impl SharedPatch {
     }
 
     pub fn content(&self, copies: &Copies, terms: &Terms) -> Content {
-        Content::announced(bytes_in(&copies.resumed_at(self.start).literals()).sum(), None, terms)
+        Content::announced(bytes_in(&copies.resumed_at(self.start).literals()), None, terms)
     }
 
     /// Ends a long copy.

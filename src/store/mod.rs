@@ -64,7 +64,6 @@ pub use share::Store;
 pub use signature::Signature;
 pub use source::Source;
 pub use summary::summarize;
-pub use sys::start_write_back;
 pub use unpack::UnpackPolicy;
 pub use walk::{Links, Walker};
 pub use writer::Writer;

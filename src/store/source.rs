@@ -14,6 +14,7 @@ use super::fault::{Context, disk_fault};
 use super::filesystem::{FileSystem, longest_tick};
 use super::share::READ;
 use super::{DigestCache, Meter, Store, attrs};
+use crate::plane::disk::start_write_back;
 use crate::transfer::{Content, Proof};
 use crate::wire::file::{Algorithm, Attrs, Code, Digest, Fault, FilePath, Reason, Terms};
 
@@ -87,7 +88,7 @@ impl Source {
             return self;
         }
         // A page that is dirty can be changed through `mmap` without moving any time.
-        super::start_write_back(&self.file, 0, 0);
+        start_write_back(&self.file, 0, 0);
         Self { cache: cache.clone(), ..self }
     }
 

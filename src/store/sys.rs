@@ -106,18 +106,3 @@ pub(super) fn unlink(folder: impl AsFd, name: impl rustix::path::Arg) -> Result<
 pub(super) fn rmdir(folder: impl AsFd, name: impl rustix::path::Arg) -> Result<(), Errno> {
     observe(Call::Remove, || fs::unlinkat(folder, name, AtFlags::REMOVEDIR))
 }
-
-/// Waits for nothing, so it consumes no write error: the next sync still reports any.
-#[allow(unsafe_code)]
-pub fn start_write_back(file: &File, offset: u64, length: u64) {
-    let (offset, length) = (offset.cast_signed(), length.cast_signed());
-    // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
-    unsafe {
-        libc::sync_file_range(
-            std::os::fd::AsRawFd::as_raw_fd(file),
-            offset,
-            length,
-            libc::SYNC_FILE_RANGE_WRITE,
-        )
-    };
-}

@@ -157,6 +157,10 @@ fn number(bytes: &mut &[u8]) -> Option<u64> {
     Some(digits.iter().rev().fold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7f)))
 }
 
+pub fn bytes_in(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().map(|range| range.end - range.start).sum()
+}
+
 /// The parts of a file of `size` that are in none of `ranges`.
 pub fn uncovered(mut ranges: Vec<Range<u64>>, size: u64) -> Vec<Range<u64>> {
     ranges.sort_unstable_by_key(|range| range.start);
@@ -203,7 +207,7 @@ mod tests {
                 prop_assert!(copies.list().iter().all(|it| it.old + it.length <= 200));
                 prop_assert_eq!(&Copies::decode(&copies.encode().0, 250, 200).unwrap(), &copies);
                 let rest = copies.resumed_at(start);
-                let sent: u64 = rest.literals().iter().map(|it| it.end - it.start).sum();
+                let sent = bytes_in(&rest.literals());
                 prop_assert_eq!(sent + rest.list().iter().map(|it| it.length).sum::<u64>(), 250);
             }
         }

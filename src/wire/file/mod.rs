@@ -25,7 +25,7 @@ pub use bundle::{
 };
 pub use compressed::{compress, compress_control, expand, expand_control, stated_length};
 pub use control::{Abort, Action, Control, MAX_LISTED, Pending, Request, Response, Work};
-pub use delta::{BLOCK_BYTES, Blocks, Copied, Copies, Delta, MAX_SUMS, uncovered};
+pub use delta::{BLOCK_BYTES, Blocks, Copied, Copies, Delta, MAX_SUMS, bytes_in, uncovered};
 pub use digest::{Algorithm, Digest};
 pub use entry::{Attrs, Disposition, Entry, Kind, MAX_ENTRIES};
 pub use fault::{Code, Fault};
