@@ -28,6 +28,8 @@ pub struct ReportOptions {
 struct Totals {
     summary: Summary,
     last: Option<Transferred>,
+    /// The bytes of files that this run has put at the destination, by whatever means.
+    written: u64,
     /// The least that any file is known to have arrived with.
     weakest: Option<Assurance>,
     /// Whether every file was, once there is one.
@@ -112,6 +114,8 @@ impl TransferReport {
                 );
                 totals.weakest = totals.weakest.max(Some(file.assurance));
                 totals.encrypted = Some(file.encrypted && totals.encrypted != Some(false));
+                let written = if file.unchanged { 0 } else { file.size - file.resumed_from };
+                totals.written = totals.written.saturating_add(written);
                 totals.last = Some(file.clone());
             }
             Event::Made { path, kind } if !self.options.dry_run => {
@@ -235,20 +239,11 @@ impl TransferReport {
     }
 
     fn describe(&self, totals: &Totals, seconds: f64) -> String {
-        let Summary {
-            files,
-            bytes,
-            moved,
-            saved,
-            unchanged,
-            folders,
-            links,
-            skipped,
-            failed,
-            deleted,
-            removed,
-        } = totals.summary;
-        let (verb, rate) = (self.options.verb, HumanBytes((moved as f64 / seconds) as u64));
+        let Summary { files, bytes, unchanged, folders, links, skipped, failed, .. } =
+            totals.summary;
+        let Summary { saved, deleted, removed, .. } = totals.summary;
+        let (verb, rate) =
+            (self.options.verb, HumanBytes((totals.written as f64 / seconds) as u64));
         let saving = match saved.saturating_mul(100).checked_div(bytes) {
             Some(percent @ 1..) => format!(", {} saved ({percent}%)", HumanBytes(saved)),
             _ => String::new(),
