@@ -97,7 +97,10 @@ impl LoginThrottle {
         // A challenge or a number is a step toward a login, whatever its code.
         let refused =
             reply.code != OK && reply.challenge.is_empty() && reply.node_id == NodeId::NONE;
-        if !(std::mem::take(&mut pending.throttled) && refused) {
+        // Attempts that wait for the parent side by side may all have begun within the limit.
+        let address = pending.attempt_from.take().filter(|_| reply.code == code::REFUSED);
+        let is_over = address.is_some_and(|it| !self.failures.allows(it, Instant::now()));
+        if !((std::mem::take(&mut pending.throttled) || is_over) && refused) {
             return Some(pending);
         }
         let due = Instant::now() + REFUSAL_DELAY;
