@@ -66,11 +66,14 @@ pub struct Delivery {
     open: Option<(u64, (Instant, u64))>,
     /// How often in a row all were lost before they had delivered anything.
     losses: u32,
+    /// The furthest that has been sent. A provider goes back to repeat what was lost.
+    furthest: u64,
 }
 
 impl Delivery {
     /// Given how many are `open`, how much has been `sent`, and how far the consumer has got.
     pub fn has_failed(&mut self, now: Instant, open: usize, sent: u64, acked: u64) -> bool {
+        self.furthest = self.furthest.max(sent);
         if open == 0 {
             if let Some((before, _)) = self.open.take() {
                 self.losses = if acked > before { 0 } else { self.losses + 1 };
@@ -78,7 +81,7 @@ impl Delivery {
             return self.losses >= MAX_LOSSES;
         }
         let (_, progress) = self.open.get_or_insert((sent, (now, acked)));
-        if acked > progress.1 || acked >= sent {
+        if acked > progress.1 || acked >= self.furthest {
             *progress = (now, acked);
         }
         now - progress.0 >= UNDELIVERED_LIMIT
@@ -101,8 +104,8 @@ mod tests {
             delivery.has_failed(start + limits * UNDELIVERED_LIMIT, 2, sent, acked)
         };
         assert_eq!(
-            [at(0, 9, 0), at(1, 9, 9), at(2, 9, 9), at(3, 20, 9)],
-            [false, false, false, true]
+            [at(0, 9, 0), at(1, 9, 9), at(2, 9, 9), at(3, 20, 9), at(3, 9, 9)],
+            [false, false, false, true, true]
         );
     }
 

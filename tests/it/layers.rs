@@ -127,10 +127,10 @@ fn an_upward_import_is_found_however_it_is_written() {
         ("fn f() { crate::Hub::builder(); }", &["Hub"]),
         ("use crate::{wire::{api, B}, cli::C,\n Error,\n};", &["cli"]),
         ("use super::super::dial::Dialer;", &["dial"]),
-        ("use crate::identity::Key;", &["identity"]),
-        ("/// [`crate::Hub`]\nuse crate::store::Store; use super::link::L;", &[]),
+        ("use crate::routing::Tree;", &["routing"]),
+        ("/// [`crate::Hub`]\nuse crate::transfer::Hasher; use super::link::L;", &[]),
     ] {
-        assert_eq!(upward_imports(Path::new("store/a.rs"), source), found, "{source}");
+        assert_eq!(upward_imports(Path::new("transfer/a.rs"), source), found, "{source}");
     }
 }
 

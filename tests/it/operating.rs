@@ -110,6 +110,7 @@ fn above_its_memory_limit_a_hub_closes_the_link_that_holds_the_most() {
     proxy.limit(Way::Up, 2 << 20);
     let words =
         ["send", "--hub", proxy.address(), "--chunk-bytes", "8M", "--retry-for", "0", "f", "nas:"];
+    let words = [&words[..], &["--set", "link.data_connections=0"]].concat();
     rig.run(&hub, &words).fails(1, "link to the hub was lost");
     hub.wait_for_log("above limit.buffer_bytes");
     assert!(!nas.log().contains("reconnecting"));
