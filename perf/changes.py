@@ -51,8 +51,9 @@ def log(rig: Rig, old: Path, new: Path) -> None:
 def image(rig: Rig, old: Path, new: Path) -> None:
     rig.run(["mkfs.ext4", "-q", "-d", HEADERS, old, "512M"])
     rig.run(["cp", "--sparse=always", old, new])
-    write_random(rig.root / "added", 50_000)
-    script = "".join(f"write added added-{number}\n" for number in range(10))
+    for number in range(10):
+        write_random(rig.root / f"added-{number}", 50_000)
+    script = "".join(f"write added-{number} added-{number}\n" for number in range(10))
     (rig.root / "script").write_text(script + "rm stdio.h\nmkdir new\n")
     rig.run(["debugfs", "-w", "-f", "script", new])
 
